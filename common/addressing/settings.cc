@@ -1,0 +1,100 @@
+#include "common/addressing/settings.h"
+
+#include <fmt/format.h>
+
+#include <bit>
+
+#include "common/base/units.h"
+#include "common/coding/code.h"
+
+namespace lhrs {
+namespace {
+
+constexpr uint32_t kLargestGroup = 32;
+constexpr uint32_t kMostParity = 16;
+
+Status check(const pb::Settings& settings) {
+  if (!std::has_single_bit(settings.group_size()) || settings.group_size() > kLargestGroup) {
+    return invalid(fmt::format("--group-size {} is not a power of two up to {}; use 2, 4 or 8",
+                               settings.group_size(), kLargestGroup));
+  }
+  if (settings.max_parity() > kMostParity) {
+    return invalid(fmt::format("a parity of {} is too high; use {} at most", settings.max_parity(),
+                               kMostParity));
+  }
+  if (settings.parity_step() < 2) return invalid("--parity-step is too low; use 2 or more");
+  if (!std::has_single_bit(settings.block_size()) || settings.block_size() > kLargestRecord ||
+      settings.block_size() < settings.page_size()) {
+    return invalid("--block-size is not a power of two from 4K to 1M; use 256K, for example");
+  }
+  if (settings.bucket_size() < settings.block_size()) {
+    return invalid(fmt::format("--bucket-size is less than one block; use {}K or more",
+                               settings.block_size() / kKiB));
+  }
+  if (settings.scheme() != "lhrs") {
+    return invalid("this version has no scheme " + quote(settings.scheme()) + "; use lhrs");
+  }
+  TRY(make_code(settings.code(), settings.group_size()));
+  return Ok{};
+}
+
+}  // namespace
+
+pb::Settings default_settings() {
+  pb::Settings settings;
+  settings.set_group_size(4);
+  settings.set_parity(1);
+  settings.set_parity_step(16);
+  settings.set_max_parity(3);
+  settings.set_bucket_size(kGiB);
+  settings.set_rebuild_after_ms(to_milliseconds(60s));
+  settings.set_io_timeout_ms(to_milliseconds(30s));
+  settings.set_code("rs8");
+  settings.set_scheme("lhrs");
+  settings.set_block_size(256 * kKiB);
+  settings.set_page_size(4 * kKiB);
+  settings.set_scrub_every_ms(to_milliseconds(7 * 24h));
+  return settings;
+}
+
+Result<pb::Settings> with_changes(pb::Settings settings, const pb::Settings& changes) {
+  settings.MergeFrom(changes);
+  settings.set_max_parity(std::max(settings.max_parity(), settings.parity()));
+  TRY(check(settings));
+  return settings;
+}
+
+Result<pb::Settings> retuned(const pb::Settings& settings, const pb::Settings& changes) {
+  LET(pb::Settings next, with_changes(settings, changes));
+  const auto fixed = [](std::string_view flag, const auto& value) {
+    return invalid(fmt::format("this volume was made with {} {}, which cannot change; leave it out",
+                               flag, value));
+  };
+  if (next.group_size() != settings.group_size()) {
+    return fixed("--group-size", settings.group_size());
+  }
+  if (next.block_size() != settings.block_size() || next.page_size() != settings.page_size()) {
+    return fixed("--block-size", settings.block_size());
+  }
+  if (next.parity() < settings.parity()) {
+    return invalid(fmt::format(
+        "this volume has --parity {}, which can only be raised; leave it out", settings.parity()));
+  }
+  return next;
+}
+
+Status check_enough_domains(const pb::Settings& settings, size_t domains) {
+  const uint32_t needed = settings.group_size() + settings.parity();
+  if (domains >= needed) return Ok{};
+  return invalid(fmt::format(
+      "too few nodes: {} data and {} parity buckets a group need {} failure domains, not {}; "
+      "add nodes, or lower --group-size or --parity",
+      settings.group_size(), settings.parity(), needed, domains));
+}
+
+AvailabilitySchedule schedule_of(const pb::Settings& settings) {
+  return AvailabilitySchedule::powers(settings.parity(), settings.parity_step(),
+                                      settings.max_parity());
+}
+
+}  // namespace lhrs

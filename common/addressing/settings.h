@@ -1,0 +1,25 @@
+#pragma once
+
+#include "common/addressing/availability.h"
+#include "common/base/bytes.h"
+#include "common/base/units.h"
+#include "proto/cluster.pb.h"
+
+namespace lhrs {
+
+inline constexpr uint32_t kLargestRecord = kMiB;
+inline constexpr uint32_t kLongestKeyName = kKiB;
+// Set in the tag of a record whose bytes are gone for good.
+inline constexpr uint64_t kLostFlag = uint64_t{1} << 63;
+// How long a bucket may serve reads after it last heard from its group.
+inline constexpr Duration kLease = 1s;
+
+pb::Settings default_settings();
+// Fields of `changes` that are not zero replace those of `settings`.
+Result<pb::Settings> with_changes(pb::Settings settings, const pb::Settings& changes);
+// The same, for a volume that exists: it refuses to change what is fixed.
+Result<pb::Settings> retuned(const pb::Settings& settings, const pb::Settings& changes);
+Status check_enough_domains(const pb::Settings& settings, size_t domains);
+AvailabilitySchedule schedule_of(const pb::Settings& settings);
+
+}  // namespace lhrs

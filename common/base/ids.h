@@ -1,0 +1,31 @@
+#pragma once
+
+#include <cstdint>
+#include <type_traits>
+
+namespace lhrs {
+
+enum class FileId : uint8_t { kBlocks = 0, kNames = 1 };
+enum class BucketId : uint32_t {};
+enum class NodeId : uint32_t {};
+enum class Rank : uint64_t {};
+// The coordinator's term in the high half and a count in the low half, so never used twice.
+enum class Epoch : uint64_t {};
+
+inline constexpr uint32_t kFileCount = 2;
+
+template <class Id>
+  requires std::is_enum_v<Id>
+constexpr auto raw(Id id) {
+  return static_cast<std::underlying_type_t<Id>>(id);
+}
+
+struct GroupId {
+  FileId file{};
+  uint32_t number = 0;
+  auto operator<=>(const GroupId&) const = default;
+};
+
+constexpr const char* name_of(FileId file) { return file == FileId::kBlocks ? "blocks" : "names"; }
+
+}  // namespace lhrs

@@ -1,0 +1,16 @@
+#include "common/base/result.h"
+
+#include <spdlog/spdlog.h>
+
+#include <cstdlib>
+
+namespace lhrs {
+
+void require(bool holds, std::source_location where) {
+  if (holds) return;
+  spdlog::critical("broken invariant at {}:{}", where.file_name(), where.line());
+  spdlog::default_logger()->flush();
+  std::abort();
+}
+
+}  // namespace lhrs

@@ -1,0 +1,77 @@
+#pragma once
+
+#include <cstdint>
+#include <optional>
+#include <source_location>
+#include <string>
+#include <utility>
+#include <variant>
+
+namespace lhrs {
+
+// A code exists only if some caller acts on it. The numbers travel on the wire.
+enum class Code : uint8_t {
+  kUnavailable = 1,  // try again; a write may or may not have been applied
+  kConflict = 2,     // a condition did not hold, and nothing was applied
+  kNoSpace = 3,
+  kDamaged = 4,  // bytes fail their checksum and cannot be decoded
+  kInvalid = 5,
+  kDenied = 6,   // wrong secret, volume or protocol
+  kRevoked = 7,  // the client's lease was taken away
+  kPosix = 8,    // see Error::posix
+};
+
+struct Error {
+  Code code = Code::kInvalid;
+  std::string message;
+  int posix = 0;
+};
+
+inline Error unavailable(std::string message) { return {Code::kUnavailable, std::move(message)}; }
+inline Error invalid(std::string message) { return {Code::kInvalid, std::move(message)}; }
+inline Error posix(int number) { return {Code::kPosix, {}, number}; }
+
+// Ends the process if an invariant is broken, in release builds too.
+void require(bool holds, std::source_location where = std::source_location::current());
+
+struct Ok {};
+
+template <class T>
+class [[nodiscard]] Result {
+ public:
+  Result(T value) : state_(std::move(value)) {}
+  Result(Error error) : state_(std::move(error)) {}
+
+  explicit operator bool() const { return state_.index() == 0; }
+  bool is(Code code) const { return !*this && error().code == code; }
+  T& operator*() { return std::get<0>(state_); }
+  const T& operator*() const { return std::get<0>(state_); }
+  T* operator->() { return &**this; }
+  const T* operator->() const { return &**this; }
+  const Error& error() const { return std::get<1>(state_); }
+
+ private:
+  std::variant<T, Error> state_;
+};
+
+using Status = Result<Ok>;
+
+}  // namespace lhrs
+
+// Pass an error on to the caller. The CO_ forms are for coroutines.
+// NOLINTBEGIN(bugprone-macro-parentheses): the arguments are keywords and declarations.
+#define LHRS_JOIN_(a, b) a##b
+#define LHRS_JOIN(a, b) LHRS_JOIN_(a, b)
+#define LHRS_LET(leave, held, target, ...) \
+  auto held = (__VA_ARGS__);               \
+  if (!held) leave held.error();           \
+  target = std::move(*held)
+#define LHRS_TRY(leave, ...)                                     \
+  do {                                                           \
+    if (auto tried = (__VA_ARGS__); !tried) leave tried.error(); \
+  } while (false)
+// NOLINTEND(bugprone-macro-parentheses)
+#define TRY(...) LHRS_TRY(return, __VA_ARGS__)
+#define CO_TRY(...) LHRS_TRY(co_return, __VA_ARGS__)
+#define LET(target, ...) LHRS_LET(return, LHRS_JOIN(held_, __COUNTER__), target, __VA_ARGS__)
+#define CO_LET(target, ...) LHRS_LET(co_return, LHRS_JOIN(held_, __COUNTER__), target, __VA_ARGS__)

@@ -1,0 +1,199 @@
+#include "common/client/client.h"
+
+#include "common/runtime/concurrency.h"
+
+namespace lhrs {
+namespace {
+
+constexpr uint32_t kWriteSlots = 64;
+constexpr size_t kBucketsAtOnce = 16;
+constexpr Duration kRelayAfter = 3s;
+constexpr Duration kRelayFor = 10s;
+
+Found found_in(Response response) {
+  pb::Accessed& accessed = *response.reply.mutable_accessed();
+  Found found{{}, accessed.more(), accessed.lost(), accessed.hops(), BucketId{accessed.bucket()}};
+  response.parts.resize(accessed.records_size());
+  for (pb::Record& record : *accessed.mutable_records()) {
+    found.records.push_back(
+        {{record.key().hash(), std::move(*record.mutable_key()->mutable_name())},
+         record.length(),
+         record.tag(),
+         std::move(response.parts[found.records.size()]),
+         record.followed()});
+  }
+  return found;
+}
+
+pb::Access access_to(FileId file) {
+  pb::Access access;
+  access.set_file(raw(file));
+  return access;
+}
+
+}  // namespace
+
+pb::Key to_message(const Key& key) {
+  pb::Key message;
+  message.set_hash(key.hash);
+  message.set_name(key.name);
+  return message;
+}
+
+pb::NameRange with_prefix(const std::string& prefix) {
+  pb::NameRange range;
+  range.set_from(prefix);
+  range.set_to(prefix_end(prefix));
+  return range;
+}
+
+Client::Client(Runtime& runtime, std::vector<std::string> coordinators, std::string secret)
+    : runtime_(runtime),
+      caller_(runtime, std::move(secret)),
+      locator_(runtime, caller_, std::move(coordinators)),
+      slot_freed_(runtime) {
+  take_new_id();
+  for (uint32_t slot = kWriteSlots; slot > 0; --slot) free_slots_.push_back(slot);
+}
+
+FileImage Client::image(FileId file) const {
+  const ClusterMap& map = locator_.map();
+  return {map.group_size(), std::max(map.image(file).buckets(), adjusted_buckets_.at(raw(file)))};
+}
+
+Task<Result<Response>> Client::access(pb::Access request, Parts parts) {
+  const auto file = static_cast<FileId>(request.file());
+  const Time start = runtime_.now();
+  const Time deadline = start + io_timeout();
+  Backoff backoff(runtime_, 2ms, 100ms);
+  if (request.client() == 0) request.set_client(id_);
+  for (bool relayed = false;;) {
+    if (request.has_hash()) request.set_bucket(raw(image(file).address(request.hash())));
+    const BucketId bucket{request.bucket()};
+    const pb::NodeInfo* node = locator_.map().server_of(file, bucket);
+    const uint32_t server = node == nullptr ? 0 : node->id();
+    const auto known_cut = cut_off_.find(server);
+    const bool prefer_relay = known_cut != cut_off_.end() && runtime_.now() < known_cut->second;
+    relayed = !relayed && (prefer_relay || runtime_.now() > start + kRelayAfter);
+    request.set_relay(relayed);
+    pb::Request outer;
+    *outer.mutable_access() = request;
+    auto response = co_await caller_.call(relayed ? locator_.random_node() : node, std::move(outer),
+                                          parts, std::max(deadline, runtime_.now() + 1s));
+    if (response) {
+      if (!relayed) cut_off_.erase(server);
+      if (relayed && !prefer_relay) cut_off_[server] = runtime_.now() + kRelayFor;
+      if (response->reply.accessed().hops() > 0) {
+        FileImage adjusted = image(file);
+        adjusted.adjust(bucket, response->reply.accessed().level());
+        adjusted_buckets_.at(raw(file)) = adjusted.buckets();
+      }
+    }
+    if (!response.is(Code::kUnavailable) && !response.is(Code::kDenied)) co_return response;
+    if (runtime_.now() >= deadline) co_return unavailable(response.error().message);
+    if (request.has_write()) request.mutable_write()->set_retry(true);
+    const uint64_t version = locator_.map().version();
+    co_await locator_.refresh();
+    if (locator_.map().version() == version) co_await backoff.pause();
+  }
+}
+
+Task<Result<Found>> Client::read(FileId file, uint64_t hash, pb::Read request) {
+  pb::Access outer = access_to(file);
+  outer.set_hash(hash);
+  *outer.mutable_read() = std::move(request);
+  CO_LET(Response response, co_await access(std::move(outer)));
+  co_return found_in(std::move(response));
+}
+
+Task<Result<Written>> Client::write(FileId file, uint64_t hash, pb::Write request, Parts parts) {
+  pb::Access outer = access_to(file);
+  outer.set_client(id_);
+  const Time deadline = runtime_.now() + io_timeout();
+  while (free_slots_.empty()) {
+    if (runtime_.now() >= deadline) co_return unavailable("too many writes are waiting");
+    co_await slot_freed_.wait(deadline);
+  }
+  const uint32_t slot = free_slots_.back();
+  free_slots_.pop_back();
+  const Finally release([&] {
+    free_slots_.push_back(slot);
+    slot_freed_.notify();
+  });
+  pb::Receipt& ticket = *request.mutable_receipt();
+  ticket.set_client(outer.client());
+  ticket.set_slot(slot);
+  ticket.set_sequence(++sequence_);
+  outer.set_hash(hash);
+  *outer.mutable_write() = std::move(request);
+  CO_LET(const Response response, co_await access(std::move(outer), std::move(parts)));
+  const pb::Accessed& accessed = response.reply.accessed();
+  co_return Written{accessed.growth(), BucketId{accessed.bucket()}};
+}
+
+Task<Status> Client::sync(FileId file, std::set<BucketId> buckets) {
+  std::vector<Task<Result<Response>>> calls;
+  for (const BucketId bucket : buckets) {
+    pb::Access request = access_to(file);
+    request.set_bucket(raw(bucket));
+    request.mutable_sync();
+    calls.push_back(access(std::move(request)));
+  }
+  co_return co_await all_ok(runtime_, std::move(calls), 4 * kBucketsAtOnce);
+}
+
+Task<Status> Client::sync_hash(FileId file, uint64_t hash) {
+  pb::Access request = access_to(file);
+  request.set_hash(hash);
+  request.mutable_sync();
+  CO_TRY(co_await access(std::move(request)));
+  co_return Ok{};
+}
+
+Task<Status> Client::scan(FileId file, pb::Read request, Visitor visit) {
+  pb::Access outer;
+  *outer.mutable_read() = std::move(request);
+  outer.mutable_read()->mutable_range();
+  co_return co_await traverse(file, std::move(outer), visit);
+}
+
+Task<Status> Client::broadcast(FileId file, pb::Access request) {
+  const Visitor ignore = [](Found& /*found*/) { return false; };
+  co_return co_await traverse(file, std::move(request), ignore);
+}
+
+Task<Status> Client::traverse(FileId file, pb::Access request, const Visitor& visit) {
+  request.set_file(raw(file));
+  const FileImage known = image(file);
+  std::vector<Task<Status>> buckets;
+  buckets.reserve(known.buckets());
+  for (uint32_t number = 0; number < known.buckets(); ++number) {
+    buckets.push_back(
+        descend({BucketId{number}, known.level_of(BucketId{number})}, request, visit));
+  }
+  co_return co_await all_ok(runtime_, std::move(buckets), kBucketsAtOnce);
+}
+
+Task<Status> Client::descend(ScanTarget target, pb::Access request, const Visitor& visit) {
+  request.set_bucket(raw(target.bucket));
+  std::vector<Task<Status>> children;
+  for (bool more = true; more;) {
+    CO_LET(Response response, co_await access(request));
+    // A bucket that split off since the last page has what lies beyond that page.
+    const uint32_t level = response.reply.accessed().level();
+    for (const ScanTarget child : scan_children(target, level, settings().group_size())) {
+      children.push_back(descend(child, request, visit));
+    }
+    target.level = std::max(target.level, level);
+    Found found = found_in(std::move(response));
+    more = found.more;
+    for (const Record& record : found.records) {
+      if (!record.followed)
+        request.mutable_read()->mutable_range()->set_from(record.key.name + '\0');
+    }
+    more &= visit(found);
+  }
+  co_return co_await all_ok(runtime_, std::move(children), kBucketsAtOnce);
+}
+
+}  // namespace lhrs

@@ -1,0 +1,93 @@
+#pragma once
+
+#include <array>
+#include <set>
+
+#include "common/client/locator.h"
+
+namespace lhrs {
+
+struct Key {
+  uint64_t hash = 0;  // picks the bucket; one name always comes with the same hash
+  std::string name;
+  auto operator<=>(const Key&) const = default;
+};
+
+pb::Key to_message(const Key& key);
+inline Key key_of(const pb::Key& key) { return {key.hash(), key.name()}; }
+pb::NameRange with_prefix(const std::string& prefix);
+
+struct Record {
+  Key key;
+  uint32_t length = 0;
+  uint64_t tag = 0;
+  Bytes bytes;  // the range that was asked for
+  bool followed = false;
+};
+
+struct Found {
+  std::vector<Record> records;
+  bool more = false;
+  bool lost = false;  // the bucket was given up, so a missing record may have existed
+  uint32_t hops = 0;
+  BucketId bucket{};
+};
+
+struct Written {
+  int64_t growth = 0;
+  BucketId bucket{};
+};
+
+// The LH*RS client. A call tries for the volume's I/O timeout before it fails with kUnavailable;
+// a write is applied once at most, however often it is sent.
+class Client {
+ public:
+  Client(Runtime& runtime, std::vector<std::string> coordinators, std::string secret);
+
+  Runtime& runtime() const { return runtime_; }
+  Locator& locator() { return locator_; }
+  const pb::Settings& settings() const { return locator_.map().settings(); }
+  Duration io_timeout() const {
+    return timeout_.value_or(from_milliseconds(settings().io_timeout_ms()));
+  }
+  // In place of the volume's.
+  void set_io_timeout(std::optional<Duration> timeout) { timeout_ = timeout; }
+  FileImage image(FileId file) const;
+  uint64_t id() const { return id_; }
+  // After a revocation. Calls that are under way keep the old id.
+  void take_new_id() { id_ = runtime_.random() | 1; }
+
+  Task<Result<Found>> read(FileId file, uint64_t hash, pb::Read request);
+  // Atomic; kConflict if a condition fails. One part for each change.
+  Task<Result<Written>> write(FileId file, uint64_t hash, pb::Write request, Parts parts);
+  // All that the buckets have acknowledged is on disk afterwards.
+  Task<Status> sync(FileId file, std::set<BucketId> buckets);
+  Task<Status> sync_hash(FileId file, uint64_t hash);
+
+  // The scan (5.5): each page of each bucket. A record that exists throughout is seen once.
+  // The visitor returns false if it needs no more from that bucket. If some buckets fail, it has
+  // still seen the others, apart from any that only the failed ones knew of.
+  using Visitor = std::function<bool(Found&)>;
+  Task<Status> scan(FileId file, pb::Read request, Visitor visit);
+  // Has every bucket of the file carry out a sync, a revocation or the like.
+  Task<Status> broadcast(FileId file, pb::Access request);
+
+ private:
+  Task<Result<Response>> access(pb::Access request, Parts parts = {});
+  Task<Status> traverse(FileId file, pb::Access request, const Visitor& visit);
+  Task<Status> descend(ScanTarget target, pb::Access request, const Visitor& visit);
+
+  Runtime& runtime_;
+  Caller caller_;
+  Locator locator_;
+  uint64_t id_ = 0;
+  std::optional<Duration> timeout_;
+  std::array<uint32_t, kFileCount> adjusted_buckets_{};
+  // Nodes that did not answer this client but may answer other nodes, and until when to assume so.
+  std::map<uint32_t, Time> cut_off_;
+  uint64_t sequence_ = 0;
+  std::vector<uint32_t> free_slots_;
+  Signal slot_freed_;
+};
+
+}  // namespace lhrs

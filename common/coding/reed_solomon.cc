@@ -1,0 +1,69 @@
+#include "common/coding/reed_solomon.h"
+
+#include <isa-l/erasure_code.h>
+
+#include <array>
+
+namespace lhrs {
+namespace {
+
+constexpr uint32_t kMatrixSize = 128;
+constexpr size_t kTableSize = 32;
+
+void multiply_add(uint8_t factor, ByteView from, ByteSpan to) {
+  require(from.size() <= to.size());
+  if (factor == 0 || from.empty()) return;
+  std::array<uint8_t, kTableSize> table{};
+  ec_init_tables(1, 1, &factor, table.data());
+  uint8_t* out = to.data();
+  // ISA-L only reads the source, though its signature does not say so.
+  ec_encode_data_update(static_cast<int>(from.size()), 1, 1, 0, table.data(),
+                        const_cast<uint8_t*>(from.data()), &out);
+}
+
+}  // namespace
+
+uint8_t ReedSolomon::parity_coefficient(uint32_t column, uint32_t parity) {
+  require(column < kMatrixSize && parity < kMatrixSize);
+  if (parity == 0) return 1;
+  const uint32_t point = kMatrixSize + parity;
+  return gf_mul(point, gf_inv(column ^ point));
+}
+
+uint8_t ReedSolomon::coefficient(uint32_t position, uint32_t column) const {
+  if (position < group_size_) return position == column ? 1 : 0;
+  return parity_coefficient(column, position - group_size_);
+}
+
+std::vector<uint8_t> ReedSolomon::decoding_matrix(const std::vector<uint32_t>& survivors) const {
+  require(survivors.size() == group_size_);
+  std::vector<uint8_t> generator;
+  for (uint32_t column = 0; column < group_size_; ++column) {
+    for (const uint32_t position : survivors) generator.push_back(coefficient(position, column));
+  }
+  std::vector<uint8_t> inverse(generator.size());
+  require(gf_invert_matrix(generator.data(), inverse.data(), static_cast<int>(group_size_)) == 0);
+  return inverse;
+}
+
+void ReedSolomon::update(uint32_t position, uint32_t column, ByteView delta, ByteSpan share) const {
+  multiply_add(coefficient(position, column), delta, share);
+}
+
+Bytes ReedSolomon::solve(uint32_t target, const std::vector<Share>& shares, size_t length) const {
+  std::vector<uint32_t> survivors;
+  survivors.reserve(shares.size());
+  for (const Share& share : shares) survivors.push_back(share.position);
+  const std::vector<uint8_t> inverse = decoding_matrix(survivors);
+  Bytes out = Bytes::zeros(length);
+  for (size_t row = 0; row < shares.size(); ++row) {
+    uint8_t factor = 0;
+    for (uint32_t column = 0; column < group_size_; ++column) {
+      factor ^= gf_mul(inverse[row * group_size_ + column], coefficient(target, column));
+    }
+    multiply_add(factor, shares[row].bytes.slice(0, length).span(), out.span());
+  }
+  return out;
+}
+
+}  // namespace lhrs

@@ -1,0 +1,118 @@
+#include "common/command/options.h"
+
+namespace lhrs {
+namespace {
+
+template <class T>
+CLI::Option* add_parsed(CLI::App& command, const std::string& flag,
+                        Result<T> (*parser)(std::string_view), std::function<void(T)> take,
+                        const std::string& help) {
+  const auto convert = [flag, parser, take = std::move(take)](const std::string& text) {
+    const Result<T> value = parser(text);
+    if (!value) throw CLI::ValidationError(flag, value.error().message);
+    take(*value);
+  };
+  return command.add_option_function<std::string>(flag, convert, help);
+}
+
+Result<uint64_t> parse_count(std::string_view text) {
+  constexpr size_t kMostDigits = 9;
+  const bool digits =
+      text.size() <= kMostDigits && text.find_first_not_of("0123456789") == std::string::npos;
+  const uint64_t count = digits ? std::strtoul(std::string(text).c_str(), nullptr, 10) : 0;
+  if (count == 0) return invalid(quote(text) + " is not a count; use a whole number from 1 on");
+  return count;
+}
+
+Result<uint64_t> parse_positive_size(std::string_view text) {
+  LET(const uint64_t size, parse_size(text));
+  if (size == 0) return invalid("a size of 0 is too small; use 8M, for example");
+  return size;
+}
+
+}  // namespace
+
+CLI::Option* add_duration(CLI::App& command, const std::string& flag,
+                          std::function<void(Duration)> take, const std::string& help) {
+  return add_parsed<Duration>(command, flag, parse_duration, std::move(take), help)
+      ->type_name("TIME");
+}
+
+void add_settings(CLI::App& command, pb::Settings& settings) {
+  using Settings = pb::Settings;
+  const std::string group = "Settings";
+  const auto count = [&](const std::string& flag, void (Settings::*set)(uint32_t),
+                         const std::string& help) {
+    add_parsed<uint64_t>(
+        command, flag, parse_count, [&settings, set](uint64_t value) { (settings.*set)(value); },
+        help)
+        ->type_name("N")
+        ->group(group);
+  };
+  const auto size = [&](const std::string& flag, std::function<void(uint64_t)> set,
+                        const std::string& help) {
+    add_parsed<uint64_t>(command, flag, parse_positive_size, std::move(set), help)
+        ->type_name("SIZE")
+        ->group(group);
+  };
+  const auto time = [&](const std::string& flag, void (Settings::*set)(uint64_t),
+                        const std::string& help) {
+    add_duration(
+        command, flag,
+        [&settings, set](Duration value) {
+          (settings.*set)(std::max<uint64_t>(to_milliseconds(value), 1));
+        },
+        help)
+        ->group(group);
+  };
+  count("--group-size", &Settings::set_group_size,
+        "Data buckets a group, a power of two; fixed (4)");
+  count("--parity", &Settings::set_parity, "The least number of parity buckets a group (1)");
+  count("--parity-step", &Settings::set_parity_step,
+        "One more parity from N, N^2, ... data buckets (16)");
+  count("--max-parity", &Settings::set_max_parity, "Where that growth stops (3)");
+  size(
+      "--bucket-size", [&settings](uint64_t value) { settings.set_bucket_size(value); },
+      "A data bucket above this reports an overflow (1G)");
+  size(
+      "--block-size",
+      [&settings](uint64_t value) {
+        settings.set_block_size(std::min<uint64_t>(value, UINT32_MAX));
+      },
+      "The largest record of a file; fixed (256K)");
+  time("--rebuild-after", &Settings::set_rebuild_after_ms,
+       "How long a node may be away before it is rebuilt (60s)");
+  time("--io-timeout", &Settings::set_io_timeout_ms,
+       "How long a call waits for unavailable data (30s)");
+  time("--scrub-every", &Settings::set_scrub_every_ms,
+       "How often the volume verifies itself (168h)");
+  command.add_option("--code", *settings.mutable_code(), "The erasure code; fixed (rs8)")
+      ->type_name("NAME")
+      ->group(group);
+  command
+      .add_option("--scheme", *settings.mutable_scheme(), "How blocks are protected; fixed (lhrs)")
+      ->type_name("NAME")
+      ->group(group);
+}
+
+std::optional<int> parse_command_line(CLI::App& program, int argc, char** argv) {
+  program.set_version_flag("--version", program.get_name() + " " LHRS_VERSION);
+  program.require_subcommand(1);
+  try {
+    program.parse(argc, argv);
+    return std::nullopt;
+  } catch (const CLI::ParseError& error) {
+    if (error.get_exit_code() == 0) return program.exit(error);
+    const auto chosen = program.get_subcommands();
+    const std::string command =
+        program.get_name() + (chosen.empty() ? "" : " " + chosen.front()->get_name());
+    const auto unknown = program.remaining();
+    const std::string cause = chosen.empty() && !unknown.empty()
+                                  ? quote(unknown.front()) + " is not a command"
+                                  : error.what();
+    return report_failure(program.get_name(), invalid(cause + "; see " + command + " --help"),
+                          kExitUsage);
+  }
+}
+
+}  // namespace lhrs

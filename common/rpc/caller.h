@@ -1,0 +1,44 @@
+#pragma once
+
+#include <map>
+#include <memory>
+
+#include "common/runtime/runtime.h"
+#include "proto/wire.pb.h"
+
+namespace lhrs {
+
+struct Response {
+  pb::Reply reply;
+  Parts parts;
+};
+
+inline pb::Request member_request(const pb::Group& group, uint64_t epoch, pb::MemberRequest inner) {
+  *inner.mutable_group() = group;
+  inner.set_epoch(epoch);
+  pb::Request request;
+  *request.mutable_member() = std::move(inner);
+  return request;
+}
+
+// Sends requests, over one connection for each address. A call may take long, but fails with
+// kUnavailable within about two seconds once its peer is dead, frozen or cut off.
+class Caller {
+ public:
+  Caller(Runtime& runtime, std::string secret);
+  ~Caller();
+
+  // The deadline is kept to within a quarter of a second.
+  Task<Result<Response>> call(std::string address, pb::Request request, Parts parts = {},
+                              Time deadline = kNever);
+  Task<Result<Response>> call(const pb::NodeInfo* node, pb::Request request, Parts parts = {},
+                              Time deadline = kNever);
+
+ private:
+  class Channel;
+  Runtime& runtime_;
+  std::string secret_;
+  std::map<std::string, std::unique_ptr<Channel>> channels_;
+};
+
+}  // namespace lhrs

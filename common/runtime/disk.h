@@ -1,0 +1,103 @@
+#pragma once
+
+#include <functional>
+#include <optional>
+#include <stdexcept>
+#include <string>
+#include <vector>
+
+#include "common/base/bytes.h"
+#include "common/runtime/task.h"
+
+namespace lhrs {
+
+// The disk can no longer be trusted, so the daemon must stop using it. It is an exception so that
+// no caller can retry a failed sync into a success.
+class DiskFailure : public std::runtime_error {
+ public:
+  enum class Kind : uint8_t { kBroken, kCorrupt, kFull };
+  DiskFailure(Kind kind, const std::string& what) : std::runtime_error(what), kind_(kind) {}
+  Kind kind() const { return kind_; }
+
+ private:
+  Kind kind_;
+};
+
+// Entries of the journal live for moments. Kept apart, they do not churn the index.
+enum class Table : uint8_t { kIndex, kJournal };
+
+class WriteBatch {
+ public:
+  enum class Action : uint8_t { kPut, kErase, kErasePrefix };
+  struct Entry {
+    Action action;
+    Table table;
+    std::string key;
+    Bytes value;
+  };
+
+  void put(Table table, std::string key, Bytes value = {}) {
+    entries_.push_back({Action::kPut, table, std::move(key), std::move(value)});
+  }
+  void erase(Table table, std::string key) {
+    entries_.push_back({Action::kErase, table, std::move(key), {}});
+  }
+  void erase_prefix(Table table, std::string prefix) {
+    entries_.push_back({Action::kErasePrefix, table, std::move(prefix), {}});
+  }
+  const std::vector<Entry>& entries() const { return entries_; }
+
+ private:
+  std::vector<Entry> entries_;
+};
+
+struct DiskSpace {
+  uint64_t total = 0;
+  uint64_t free = 0;
+  uint64_t device = 0;  // equal for folders of one machine that share their space
+};
+
+// A daemon's folder: two ordered tables and some sparse files. A write survives the death of the
+// process at once, and a power cut after the matching sync. Any method may throw DiskFailure.
+class Disk {
+ public:
+  // Returns false to stop. It must not write to the tables.
+  using Visitor = std::function<bool(std::string_view key, std::string_view value)>;
+
+  virtual ~Disk() = default;
+
+  virtual std::optional<std::string> get(Table table, std::string_view key) = 0;
+  virtual void scan(Table table, std::string_view from, std::string_view to,
+                    const Visitor& visit) = 0;
+  // Atomic. A power cut keeps a prefix of the batches.
+  virtual void write(const WriteBatch& batch) = 0;
+  virtual Task<> sync_tables() = 0;
+  // Gives the space of erased entries back.
+  virtual Task<> tidy_tables() = 0;
+
+  // What is missing or unreadable reads as zeros, for the caller's checksum to catch.
+  virtual void read_file(const std::string& name, uint64_t offset, ByteSpan out) = 0;
+  // False if there is no room. A power cut keeps any part of what was not synced.
+  [[nodiscard]] virtual bool write_file(const std::string& name, uint64_t offset,
+                                        ByteView bytes) = 0;
+  virtual void punch_file(const std::string& name, uint64_t offset, uint64_t length) = 0;
+  virtual void remove_file(const std::string& name) = 0;
+  virtual std::vector<std::string> list_files() = 0;
+  virtual Task<> sync_files() = 0;
+
+  virtual DiskSpace space() = 0;
+
+  void scan_prefix(Table table, const std::string& prefix, const Visitor& visit) {
+    scan(table, prefix, prefix_end(prefix), visit);
+  }
+};
+
+// Parses a message that the daemon itself stored.
+template <class Message>
+Message parse_stored(std::string_view text) {
+  Message message;
+  if (!parse(text, message)) throw DiskFailure(DiskFailure::Kind::kCorrupt, "unreadable entry");
+  return message;
+}
+
+}  // namespace lhrs

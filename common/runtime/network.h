@@ -1,0 +1,49 @@
+#pragma once
+
+#include <functional>
+#include <memory>
+#include <string>
+
+#include "common/base/bytes.h"
+#include "common/base/result.h"
+
+namespace lhrs {
+
+// An ordered stream of frames. Destroying it closes it. The receiver is never called from inside
+// a method of the connection, nor after its end, and may destroy the connection.
+class Connection {
+ public:
+  class Receiver {
+   public:
+    virtual ~Receiver() = default;
+    virtual void on_frame(Parts frame) = 0;
+    virtual void on_close(const Error& reason) = 0;
+  };
+
+  virtual ~Connection() = default;
+  virtual void start(Receiver& receiver) = 0;
+  virtual void send(Parts frame) = 0;
+  // A longer frame from the peer closes the connection.
+  virtual void limit_frames(size_t bytes) = 0;
+  // Grows while the peer is heard, even in the middle of a long frame.
+  virtual uint64_t received() const = 0;
+};
+
+class Listener {
+ public:
+  virtual ~Listener() = default;
+  virtual std::string address() const = 0;
+};
+
+// Addresses read HOST:PORT.
+class Network {
+ public:
+  using Acceptor = std::function<void(std::unique_ptr<Connection>)>;
+
+  virtual ~Network() = default;
+  // Frames may be sent at once; a failure to connect arrives as on_close.
+  virtual std::unique_ptr<Connection> connect(const std::string& address) = 0;
+  virtual Result<std::unique_ptr<Listener>> listen(const std::string& address, Acceptor accept) = 0;
+};
+
+}  // namespace lhrs

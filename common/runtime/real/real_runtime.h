@@ -1,0 +1,44 @@
+#pragma once
+
+#include <functional>
+#include <memory>
+
+#include "common/runtime/runtime.h"
+
+namespace lhrs {
+
+// The runtime of a real process, on Boost.Asio. Fork before making one.
+class RealRuntime final : public Runtime {
+ public:
+  RealRuntime();
+  ~RealRuntime() override;
+
+  Time now() const override;
+  int64_t wall_time() const override;
+  uint64_t random() override;
+  Network& network() override;
+
+  // Runs the event loop until the task ends.
+  void run_task(Task<> task);
+  template <class T>
+  T run(Task<T> task) {
+    std::optional<T> result;
+    const auto keep = [&]() -> Task<> { result.emplace(co_await task); };
+    run_task(keep());
+    // NOLINTNEXTLINE(bugprone-unchecked-optional-access): the task has ended.
+    return std::move(*result);
+  }
+
+  // Runs blocking work on another thread. It goes on if the caller is cancelled, so it must own
+  // what it touches. Its exception is thrown again in the caller.
+  Task<> offload(std::function<void()> work);
+  Task<> readable(int descriptor);
+  // Ends at SIGTERM or SIGINT.
+  Task<Status> termination();
+
+ private:
+  struct Loop;
+  std::unique_ptr<Loop> loop_;
+};
+
+}  // namespace lhrs

@@ -1,0 +1,70 @@
+#pragma once
+
+#include <array>
+#include <deque>
+
+#include "common/runtime/disk.h"
+#include "common/runtime/simulated/world.h"
+
+namespace lhrs {
+
+// A folder that outlives its process, and that loses or tears what was not synced at a power cut.
+class SimulatedDisk final : public Disk {
+ public:
+  explicit SimulatedDisk(World& world) : world_(world) {}
+
+  // The process whose clock the syncs wait on.
+  void attach(Runtime& runtime) { runtime_ = &runtime; }
+  void cut_power();
+  void wipe();
+  // Spoils a byte of some file. False if there is none.
+  bool flip_bit();
+  // The next sync fails, and takes what it should have written with it.
+  void fail_next_sync(bool fails) { sync_fails_ = fails; }
+  // What other programs leave free, with and without the node's reserve.
+  enum class Room : uint8_t { kPlenty, kOnlyReserve, kNone };
+  Room room = Room::kPlenty;
+
+  std::optional<std::string> get(Table table, std::string_view key) override;
+  void scan(Table table, std::string_view from, std::string_view to, const Visitor& visit) override;
+  void write(const WriteBatch& batch) override;
+  Task<> sync_tables() override;
+  Task<> tidy_tables() override { return sync_tables(); }
+  void read_file(const std::string& name, uint64_t offset, ByteSpan out) override;
+  bool write_file(const std::string& name, uint64_t offset, ByteView bytes) override;
+  void punch_file(const std::string& name, uint64_t offset, uint64_t length) override;
+  void remove_file(const std::string& name) override;
+  std::vector<std::string> list_files() override;
+  Task<> sync_files() override;
+  DiskSpace space() override;
+
+ private:
+  using Entries = std::map<std::string, std::string, std::less<>>;
+  struct TableUndo {
+    uint64_t batch;
+    Table table;
+    std::string key;
+    std::optional<std::string> value;
+  };
+  struct FileUndo {
+    uint64_t number;
+    std::string name;
+    uint64_t offset;
+    std::string bytes;
+  };
+
+  Entries& entries(Table table) { return tables_.at(static_cast<size_t>(table)); }
+  void set(Table table, const std::string& key, std::optional<std::string> value);
+  Task<> wait_for_platter();
+
+  World& world_;
+  Runtime* runtime_ = nullptr;
+  std::array<Entries, 2> tables_;
+  Entries files_;
+  uint64_t writes_ = 0;
+  std::deque<TableUndo> table_undo_;
+  std::deque<FileUndo> file_undo_;
+  bool sync_fails_ = false;
+};
+
+}  // namespace lhrs

@@ -1,0 +1,32 @@
+#pragma once
+
+#include "fs/cli/volume.h"
+#include "fs/fsck/fsck.h"
+#include "fs/fuse/session.h"
+
+namespace lhrs {
+
+struct UpOptions {
+  std::string mount_point;
+  std::string dir;
+  uint32_t nodes = 0;
+  pb::Settings settings;
+};
+
+Status up(const UpOptions& options);
+Status down(const Volume& volume);
+// Returns once the mount serves, or with `foreground` once it has ended. Call it without threads.
+Status mount(const Volume& volume, const Path& point, const MountOptions& options, bool foreground);
+
+Status show_status(const Volume& volume, bool as_json);
+Status wait_until_idle(const Volume& volume, std::optional<Duration> timeout);
+Status scrub(const Volume& volume, bool as_json);
+Status check(const Volume& volume, FsckOptions options);
+Status tune(const Volume& volume, const pb::Settings& settings);
+Status locate(const std::string& path);
+
+// How many failures the volume tolerates, and what would raise that.
+std::string tolerance_in_words(const pb::VolumeStatus& status);
+std::string progress_in_words(const pb::Rebuild& rebuild);
+
+}  // namespace lhrs

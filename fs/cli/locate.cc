@@ -1,0 +1,62 @@
+#include <fcntl.h>
+#include <fmt/format.h>
+#include <sys/stat.h>
+
+#include "fs/cli/commands.h"
+#include "fs/cli/mount_table.h"
+
+namespace lhrs {
+namespace {
+
+constexpr std::string_view kRow = "{:<28}  {:>14}  {:>8}  {:>10}  {:>6}  {}\n";
+
+void print_record(Client& client, FileId file, const std::string& label, const Key& key,
+                  const std::string& offset, const std::string& length) {
+  const ClusterMap& map = client.locator().map();
+  const BucketId bucket = client.image(file).address(key.hash);
+  std::string node = "?";
+  std::vector<std::string> parity;
+  if (const pb::View* view = map.view(map.group_of(file, bucket))) {
+    for (const pb::Seat& seat : view->seats()) {
+      const std::string name = std::to_string(seat.node()) + (seat.role() == pb::ACTIVE ? "" : "*");
+      if (seat.position() == raw(bucket) % map.group_size()) node = name;
+      if (seat.position() >= map.group_size()) parity.push_back(name);
+    }
+  }
+  fmt::print(kRow, label, offset, length, fmt::format("{}/{}", name_of(file), raw(bucket)), node,
+             fmt::join(parity, ","));
+}
+
+Task<Status> print_places(Client& client, InodeId id) {
+  Catalog catalog(client);
+  CO_LET(const Inode inode, co_await catalog.inode(id, Catalog::Freshness::kNow));
+  const Blocks blocks(client, id, inode.data);
+  CO_LET(const auto stored,
+         co_await blocks.list(0, S_ISREG(inode.data.mode()) ? blocks.reach() : 0));
+  fmt::print(kRow, "Record", "Offset", "Bytes", "Bucket", "Node", "Parity nodes");
+  print_record(client, FileId::kNames, fmt::format("inode {}", raw(id)), inode_key(id), "-", "-");
+  for (const auto& [block, record] : stored) {
+    if (record.length == 0) continue;
+    print_record(client, FileId::kBlocks, fmt::format("block {}:{}", raw(id), block),
+                 block_key(id, block), std::to_string(block * blocks.block_size()),
+                 record.lost ? "lost" : std::to_string(record.length));
+  }
+  co_return Ok{};
+}
+
+}  // namespace
+
+Status locate(const std::string& path) {
+  struct stat status{};
+  if (stat(path.c_str(), &status) != 0) return system_error("find", path);
+  const std::vector<MountEntry> mounts = list_mounts();
+  const auto mount = std::ranges::find(mounts, status.st_dev, &MountEntry::device);
+  if (mount == mounts.end() || !mount->ours)
+    return invalid(quote(path) + " is not on an lhrsfs mount; name a file that is");
+  LET(const Volume volume, Volume::of_source(mount->source));
+  LET(const auto link, Link::to(volume));
+  TRY(link->connect());
+  return link->runtime.run(print_places(link->client, InodeId{status.st_ino}));
+}
+
+}  // namespace lhrs

@@ -1,0 +1,100 @@
+#include <fcntl.h>
+#include <spdlog/sinks/stdout_sinks.h>
+#include <spdlog/sinks/syslog_sink.h>
+#include <spdlog/spdlog.h>
+#include <sys/file.h>
+#include <sys/wait.h>
+
+#include "common/command/program.h"
+#include "fs/cli/commands.h"
+#include "fs/cli/mount_table.h"
+
+namespace lhrs {
+namespace {
+
+// Neither end of a mount should hang on a volume that is unavailable.
+constexpr Duration kBriefly = 4s;
+
+Status serve(const Volume& volume, const Path& point, const MountOptions& options,
+             std::function<void()> on_ready) {
+  // `down` waits for this lock, so that it stops no node before the mount has synced.
+  const auto lock =
+      open_path(volume.dir ? *volume.dir / "mounts.lock" : "/dev/null", O_RDONLY | O_CREAT);
+  if (lock && volume.dir) flock(lock->get(), LOCK_SH);
+  tune_allocator();
+  LET(const auto link, Link::to(volume));
+  TRY(link->connect());
+  Vfs vfs(link->client, options.access_times);
+  link->client.set_io_timeout(kBriefly);
+  if (const Status rooted = link->runtime.run(vfs.make_root({geteuid(), getegid()})); !rooted) {
+    spdlog::warn("the root directory cannot be read for now: {}", rooted.error().message);
+  }
+  link->client.set_io_timeout(options.io_timeout);
+  vfs.start();
+  const Status served = link->runtime.run(
+      serve_mount(link->runtime, vfs, point, volume.source(), options, std::move(on_ready)));
+  link->client.set_io_timeout(kBriefly);
+  if (const Status stopped = link->runtime.run(vfs.stop()); !stopped) {
+    spdlog::warn("the mount ends without a last sync: {}", stopped.error().message);
+  }
+  return served;
+}
+
+void detach(const Volume& volume) {
+  const auto nothing = open_path("/dev/null", O_RDWR);
+  const auto log = open_path(volume.dir ? *volume.dir / "mount.log" : "/dev/null",
+                             O_WRONLY | O_CREAT | O_APPEND);
+  if (!nothing || chdir("/") != 0) return;
+  dup2(nothing->get(), STDIN_FILENO);
+  dup2(nothing->get(), STDOUT_FILENO);
+  dup2((log ? log : nothing)->get(), STDERR_FILENO);
+  if (!log || !volume.dir) spdlog::set_default_logger(spdlog::syslog_logger_mt("syslog", "lhrsfs"));
+}
+
+// The child writes one byte when it serves, or the reason why it cannot.
+[[noreturn]] void serve_in_background(const Volume& volume, const Path& point,
+                                      const MountOptions& options, int pipe) {
+  constexpr int kReport = STDERR_FILENO + 1;
+  if (pipe != kReport) dup3(pipe, kReport, O_CLOEXEC);
+  closefrom(kReport + 1);
+  setsid();
+  detach(volume);
+  bool told = false;
+  const auto tell = [&](const std::string& text) {
+    if (std::exchange(told, true)) return;
+    std::ignore = write(kReport, text.data(), text.size());
+    close(kReport);
+  };
+  const Status served = serve(volume, point, options, [&] { tell("+"); });
+  if (!served) {
+    spdlog::error("{}", served.error().message);
+    tell(served.error().message);
+  }
+  _exit(served ? 0 : kExitFailure);
+}
+
+}  // namespace
+
+Status mount(const Volume& volume, const Path& point, const MountOptions& options,
+             bool foreground) {
+  TRY(prepare_mount_point(point));
+  spdlog::set_default_logger(spdlog::stderr_logger_mt("lhrsfs"));
+  if (foreground) return serve(volume, point, options, [] { spdlog::info("mounted"); });
+  std::array<int, 2> ends{};
+  if (pipe2(ends.data(), O_CLOEXEC) != 0) return system_error("start the mount of", point);
+  const Descriptor reading(ends[0]);
+  std::fflush(nullptr);
+  const pid_t child = fork();
+  if (child == 0) serve_in_background(volume, point, options, ends[1]);
+  close(ends[1]);
+  if (child < 0) return system_error("start the mount of", point);
+  std::string answer(4 * kKiB, '\0');
+  answer.resize(std::max<ssize_t>(read(reading.get(), answer.data(), answer.size()), 0));
+  if (answer == "+") return Ok{};
+  waitpid(child, nullptr, 0);
+  return invalid(answer.empty()
+                     ? "the mount ended before it served; run lhrsfs mount --foreground to see why"
+                     : answer);
+}
+
+}  // namespace lhrs

@@ -1,0 +1,253 @@
+#include <fcntl.h>
+#include <fmt/format.h>
+#include <sys/file.h>
+#include <sys/wait.h>
+
+#include <csignal>
+#include <thread>
+
+#include "common/addressing/settings.h"
+#include "common/coding/checksum.h"
+#include "common/command/program.h"
+#include "fs/cli/commands.h"
+#include "fs/cli/mount_table.h"
+#include "fs/cli/process.h"
+
+namespace lhrs {
+namespace {
+
+namespace fs = std::filesystem;
+
+constexpr uint32_t kDefaultNodes = 6;
+constexpr Duration kTimeToStart = 60s;
+
+std::vector<std::string> daemon_names(const Manifest& manifest) {
+  std::vector<std::string> names{"coordinator"};
+  for (uint32_t id = 1; id <= manifest.nodes; ++id) names.push_back(fmt::format("node-{}", id));
+  return names;
+}
+
+// Only one `up` or `down` works on a folder at a time.
+Result<Descriptor> lock_folder(const Path& dir) {
+  LET(Descriptor folder, open_path(dir, O_RDONLY | O_DIRECTORY));
+  if (flock(folder.get(), LOCK_EX) != 0) return system_error("lock", dir);
+  return folder;
+}
+
+Result<Path> default_folder(const Path& point) {
+  if (const auto mount = mount_at(point); mount && mount->ours) {
+    if (const auto volume = Volume::of_source(mount->source); volume && volume->dir)
+      return volume->dir.value_or("");
+  }
+  const auto variable = [](const char* name) {
+    return Path(std::getenv(name) == nullptr ? "" : std::getenv(name));
+  };
+  const Path data = variable("XDG_DATA_HOME").is_absolute() ? variable("XDG_DATA_HOME")
+                                                            : variable("HOME") / ".local" / "share";
+  if (!data.is_absolute()) return invalid("HOME is not set; name the volume's folder with --dir");
+  constexpr size_t kLongestLabel = 64;
+  return data / "lhrsfs" /
+         fmt::format("{}-{:08x}", point.filename().string().substr(0, kLongestLabel),
+                     hash_bytes(point.string()) >> 32);
+}
+
+// Brings up whatever of a volume is not running, and takes that down again unless it is kept.
+class Launch {
+ public:
+  explicit Launch(Path dir) : dir_(std::move(dir)) {}
+  Launch(const Launch&) = delete;
+  Launch& operator=(const Launch&) = delete;
+  ~Launch() {
+    if (kept_) return;
+    for (const auto& [name, child] : started_) kill(child, SIGTERM);
+    for (const auto& [name, child] : started_) waitpid(child, nullptr, 0);
+    std::error_code ignored;
+    if (!is_new_) return;
+    for (const auto& entry : fs::directory_iterator(dir_, ignored)) {
+      if (entry.path().filename() != "lost+found") fs::remove_all(entry.path(), ignored);
+    }
+  }
+  void keep() { kept_ = true; }
+
+  Result<pb::VolumeStatus> run(const UpOptions& options) {
+    TRY(prepare_folder(options));
+    LET(const Volume volume, Volume::in_folder(dir_));
+    LET(const auto link, Link::to(volume));
+    if (!is_running("coordinator")) {
+      TRY(start_coordinator(options));
+    }
+    for (uint32_t id = 1; id <= manifest_.nodes; ++id) {
+      const std::string name = fmt::format("node-{}", id);
+      if (is_running(name)) continue;
+      TRY(start(name, {"node", "--coordinator", manifest_.address(), "--id", std::to_string(id),
+                       "--domain", name}));
+    }
+    LET(const pb::VolumeStatus status, await_service(*link));
+    if (!std::exchange(manifest_.created, true)) TRY(manifest_.save(dir_));
+    if (is_new_ || settings_flags(options.settings).empty()) return status;
+    TRY(tune(volume, options.settings));
+    return link->status();
+  }
+
+ private:
+  bool is_running(const std::string& name) const {
+    return lock_holder(dir_ / name / "lock").has_value();
+  }
+
+  Status prepare_folder(const UpOptions& options) {
+    RealRuntime runtime;
+    if (Manifest::exists(dir_)) {
+      LET(manifest_, Manifest::load(dir_));
+    } else {
+      TRY(make_secret(runtime));
+      manifest_.nodes = options.nodes == 0 ? kDefaultNodes : 0;
+    }
+    const Manifest stored = manifest_;
+    manifest_.nodes = std::max(manifest_.nodes, options.nodes);
+    // Below the ports that the kernel hands out, so that none takes it while the volume is down.
+    constexpr uint16_t kFirstPort = 20000;
+    constexpr uint16_t kPorts = 12000;
+    const auto names = daemon_names(manifest_);
+    const bool in_use =
+        std::ranges::any_of(names, [this](const std::string& name) { return is_running(name); });
+    for (int tries = 0; !in_use && (manifest_.port == 0 ||
+                                    !runtime.network().listen(manifest_.address(), [](auto) {}));
+         ++tries) {
+      if (tries == kPorts)
+        return invalid("no loopback port is free; check that the interface lo is up");
+      manifest_.port = kFirstPort + runtime.random() % kPorts;
+    }
+    return stored.port == manifest_.port && stored.nodes == manifest_.nodes ? Ok{}
+                                                                            : manifest_.save(dir_);
+  }
+
+  Status make_secret(Runtime& runtime) {
+    std::error_code ignored;
+    for (const auto& entry : fs::directory_iterator(dir_, ignored)) {
+      if (entry.path().filename() == "lost+found") continue;
+      return invalid(quote(dir_.string()) +
+                     " holds other files, and no volume.json; give --dir an empty folder");
+    }
+    is_new_ = true;
+    return replace_file(dir_ / "secret",
+                        fmt::format("{:016x}{:016x}{:016x}{:016x}\n", runtime.random(),
+                                    runtime.random(), runtime.random(), runtime.random()));
+  }
+
+  Status start_coordinator(const UpOptions& options) {
+    std::vector<std::string> words{"coordinator", "--listen", manifest_.address()};
+    if (!manifest_.created) {
+      words.insert(words.end(), {"--create", "--nodes", std::to_string(manifest_.nodes)});
+      std::ranges::copy(settings_flags(options.settings), std::back_inserter(words));
+    }
+    return start("coordinator", std::move(words));
+  }
+
+  Status start(const std::string& name, std::vector<std::string> words) {
+    words.insert(words.begin(), sibling_program("lhrsd"));
+    words.insert(words.end(), {"--dir", dir_ / name, "--secret-file", dir_ / "secret"});
+    LET(const pid_t child, start_process(words, dir_ / (name + ".log")));
+    started_[name] = child;
+    return Ok{};
+  }
+
+  // A volume that exists goes on without a node that cannot start.
+  Status check_children() {
+    for (auto next = started_.begin(); next != started_.end();) {
+      if (!has_exited(next->second)) {
+        ++next;
+        continue;
+      }
+      const std::string name = started_.extract(next++).key();
+      const Error error = invalid(name + " has stopped: " + last_line(dir_ / (name + ".log")));
+      if (name == "coordinator" || !manifest_.created) return error;
+      report_failure("lhrsfs", error);
+    }
+    return Ok{};
+  }
+
+  Result<pb::VolumeStatus> await_service(Link& link) {
+    const Time deadline = link.runtime.now() + kTimeToStart;
+    for (;; std::this_thread::sleep_for(10ms)) {
+      TRY(check_children());
+      auto status = link.status(0s);
+      const bool late = link.runtime.now() >= deadline;
+      if (!status && (late || !status.is(Code::kUnavailable))) return status;
+      if (!status) continue;
+      const bool all_up = std::ranges::all_of(started_, [&](const auto& daemon) {
+        return daemon.first == "coordinator" ||
+               std::ranges::any_of(status->nodes(), [&](const pb::NodeStatus& node) {
+                 return node.up() && std::cmp_equal(node.info().pid(), daemon.second);
+               });
+      });
+      if (late || (all_up && status->serving())) return status;
+    }
+  }
+
+  Path dir_;
+  Manifest manifest_;
+  std::map<std::string, pid_t> started_;
+  bool is_new_ = false;
+  bool kept_ = false;
+};
+
+}  // namespace
+
+Status up(const UpOptions& options) {
+  const Path point = resolve(options.mount_point);
+  LET(const Path named, options.dir.empty() ? default_folder(point) : Path(options.dir));
+  const Path dir = resolve(named);
+  if (const Path inside = dir.lexically_relative(point); *inside.begin() != "..") {
+    return invalid("the mount would hide the volume's folder " + quote(dir.string()) +
+                   "; choose a --dir outside the mount point");
+  }
+  const auto is_mounted = [&] {
+    const auto mount = mount_at(point);
+    return mount && mount->ours && mount->source == Volume{dir}.source() && !is_dead(*mount);
+  };
+  if (!is_mounted()) TRY(prepare_mount_point(point));
+  if (!Manifest::exists(dir)) {
+    LET(const pb::Settings settings, with_changes(default_settings(), options.settings));
+    TRY(check_enough_domains(settings, options.nodes == 0 ? kDefaultNodes : options.nodes));
+  }
+  TRY(make_folder(dir));
+  LET(const Descriptor lock, lock_folder(dir));
+  Launch launch(dir);
+  LET(const pb::VolumeStatus status, launch.run(options));
+  LET(const Volume volume, Volume::in_folder(dir));
+  if (!is_mounted()) TRY(mount(volume, point, {}, false));
+  launch.keep();
+  fmt::print("Mounted {}. The volume is in {}.\n{}\n", quote(point.string()), quote(dir.string()),
+             tolerance_in_words(status));
+  return Ok{};
+}
+
+Status down(const Volume& volume) {
+  if (!volume.dir)
+    return invalid(
+        "lhrsfs up did not start this volume; use umount, and stop its daemons where they run");
+  const Path& dir = *volume.dir;
+  LET(const Descriptor lock, lock_folder(dir));
+  for (const MountEntry& mount : list_mounts()) {
+    if (mount.ours && mount.source == volume.source() && !unmount(mount.point, false)) {
+      TRY(unmount(mount.point, is_dead(mount)));
+    }
+  }
+  if (const auto mounts = open_path(dir / "mounts.lock", O_RDONLY)) {
+    const auto deadline = std::chrono::steady_clock::now() + 20s;
+    while (flock(mounts->get(), LOCK_EX | LOCK_NB) != 0 &&
+           std::chrono::steady_clock::now() < deadline) {
+      std::this_thread::sleep_for(5ms);
+    }
+  }
+  LET(const Manifest manifest, Manifest::load(dir));
+  std::vector<Path> nodes;
+  for (const std::string& name : daemon_names(manifest)) nodes.push_back(dir / name / "lock");
+  // First, or it would fail over from each node that stops.
+  TRY(stop_lock_holders({nodes.front()}));
+  TRY(stop_lock_holders(nodes));
+  fmt::print("Stopped. The data stays in {}.\n", quote(dir.string()));
+  return Ok{};
+}
+
+}  // namespace lhrs

@@ -1,0 +1,138 @@
+#include "fs/cli/volume.h"
+
+#include <fmt/format.h>
+
+#include <boost/json.hpp>
+
+#include "common/command/program.h"
+#include "common/runtime/real/address.h"
+#include "fs/cli/mount_table.h"
+
+namespace lhrs {
+namespace {
+
+namespace json = boost::json;
+
+constexpr int64_t kFormat = 1;
+constexpr const char* kManifest = "volume.json";
+
+// Mount options and the mount table give meaning to commas, spaces and more.
+std::string percent_encoded(std::string_view text) {
+  std::string encoded;
+  for (const char letter : text) {
+    const bool plain = std::isalnum(static_cast<uint8_t>(letter)) != 0 ||
+                       std::string_view("/.-_:").find(letter) != std::string::npos;
+    encoded += plain ? std::string(1, letter) : "%" + to_hex({&letter, 1});
+  }
+  return encoded;
+}
+
+std::string percent_decoded(const std::string& text) {
+  std::string decoded;
+  for (size_t at = 0; at < text.size(); at += text[at] == '%' ? 3 : 1) {
+    decoded += text[at] == '%'
+                   ? static_cast<char>(std::strtol(text.substr(at + 1, 2).c_str(), nullptr, 16))
+                   : text[at];
+  }
+  return decoded;
+}
+
+}  // namespace
+
+bool Manifest::exists(const Path& dir) {
+  std::error_code ignored;
+  return std::filesystem::exists(dir / kManifest, ignored);
+}
+
+Result<Manifest> Manifest::load(const Path& dir) {
+  LET(const std::string text, read_whole_file(dir / kManifest));
+  const std::string name = quote((dir / kManifest).string());
+  try {
+    const json::value stored = json::parse(text.substr(std::min(text.find('{'), text.size())));
+    if (const int64_t format = stored.at("format").as_int64(); format > kFormat) {
+      return invalid(
+          fmt::format("{} has format {}, and this version reads up to {}; upgrade lhrsfs", name,
+                      format, kFormat));
+    }
+    return Manifest{stored.at("port").to_number<uint16_t>(),
+                    stored.at("nodes").to_number<uint16_t>(), stored.at("created").as_bool()};
+  } catch (const std::exception&) {
+    return invalid(
+        name +
+        R"( is garbled; write it as {"format": 1, "port": 20000, "nodes": 6, "created": true}, with the number of nodes)");
+  }
+}
+
+Status Manifest::save(const Path& dir) const {
+  const json::value stored{
+      {"format", kFormat}, {"port", port}, {"nodes", nodes}, {"created", created}};
+  return replace_file(dir / kManifest, json::serialize(stored) + "\n");
+}
+
+Result<Volume> Volume::find(const std::string& name, const std::string& secret_file) {
+  const Path path = resolve(name);
+  if (const auto mount = mount_at(path); mount && mount->ours) return of_source(mount->source);
+  if (!name.empty() && Manifest::exists(path)) return in_folder(path);
+  if (name.find('/') != std::string::npos || !parse_addresses(name)) {
+    return invalid(quote(name) +
+                   " is no volume; give a mount point, a folder made by lhrsfs up, or HOST:PORT");
+  }
+  if (secret_file.empty())
+    return invalid("an address needs the volume's secret; add --secret-file FILE");
+  return Volume{std::nullopt, name, resolve(secret_file)};
+}
+
+Result<Volume> Volume::in_folder(const Path& dir) {
+  LET(const Manifest manifest, Manifest::load(dir));
+  return Volume{dir, manifest.address(), dir / "secret"};
+}
+
+Result<Volume> Volume::of_source(const std::string& source) {
+  const size_t mark = source.find('@');
+  if (mark == std::string::npos) return in_folder(percent_decoded(source));
+  return Volume{std::nullopt, percent_decoded(source.substr(0, mark)),
+                percent_decoded(source.substr(mark + 1))};
+}
+
+std::string Volume::source() const {
+  return dir ? percent_encoded(dir->string())
+             : percent_encoded(coordinators) + "@" + percent_encoded(secret_file.string());
+}
+
+Result<std::unique_ptr<Link>> Link::to(const Volume& volume) {
+  LET(std::vector<std::string> coordinators, parse_addresses(volume.coordinators));
+  LET(std::string secret, read_secret(volume.secret_file));
+  return std::make_unique<Link>(volume, std::move(coordinators), std::move(secret));
+}
+
+Duration Link::fitted(Duration patience) const {
+  return volume_.dir && !lock_holder(*volume_.dir / "coordinator" / "lock") ? 0s : patience;
+}
+
+Error Link::explained(const Error& error) const {
+  if (error.code != Code::kUnavailable) return error;
+  return unavailable("no coordinator answers (" + error.message + "); start it with " +
+                     (volume_.dir ? "lhrsfs up" : "lhrsd coordinator"));
+}
+
+Result<pb::Reply> Link::ask(pb::Request request, Duration patience) {
+  auto reply = runtime.run(
+      client.locator().ask_coordinator(std::move(request), runtime.now() + fitted(patience)));
+  return reply ? reply : explained(reply.error());
+}
+
+Result<pb::VolumeStatus> Link::status(Duration patience) {
+  pb::Request request;
+  request.mutable_status();
+  LET(const pb::Reply reply, ask(std::move(request), patience));
+  if (std::cmp_not_equal(reply.status().files_size(), kFileCount))
+    return invalid("the status is garbled; upgrade the older program");
+  return reply.status();
+}
+
+Status Link::connect() {
+  const Status connected = runtime.run(client.locator().connect(runtime.now() + fitted(kPatience)));
+  return connected ? connected : explained(connected.error());
+}
+
+}  // namespace lhrs

@@ -1,0 +1,57 @@
+#pragma once
+
+#include "common/client/client.h"
+#include "common/runtime/real/posix.h"
+#include "common/runtime/real/real_runtime.h"
+
+namespace lhrs {
+
+// What `up` remembers of a volume, in DIR/volume.json.
+struct Manifest {
+  uint16_t port = 0;  // of the coordinator, which the nodes and mounts find again after a restart
+  uint32_t nodes = 0;
+  bool created = false;  // from then on, a coordinator without state must ask the nodes
+
+  static bool exists(const Path& dir);
+  static Result<Manifest> load(const Path& dir);
+  Status save(const Path& dir) const;
+  std::string address() const { return "127.0.0.1:" + std::to_string(port); }
+};
+
+// How to reach a volume.
+struct Volume {
+  std::optional<Path> dir;  // if `up` made it
+  std::string coordinators;
+  Path secret_file;
+
+  // From a mount point, a folder or addresses.
+  static Result<Volume> find(const std::string& name, const std::string& secret_file);
+  static Result<Volume> in_folder(const Path& dir);
+  // A mount's source names its volume.
+  static Result<Volume> of_source(const std::string& source);
+  std::string source() const;
+};
+
+// A command's connection to a volume.
+class Link {
+ public:
+  static Result<std::unique_ptr<Link>> to(const Volume& volume);
+  Link(Volume volume, std::vector<std::string> coordinators, std::string secret)
+      : client(runtime, std::move(coordinators), std::move(secret)), volume_(std::move(volume)) {}
+
+  Result<pb::Reply> ask(pb::Request request, Duration patience = kPatience);
+  Result<pb::VolumeStatus> status(Duration patience = kPatience);
+  // Needed before the client reads or writes.
+  Status connect();
+
+  RealRuntime runtime;
+  Client client;
+
+ private:
+  static constexpr Duration kPatience = 6s;
+  Error explained(const Error& error) const;
+  Duration fitted(Duration patience) const;
+  Volume volume_;
+};
+
+}  // namespace lhrs

@@ -1,0 +1,64 @@
+#include <fmt/format.h>
+
+#include "fs/cli/commands.h"
+
+namespace lhrs {
+namespace {
+
+// Nodes start some work only after a pause in writing, so one idle moment proves nothing.
+constexpr Duration kIdleFor = 1200ms;
+
+void draw(const std::string& work, const pb::Rebuild& rebuild) {
+  constexpr uint64_t kBarWidth = 24;
+  constexpr size_t kLineWidth = 79;
+  std::string line = work;
+  if (rebuild.total_bytes() > 0) {
+    line = fmt::format("[{:{}}] {}",
+                       std::string(rebuild.done_bytes() * kBarWidth / rebuild.total_bytes(), '#'),
+                       kBarWidth, progress_in_words(rebuild));
+  }
+  if (isatty(STDERR_FILENO) != 0) fmt::print(stderr, "\r\033[K{}", line.substr(0, kLineWidth));
+}
+
+// It cleans up as a mount does, so that it also ends when no mount is left to do that.
+Task<Status> await_idle(Client& client, Time deadline) {
+  Runtime& runtime = client.runtime();
+  Catalog catalog(client);
+  FileTable files(catalog);
+  Janitor janitor(files);
+  janitor.start(kIdleFor / 3);
+  const Finally clear([] { draw("", {}); });
+  pb::Request request;
+  request.mutable_status();
+  Time busy_at = runtime.now();
+  for (uint64_t searches = 0;; co_await runtime.sleep(100ms)) {
+    const auto reply = co_await client.locator().ask_coordinator(request, runtime.now());
+    const pb::VolumeStatus& status = reply ? reply->status() : pb::VolumeStatus::default_instance();
+    std::vector<std::string> work(status.work().begin(), status.work().end());
+    if (!reply) work.push_back("waiting for a coordinator (" + reply.error().message + ")");
+    if (status.health() == pb::VolumeStatus::UNAVAILABLE)
+      work.emplace_back("waiting for nodes that hold unavailable data");
+    if (janitor.backlog() != 0) work.emplace_back("deleting, or cleaning up after a mount");
+    const std::string text = fmt::format("{}", fmt::join(work, "; "));
+    draw(text, status.rebuild());
+    if (!work.empty()) {
+      busy_at = runtime.now();
+      searches = janitor.searches();
+      if (runtime.now() >= deadline) co_return unavailable("timed out while " + text);
+    } else if (runtime.now() >= busy_at + kIdleFor && janitor.searches() > searches + 1) {
+      for (const std::string& line : status.blocked()) fmt::print("Waiting: {}\n", line);
+      co_return Ok{};
+    }
+  }
+}
+
+}  // namespace
+
+Status wait_until_idle(const Volume& volume, std::optional<Duration> timeout) {
+  LET(const auto link, Link::to(volume));
+  const Time deadline = timeout ? link->runtime.now() + *timeout : kNever;
+  TRY(link->connect());
+  return link->runtime.run(await_idle(link->client, deadline));
+}
+
+}  // namespace lhrs

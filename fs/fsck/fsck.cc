@@ -1,0 +1,112 @@
+#include "fs/fsck/fsck.h"
+
+#include <fmt/format.h>
+
+#include "fs/fsck/faults.h"
+
+namespace lhrs {
+namespace {
+
+// One repair can uncover the next: a lost directory's entries go, and then their files have no
+// name.
+constexpr int kMostRounds = 12;
+// Longer than any operation of a live mount stays half done.
+constexpr Duration kTimeToPass = 1500ms;
+
+Task<Status> give_up_lost_buckets(Client& client) {
+  Runtime& runtime = client.runtime();
+  const Time deadline = runtime.now() + 1min;
+  pb::Request request;
+  request.mutable_accept_loss();
+  CO_TRY(co_await client.locator().ask_coordinator(request, deadline));
+  request.mutable_status();
+  for (;; co_await runtime.sleep(100ms)) {
+    CO_LET(const pb::Reply reply, co_await client.locator().ask_coordinator(request, deadline));
+    if (reply.status().serving() && reply.status().health() != pb::VolumeStatus::UNAVAILABLE) break;
+    if (runtime.now() >= deadline)
+      co_return unavailable("the new buckets do not start; see lhrsfs status");
+  }
+  co_return co_await client.locator().connect(deadline);
+}
+
+void summarize(const Inventory& inventory, FsckReport& report) {
+  report.inodes = inventory.files.size();
+  report.blocks = 0;
+  for (const auto& [id, blocks] : inventory.blocks) report.blocks += blocks.size();
+  for (const FileId file : {FileId::kBlocks, FileId::kNames}) {
+    if (const size_t silent = inventory.silent.at(raw(file)).size(); silent > 0) {
+      report.unavailable = true;
+      report.faults.push_back(
+          fmt::format("{} of {} cannot be read", counted(silent, "bucket"), name_of(file)));
+    }
+  }
+}
+
+bool has_given_up(const Inventory& inventory) {
+  return std::ranges::any_of(inventory.given_up,
+                             [](const auto& buckets) { return !buckets.empty(); });
+}
+
+Task<Status> tell_all_buckets(Client& client, pb::Access request) {
+  CO_TRY(co_await client.broadcast(FileId::kBlocks, request));
+  co_return co_await client.broadcast(FileId::kNames, request);
+}
+
+// Once every loss is marked, a missing record means again that there is none.
+Task<Status> conclude(Client& client, bool after_loss) {
+  pb::Access request;
+  request.mutable_sync();
+  CO_TRY(co_await tell_all_buckets(client, request));
+  request.mutable_forget_loss();
+  co_return after_loss ? co_await tell_all_buckets(client, request) : Ok{};
+}
+
+}  // namespace
+
+Task<Result<FsckReport>> fsck(Client& client, FsckOptions options) {
+  if (options.accept_loss) CO_TRY(co_await give_up_lost_buckets(client));
+  const bool repair = options.repair || options.accept_loss;
+  FsckReport report;
+  std::set<std::string> seen_before;
+  for (int round = 1;; ++round) {
+    Catalog catalog(client);
+    catalog.transactor().take_lost_for_absent();
+    CO_LET(const Inventory inventory, co_await Inventory::take(client, catalog.transactor()));
+    const bool complete =
+        std::ranges::all_of(inventory.silent, [](const auto& buckets) { return buckets.empty(); });
+    const std::vector<Fault> faults = find_faults(catalog, inventory);
+    std::set<std::string> seen;
+    bool again = false;
+    report.faults.clear();
+    report.damaged.clear();
+    for (const Fault& fault : faults) {
+      const bool confirmed = !complete || seen_before.contains(fault.text + fault.evidence);
+      seen.insert(fault.text + fault.evidence);
+      if (!fault.mend) {
+        (complete ? report.damaged : report.faults).push_back(fault.text);
+      } else if (!confirmed) {
+        again |= round == 1 || (repair && !report.mended.empty());
+      } else if (repair && complete && round < kMostRounds) {
+        const Status mended = co_await fault.mend();
+        if (!mended.is(Code::kConflict)) CO_TRY(mended);
+        if (mended) report.mended.push_back(fault.text);
+        again = true;
+      } else {
+        report.faults.push_back(fault.text);
+      }
+    }
+    // Decisions of the repairs are removed in the background.
+    if (again) co_await client.runtime().sleep(kTimeToPass);
+    seen_before = std::move(seen);
+    if (again && round < kMostRounds) continue;
+    summarize(inventory, report);
+    if (repair && report.faults.empty()) {
+      CO_TRY(co_await conclude(client, has_given_up(inventory)));
+    } else if (has_given_up(inventory)) {
+      report.faults.emplace_back("buckets were given up, and the losses are not all marked yet");
+    }
+    co_return report;
+  }
+}
+
+}  // namespace lhrs

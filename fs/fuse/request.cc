@@ -1,0 +1,104 @@
+#include "fs/fuse/request.h"
+
+#include <spdlog/spdlog.h>
+
+#include <csignal>
+
+#include "common/runtime/real/posix.h"
+
+namespace lhrs {
+namespace {
+
+// The kernel reports every signal, and few programs expect EINTR from a file. So one that only
+// runs a handler ends a call no sooner than a failover would have.
+constexpr Duration kHandledSignalAfter = 4s;
+
+// The kernel marks every thread of a process that a signal ends with SIGKILL.
+bool is_dying(uint32_t thread) {
+  constexpr std::string_view kPending = "SigPnd:";
+  const auto status = read_whole_file("/proc/" + std::to_string(thread) + "/status");
+  const size_t at = status ? status->find(kPending) : std::string::npos;
+  if (at == std::string::npos) return false;
+  return (std::strtoull(&(*status)[at + kPending.size()], nullptr, 16) >> (SIGKILL - 1) & 1) != 0;
+}
+
+timespec timespec_of(const pb::Timestamp& time) { return {time.seconds(), time.nanoseconds()}; }
+
+}  // namespace
+
+struct stat stat_of(const Inode& inode, uint32_t block_size) {
+  const pb::Inode& data = inode.data;
+  struct stat status{};
+  status.st_ino = raw(inode.id);
+  status.st_mode = data.mode();
+  status.st_nlink = data.links();
+  status.st_uid = data.uid();
+  status.st_gid = data.gid();
+  status.st_rdev = data.device();
+  status.st_size = S_ISDIR(data.mode()) ? 4 * kKiB : static_cast<off_t>(data.size());
+  status.st_blksize = block_size;
+  status.st_blocks = static_cast<blkcnt_t>(divide_up(data.allocated(), S_BLKSIZE));
+  status.st_atim = timespec_of(data.atime());
+  status.st_mtim = timespec_of(data.mtime());
+  status.st_ctim = timespec_of(data.ctime());
+  return status;
+}
+
+Request::Request(fuse_req_t raw, Client& client, Scope& watchers)
+    : raw_(raw), client_(client), watchers_(watchers), started_(client.runtime().now()) {
+  const fuse_ctx& context = *fuse_req_ctx(raw);
+  who_ = {context.uid, context.gid, static_cast<uint32_t>(context.pid), context.umask};
+}
+
+bool Request::in_group(uint32_t gid) const {
+  if (who_.uid == 0 || who_.gid == gid) return true;
+  std::vector<gid_t> groups(kKiB);
+  const int count = raw_ == nullptr
+                        ? 0
+                        : fuse_req_getgroups(raw_, static_cast<int>(groups.size()), groups.data());
+  groups.resize(std::clamp<int>(count, 0, static_cast<int>(groups.size())));
+  return std::ranges::find(groups, gid) != groups.end();
+}
+
+void Request::accept_interrupts() {
+  if (raw_ == nullptr) return;
+  fuse_req_interrupt_func(
+      raw_,
+      [](fuse_req_t /*raw*/, void* data) {
+        Request& request = *static_cast<Request*>(data);
+        if (!std::exchange(request.interrupted_, true))
+          request.watchers_.spawn(give_up(request.shared_from_this()));
+      },
+      this);
+}
+
+Task<> Request::give_up(std::shared_ptr<Request> self) {
+  Runtime& runtime = self->client_.runtime();
+  while (!self->answered()) {
+    co_await runtime.sleep(100ms);
+    if (!self->answered() &&
+        (runtime.now() >= self->started_ + kHandledSignalAfter || is_dying(self->who_.pid))) {
+      self->fail(posix(EINTR));
+    }
+  }
+}
+
+void Request::fail(const Error& error) {
+  static Time quiet_until;
+  if (error.code != Code::kPosix && client_.runtime().now() >= quiet_until) {
+    spdlog::warn("a call fails: {}", error.message);
+    quiet_until = client_.runtime().now() + 1s;
+  }
+  reply(fuse_reply_err, errno_of(error));
+}
+
+fuse_entry_param Request::entry_of(const Inode& inode) const {
+  fuse_entry_param entry{};
+  entry.ino = raw(inode.id);
+  entry.attr = stat_of(inode, client_.settings().block_size());
+  const std::chrono::duration<double> left = inode.as_of + kCacheTime - client_.runtime().now();
+  entry.attr_timeout = entry.entry_timeout = std::max(left.count(), 0.0);
+  return entry;
+}
+
+}  // namespace lhrs

@@ -1,0 +1,150 @@
+#include "fs/vfs/blocks.h"
+
+#include "common/addressing/settings.h"
+#include "common/runtime/concurrency.h"
+
+namespace lhrs {
+namespace {
+
+Error lost_block() { return {Code::kDamaged, "a block is lost; run lhrsfs fsck"}; }
+
+}  // namespace
+
+Blocks::Blocks(Client& client, InodeId id, const pb::Inode& inode)
+    : client_(client),
+      id_(id),
+      generation_(inode.generation()),
+      reach_(std::max<uint64_t>(inode.reach(), 1)),
+      truncations_(inode.truncations().begin(), inode.truncations().end()) {}
+
+uint32_t Blocks::visible_length(uint64_t block, uint64_t tag, uint32_t length) const {
+  const uint64_t start = block * block_size();
+  for (const pb::Truncation& truncation : truncations_) {
+    if ((tag & ~kLostFlag) >= truncation.generation()) continue;
+    length = std::min<uint64_t>(length, truncation.size() - std::min(truncation.size(), start));
+  }
+  return length;
+}
+
+Task<Result<Bytes>> Blocks::read(uint64_t block, uint32_t offset, uint32_t length) const {
+  const Key key = block_key(id_, block);
+  pb::Read request;
+  request.add_names(key.name);
+  request.set_offset(offset);
+  request.set_length(length);
+  CO_LET(const Found found, co_await client_.read(FileId::kBlocks, key.hash, std::move(request)));
+  if (found.records.empty()) co_return found.lost ? Result<Bytes>(lost_block()) : Bytes();
+  const Record& record = found.records.front();
+  const uint32_t visible = visible_length(block, record.tag, record.length);
+  if (offset >= visible) co_return Bytes();
+  if ((record.tag & kLostFlag) != 0) co_return lost_block();
+  co_return record.bytes.slice(0, visible - offset);
+}
+
+Task<Result<std::map<uint64_t, Blocks::Stored>>> Blocks::list(uint64_t first, uint64_t end) const {
+  std::map<uint64_t, Stored> blocks;
+  end = std::min(end, reach_);
+  if (first >= end) co_return blocks;
+  const auto take = [&](Found& found) {
+    for (const Record& record : found.records) {
+      const uint64_t block = number_of_block(record.key);
+      const uint32_t visible = visible_length(block, record.tag, record.length);
+      blocks[block] = {visible, visible < record.length, (record.tag & kLostFlag) != 0};
+    }
+    return true;
+  };
+  pb::Read request;
+  request.set_length(0);
+  if (end - first > client_.image(FileId::kBlocks).buckets()) {
+    request.mutable_range()->set_from(block_key(id_, first).name);
+    request.mutable_range()->set_to(block_key(id_, end).name);
+    CO_TRY(co_await client_.scan(FileId::kBlocks, std::move(request), take));
+    co_return blocks;
+  }
+  std::vector<Task<Result<Found>>> reads;
+  for (uint64_t block = first; block < end; ++block) {
+    const Key key = block_key(id_, block);
+    request.clear_names();
+    request.add_names(key.name);
+    reads.push_back(client_.read(FileId::kBlocks, key.hash, request));
+  }
+  for (auto& found : co_await all(client_.runtime(), std::move(reads), kBlocksAtOnce)) {
+    CO_TRY(found);
+    take(*found);
+  }
+  co_return blocks;
+}
+
+Task<Status> Blocks::change(BlockChange change, BlockEffects& effects) const {
+  pb::Change message;
+  message.set_kind(change.bytes.empty() ? pb::Change::ZERO : pb::Change::UPDATE);
+  *message.mutable_key() = to_message(block_key(id_, change.block));
+  message.set_tag(generation_);
+  message.set_offset(change.offset);
+  message.set_length(change.cleared);
+  for (const pb::Truncation& truncation : truncations_) {
+    const uint32_t kept = visible_length(change.block, truncation.generation() - 1, block_size());
+    if (kept == block_size()) continue;
+    pb::Cut& cut = *message.add_cuts();
+    cut.set_tag(truncation.generation());
+    cut.set_length(kept);
+  }
+  return send(std::move(message), std::move(change.bytes), effects);
+}
+
+Task<Status> Blocks::send(pb::Change change, Bytes bytes, BlockEffects& effects) const {
+  const uint64_t hash = change.key().hash();
+  pb::Write request;
+  request.set_use_reserve(bytes.empty());
+  *request.add_changes() = std::move(change);
+  CO_LET(const Written written,
+         co_await client_.write(FileId::kBlocks, hash, std::move(request), {std::move(bytes)}));
+  effects.growth += written.growth;
+  effects.buckets.insert(written.bucket);
+  co_return Ok{};
+}
+
+Task<Result<int64_t>> Blocks::reap(bool everything) const {
+  uint64_t first = everything ? 0 : reach_;
+  for (const pb::Truncation& truncation : truncations_) {
+    first = std::min(first, truncation.size() / block_size());
+  }
+  std::map<uint64_t, Stored> blocks{{0, {0, true}}};
+  if (reach_ > 1) {
+    CO_LET(blocks, co_await list(first, reach_));
+  }
+  BlockEffects effects;
+  for (auto next = blocks.begin(); next != blocks.end();) {
+    std::vector<Task<Status>> changes;
+    for (; next != blocks.end() && changes.size() < 16 * kBlocksAtOnce; ++next) {
+      if (everything) {
+        pb::Change erase;
+        erase.set_kind(pb::Change::ERASE);
+        *erase.mutable_key() = to_message(block_key(id_, next->first));
+        changes.push_back(send(std::move(erase), {}, effects));
+      } else if (next->second.stale) {
+        changes.push_back(change({next->first}, effects));
+      }
+    }
+    CO_TRY(co_await all_ok(client_.runtime(), std::move(changes), kBlocksAtOnce / 2));
+  }
+  // All buckets, for what another mount has reaped must be on disk as well.
+  CO_TRY(co_await sync());
+  co_return effects.growth;
+}
+
+Task<Status> Blocks::sync() const {
+  if (reach_ > client_.image(FileId::kBlocks).buckets()) {
+    pb::Access request;
+    request.mutable_sync();
+    co_return co_await client_.broadcast(FileId::kBlocks, std::move(request));
+  }
+  std::vector<Task<Status>> syncs;
+  syncs.reserve(reach_);
+  for (uint64_t block = 0; block < reach_; ++block) {
+    syncs.push_back(client_.sync_hash(FileId::kBlocks, block_key(id_, block).hash));
+  }
+  co_return co_await all_ok(client_.runtime(), std::move(syncs), kBlocksAtOnce);
+}
+
+}  // namespace lhrs

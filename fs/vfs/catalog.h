@@ -1,0 +1,121 @@
+#pragma once
+
+#include <list>
+#include <unordered_map>
+
+#include "fs/vfs/layout.h"
+
+namespace lhrs {
+
+// How long names and attributes may lag behind other mounts.
+inline constexpr Duration kCacheTime = 1s;
+
+struct Inode {
+  InodeId id{};
+  pb::Inode data;
+  Time as_of;  // it was so at this time or later
+};
+
+struct DirectoryEntry {
+  std::string name;
+  InodeId inode{};
+  uint32_t type = 0;
+};
+
+class Operation;
+
+// The namespace's records, through a bounded cache. A missing inode is ESTALE.
+class Catalog {
+ public:
+  enum class Freshness : uint8_t { kAny, kRecent, kNow, kDurable };
+
+  explicit Catalog(Client& client) : client_(client), transactor_(client, FileId::kNames) {}
+
+  Client& client() const { return client_; }
+  Transactor& transactor() { return transactor_; }
+  pb::Timestamp now() const { return timestamp_of(client_.runtime().wall_time()); }
+
+  Task<Result<Inode>> inode(InodeId id, Freshness freshness);
+  Task<Result<Version>> get(Key key, bool durable = false);
+  // One round trip if the inode shares its directory's bucket. The directory is refreshed too.
+  Task<Result<Inode>> lookup(InodeId directory, std::string name);
+  // Entries whose keys are from `from` on; `from` is left at the next page, or empty at the end.
+  Task<Result<std::vector<DirectoryEntry>>> list(InodeId directory, std::string& from);
+  // The entry's inode, if the cache has both, and recently.
+  std::optional<Inode> cached_child(InodeId directory, const DirectoryEntry& entry);
+
+  // Runs the body, again if need be, until its changes commit or it fails on current records.
+  using Body = std::function<Task<Status>(Operation&)>;
+  Task<Status> run(Body body);
+
+ private:
+  friend class Operation;
+  struct Cached {
+    Version version;
+    Time as_of;
+    uint64_t tick = 0;
+  };
+  // When a request was sent.
+  struct Moment {
+    Time time;
+    uint64_t tick;
+  };
+
+  Moment moment() { return {client_.runtime().now(), ++ticks_}; }
+  const Cached* find(const std::string& name, Duration max_age = Duration::max());
+  // Returns the version, or a later one of the same inode that overtook it.
+  Version remember(Version version, Moment moment);
+  void forget(const std::string& name);
+  Task<Result<std::map<std::string, Version>>> remember_all(std::vector<Record> records,
+                                                            Moment moment);
+
+  Client& client_;
+  Transactor transactor_;
+  uint64_t ticks_ = 0;
+  std::list<Cached> by_use_;
+  std::unordered_map<std::string, std::list<Cached>::iterator> by_name_;
+};
+
+// One attempt at an atomic change of the namespace. The first attempt reads from the cache, since
+// the commit checks everything that was read.
+class Operation {
+ public:
+  Operation(Catalog& catalog, bool use_cache)
+      : catalog_(catalog), use_cache_(use_cache), now_(catalog.now()) {}
+
+  const pb::Timestamp& now() const { return now_; }
+  Transaction& transaction() { return transaction_; }
+
+  Task<Result<Version>> get(Key key);
+  // As get, for a record that is seldom there: the first attempt does not look.
+  Task<Result<Version>> get_rare(Key key);
+  // Changes to the inode are committed.
+  Task<Result<pb::Inode*>> inode(InodeId id);
+  Task<Result<pb::Inode*>> directory(InodeId id);
+  pb::Inode& create_inode(InodeId id) { return inodes_[id]; }
+  void erase_inode(InodeId id);
+  void touch(pb::Inode& inode) const { *inode.mutable_mtime() = *inode.mutable_ctime() = now_; }
+
+  Task<Result<std::optional<pb::Entry>>> entry(InodeId directory, std::string_view name);
+  void put_entry(InodeId directory, std::string_view name, InodeId id, uint32_t mode);
+  // Has some mount delete the blocks that the inode no longer needs.
+  Task<Status> add_chore(InodeId id);
+
+ private:
+  friend class Catalog;
+  // False if there is nothing to commit.
+  bool seal();
+
+  Catalog& catalog_;
+  bool use_cache_;
+  bool guessed_ = false;
+  pb::Timestamp now_;
+  Transaction transaction_;
+  std::map<InodeId, pb::Inode> inodes_;
+};
+
+// With the links of an inode that has one name.
+pb::Inode& make_inode(Operation& operation, InodeId id, uint32_t mode, uint32_t uid, uint32_t gid);
+void make_directory(Operation& operation, InodeId id, InodeId parent, uint32_t uid, uint32_t gid);
+
+}  // namespace lhrs

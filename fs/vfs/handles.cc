@@ -1,0 +1,101 @@
+#include <fcntl.h>
+#include <sys/stat.h>
+
+#include "fs/vfs/vfs.h"
+
+namespace lhrs {
+namespace {
+
+constexpr size_t kMostToldStale = 64;
+
+std::unique_ptr<FileHandle> make_handle(std::shared_ptr<OpenFile> file, const Inode& inode,
+                                        int flags) {
+  auto handle = std::make_unique<FileHandle>(std::move(file), (flags & O_DIRECT) == 0);
+  handle->keeps_access_time = (flags & O_NOATIME) != 0;
+  handle->mode = inode.data.mode();
+  handle->flags = flags;
+  return handle;
+}
+
+Status report_losses(FileHandle& handle, Status own) {
+  const uint64_t losses = handle.file->losses();
+  if (std::exchange(handle.losses_seen, losses) == losses || !own) return own;
+  return handle.file->last_loss();
+}
+
+}  // namespace
+
+Task<Result<std::unique_ptr<FileHandle>>> Vfs::open(InodeId id, int flags, uint32_t pid) {
+  const bool was_open = files_.files.contains(id);
+  // Listed in the lease from before it is seen to have a name, so that nobody deletes it.
+  auto file = files_.open(id);
+  CO_LET(const Inode inode, co_await catalog_.inode(id, Catalog::Freshness::kNow));
+  // The kernel looks a name up again only once, so the second answer must do.
+  const bool again = std::erase(told_stale_, pid) > 0;
+  if ((renamed(inode) || (inode.data.links() == 0 && !was_open)) && !again) {
+    if (told_stale_.size() == kMostToldStale) told_stale_.pop_front();
+    told_stale_.push_back(pid);
+    co_return posix(ESTALE);
+  }
+  auto handle = make_handle(std::move(file), inode, flags);
+  handle->changed = changed(inode);
+  co_return handle;
+}
+
+std::unique_ptr<FileHandle> Vfs::open_new(const Inode& inode, int flags) {
+  changed(inode);
+  auto file = files_.open(inode.id);
+  file->set_own_version(inode.data.data_version());
+  return make_handle(std::move(file), inode, flags);
+}
+
+Task<Result<Parts>> Vfs::read(FileHandle& handle, uint64_t offset, uint64_t length) {
+  CO_LET(Parts parts, co_await handle.reader.read(offset, length));
+  if (!handle.keeps_access_time && access_times_ != AccessTimes::kNever) {
+    const auto inode = co_await catalog_.inode(handle.file->id(), Catalog::Freshness::kAny);
+    if (inode && !handle.file->has_access_time() && access_time_due(inode->data)) {
+      files_.tasks.spawn(update_access_time(inode->id, handle.file));
+      // Once a handle, or a file that is being written would cost a write for every read.
+      handle.keeps_access_time = access_times_ == AccessTimes::kRelative;
+    }
+  }
+  co_return parts;
+}
+
+Task<Status> Vfs::allocate(FileHandle& handle, int mode, uint64_t offset, uint64_t length) {
+  const int clearing = FALLOC_FL_PUNCH_HOLE | FALLOC_FL_ZERO_RANGE;
+  if ((mode & ~(clearing | FALLOC_FL_KEEP_SIZE)) != 0) co_return posix(EOPNOTSUPP);
+  const uint64_t end = offset + length;
+  if (end > kLargestFile) co_return posix(EFBIG);
+  if ((mode & clearing) == 0) {
+    // Nothing can be reserved where every write needs room in the journals of several nodes.
+    CO_LET(const Space now, co_await space());
+    CO_LET(const Inode inode, co_await attributes(handle.file->id()));
+    if (now.used_bytes > 0 && length > now.free_bytes + inode.data.allocated())
+      co_return posix(ENOSPC);
+  }
+  co_return co_await handle.file->clear(offset, (mode & clearing) != 0 ? end : offset,
+                                        (mode & FALLOC_FL_KEEP_SIZE) != 0 ? 0 : end);
+}
+
+Task<Status> Vfs::flush(FileHandle& handle) {
+  co_return report_losses(handle, co_await handle.file->flush());
+}
+
+Task<Status> Vfs::sync(FileHandle& handle) {
+  co_return report_losses(handle, co_await handle.file->sync());
+}
+
+Task<> Vfs::release(FileHandle& handle) {
+  const auto owners = handle.file->lock_owners;
+  for (const auto& [owner, through] : owners) {
+    if (through != &handle) continue;
+    // Nobody can be told of a failure, and the lock would stay for as long as the mount.
+    while ((co_await try_lock(handle, {LockRequest::Type::kUnlock, owner.first, owner.second}))
+               .is(Code::kUnavailable)) {
+      co_await client_.runtime().sleep(kRenewEvery);
+    }
+  }
+}
+
+}  // namespace lhrs

@@ -1,0 +1,160 @@
+#include "fs/vfs/janitor.h"
+
+#include <sys/stat.h>
+
+#include "common/runtime/coverage.h"
+
+namespace lhrs {
+namespace {
+
+// A later search finds those that do not fit.
+constexpr size_t kMostChores = 65536;
+constexpr size_t kChoresAtOnce = 16;
+
+}  // namespace
+
+Janitor::Janitor(FileTable& files)
+    : files_(files), catalog_(files.catalog), client_(catalog_.client()), watch_(catalog_) {}
+
+void Janitor::start(Duration search_every) {
+  tasks_.spawn(watch_.run());
+  tasks_.spawn(keep_searching(search_every));
+  tasks_.spawn(keep_working());
+}
+
+void Janitor::notice(InodeId id, bool orphan) {
+  if (chores_.size() >= kMostChores) return;
+  Chore& chore = chores_[id];
+  chore = {watch_.next_look(), orphan, chore.notices + 1};
+}
+
+MountWatch::Use Janitor::use_of(InodeId id, const Chore& chore) const {
+  return files_.files.contains(id) ? MountWatch::Use::kOpen : watch_.use_of(id, chore.look);
+}
+
+std::optional<size_t> Janitor::backlog() const {
+  if (searches_ == 0 || watch_.looks() == 0) return std::nullopt;
+  const size_t chores = std::ranges::count_if(chores_, [this](const auto& entry) {
+    return !entry.second.orphan || use_of(entry.first, entry.second) != MountWatch::Use::kOpen;
+  });
+  return chores + decisions_.size() + watch_.doubtful();
+}
+
+Task<> Janitor::keep_searching(Duration every) {
+  for (;;) {
+    if (co_await search()) ++searches_;
+    co_await client_.runtime().sleep(every);
+  }
+}
+
+Task<Status> Janitor::search() {
+  std::set<Key> decisions;
+  pb::Read request;
+  request.set_length(0);
+  request.mutable_range()->set_from(prefix_of(Kind::kChore));
+  request.mutable_range()->set_to(prefix_end(std::string(Transactor::kDecisionPrefix)));
+  CO_TRY(co_await client_.scan(FileId::kNames, std::move(request), [&](Found& found) {
+    for (Record& record : found.records) {
+      if (record.key.name.starts_with(Transactor::kDecisionPrefix)) {
+        decisions.insert(std::move(record.key));
+      } else if (const InodeId id{owner_of(record.key)}; !chores_.contains(id)) {
+        notice(id);
+      }
+    }
+    return chores_.size() < kMostChores;
+  }));
+  // A live mount removes its own within a second.
+  const std::set<Key> earlier = std::exchange(decisions_, decisions);
+  for (const Key& decision : decisions) {
+    if (earlier.contains(decision)) CO_TRY(co_await catalog_.transactor().finish(decision));
+  }
+  co_return Ok{};
+}
+
+Task<> Janitor::keep_working() {
+  for (;;) {
+    co_await watch_.looked().wait();
+    std::vector<InodeId> due;
+    for (const auto& [id, chore] : chores_) {
+      if (!chore.orphan || use_of(id, chore) == MountWatch::Use::kClosed) due.push_back(id);
+    }
+    while (!due.empty()) {
+      std::vector<Task<Status>> batch;
+      for (; !due.empty() && batch.size() < 16 * kChoresAtOnce; due.pop_back())
+        batch.push_back(work_on(due.back()));
+      std::ignore = co_await all_ok(client_.runtime(), std::move(batch), kChoresAtOnce);
+    }
+  }
+}
+
+Task<Status> Janitor::work_on(InodeId id) {
+  const Chore before = chores_[id];
+  // No block may go while a power cut could bring its file back.
+  auto inode = co_await catalog_.inode(id, Catalog::Freshness::kDurable);
+  if (!inode && !is_errno(inode.error(), ESTALE)) co_return inode.error();
+  if (inode && inode->data.links() > 0) {
+    CO_TRY(co_await reap_truncations(std::move(*inode)));
+  } else if (inode && !before.orphan) {
+    // The chore may have been for a truncation when it was noticed.
+    chores_[id] = {watch_.next_look(), true, before.notices};
+    if (use_of(id, before) != MountWatch::Use::kOpen) co_return Ok{};
+    co_return co_await reap_truncations(std::move(*inode));
+  } else {
+    CO_TRY(co_await delete_orphan(id, inode ? inode->data : pb::Inode()));
+  }
+  if (chores_[id].notices == before.notices) chores_.erase(id);
+  co_return Ok{};
+}
+
+Task<Status> Janitor::reap_truncations(InodeId id) {
+  CO_LET(Inode inode, co_await catalog_.inode(id, Catalog::Freshness::kDurable));
+  co_return co_await reap_truncations(std::move(inode));
+}
+
+Task<Status> Janitor::reap_truncations(Inode inode) {
+  int64_t growth = 0;
+  if (!inode.data.truncations().empty()) {
+    CO_LET(growth, co_await Blocks(client_, inode.id, inode.data).reap(false));
+    reached("truncation reaped");
+  }
+  co_return co_await catalog_.run([&](Operation& operation) -> Task<Status> {
+    CO_LET(pb::Inode * data, co_await operation.inode(inode.id));
+    auto& pending = *data->mutable_truncations();
+    pending.erase(pending.begin(),
+                  std::ranges::find_if(pending, [&](const pb::Truncation& truncation) {
+                    return truncation.generation() > inode.data.generation();
+                  }));
+    data->set_allocated(std::max<int64_t>(static_cast<int64_t>(data->allocated()) + growth, 0));
+    CO_LET(const Version chore, co_await operation.get(key_of(Kind::kChore, inode.id)));
+    if (chore.content && pending.empty() && data->links() > 0)
+      operation.transaction().erase(chore.key);
+    operation.transaction().use_reserve = true;
+    co_return Ok{};
+  });
+}
+
+Task<Status> Janitor::delete_orphan(InodeId id, pb::Inode inode) {
+  if (S_ISREG(inode.mode())) CO_TRY(co_await Blocks(client_, id, inode).reap(true));
+  reached("orphan deleted");
+  co_return co_await catalog_.run([&](Operation& operation) -> Task<Status> {
+    operation.transaction().use_reserve = true;
+    CO_LET(const Version chore, co_await operation.get(key_of(Kind::kChore, id)));
+    if (chore.content) operation.transaction().erase(chore.key);
+    CO_LET(const Version current, co_await operation.get(inode_key(id)));
+    co_return current.content ? co_await erase_with_belongings(operation, id) : Ok{};
+  });
+}
+
+Task<Status> erase_with_belongings(Operation& operation, InodeId id) {
+  CO_LET(const pb::Inode* inode, co_await operation.inode(id));
+  for (const std::string& name : inode->attribute_names()) {
+    CO_LET(const Version attribute, co_await operation.get(key_of(Kind::kAttribute, id, name)));
+    operation.transaction().erase(attribute.key);
+  }
+  CO_LET(const Version locks, co_await operation.get_rare(key_of(Kind::kLocks, id)));
+  if (locks.content) operation.transaction().erase(locks.key);
+  operation.erase_inode(id);
+  co_return Ok{};
+}
+
+}  // namespace lhrs

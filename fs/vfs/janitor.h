@@ -1,0 +1,52 @@
+#pragma once
+
+#include "fs/vfs/mount_watch.h"
+
+namespace lhrs {
+
+// Deletes what removals and truncations have left, and ends transactions that nobody drives.
+// All of its work is on record, so any mount finishes what another began.
+class Janitor {
+ public:
+  explicit Janitor(FileTable& files);
+  // It searches the volume for work so often.
+  void start(Duration search_every);
+  void stop() { tasks_.cancel(); }
+
+  // The inode has just got a chore.
+  void notice(InodeId id, bool orphan = false);
+  Task<Status> reap_truncations(InodeId id);
+
+  // What is left to do, apart from deleting files that are still open. Nothing before it knows.
+  std::optional<size_t> backlog() const;
+  uint64_t searches() const { return searches_; }
+
+ private:
+  struct Chore {
+    uint64_t look = 0;  // it was on record before this look at the leases
+    bool orphan = false;
+    uint64_t notices = 0;
+  };
+
+  MountWatch::Use use_of(InodeId id, const Chore& chore) const;
+  Task<> keep_searching(Duration every);
+  Task<Status> search();
+  Task<> keep_working();
+  Task<Status> work_on(InodeId id);
+  Task<Status> reap_truncations(Inode inode);
+  Task<Status> delete_orphan(InodeId id, pb::Inode inode);
+
+  FileTable& files_;
+  Catalog& catalog_;
+  Client& client_;
+  MountWatch watch_;
+  std::map<InodeId, Chore> chores_;
+  std::set<Key> decisions_;
+  uint64_t searches_ = 0;
+  Scope tasks_;
+};
+
+// Erases the inode with its attributes and locks.
+Task<Status> erase_with_belongings(Operation& operation, InodeId id);
+
+}  // namespace lhrs

@@ -1,0 +1,77 @@
+#pragma once
+
+#include "common/client/transactor.h"
+
+// How a filesystem is laid out in records; docs/formats.md has the table.
+namespace lhrs {
+
+// A serial that is never used twice, and below it the hash of the inode's records in `names`.
+enum class InodeId : uint64_t {};
+inline constexpr InodeId kRootInode{1};
+inline constexpr int kHashBits = 24;
+
+inline constexpr size_t kLongestName = 255;
+inline constexpr uint32_t kMostLinks = 65000;
+inline constexpr uint64_t kLargestFile = uint64_t{1} << 62;
+inline constexpr uint64_t kSerialsPerRange = 16384;
+
+constexpr uint64_t hash_of(InodeId id) { return raw(id) & ((uint64_t{1} << kHashBits) - 1); }
+constexpr uint64_t serial_of(InodeId id) { return raw(id) >> kHashBits; }
+constexpr InodeId make_inode_id(uint64_t serial, uint64_t hash) {
+  return InodeId{serial << kHashBits | hash_of(InodeId{hash})};
+}
+
+// The first byte of a name in `names`. Transactions use 'd'.
+enum class Kind : char {
+  kChore = 'c',
+  kEntry = 'e',
+  kInode = 'i',
+  kLocks = 'l',
+  kLease = 'm',
+  kDirectoryMoves = 'r',
+  kNextSerial = 's',
+  kSerials = 't',
+  kAttribute = 'x',
+};
+
+inline std::string prefix_of(Kind kind) { return {raw(kind)}; }
+Key key_of(Kind kind, InodeId id, std::string_view suffix = {});
+inline Key inode_key(InodeId id) { return key_of(Kind::kInode, id); }
+// Records that belong to no inode share the hash 0.
+inline Key volume_key(Kind kind) { return {0, prefix_of(kind)}; }
+Key mount_key(Kind kind, uint64_t mount);
+// The inode or mount that follows the kind.
+inline uint64_t owner_of(const Key& key) { return number_at(key.name, 1); }
+
+// Entries sort by this, so it serves as an offset that stays valid while the directory changes.
+inline constexpr uint64_t kFirstEntryOffset = 3;
+uint64_t entry_offset(std::string_view name);
+Key entry_key(InodeId directory, std::string_view name);
+std::string_view entry_name(const Key& key);
+
+Key block_key(InodeId id, uint64_t block);
+inline InodeId inode_of_block(const Key& key) { return InodeId{number_at(key.name, 0)}; }
+inline uint64_t number_of_block(const Key& key) { return number_at(key.name, 8); }
+
+pb::Timestamp timestamp_of(int64_t nanoseconds);
+inline bool earlier(const pb::Timestamp& a, const pb::Timestamp& b) {
+  return std::pair(a.seconds(), a.nanoseconds()) < std::pair(b.seconds(), b.nanoseconds());
+}
+
+// An absent record gives an empty message.
+template <class Message>
+Result<Message> value_of(const Version& version) {
+  Message message;
+  if (version.content && !parse(version.content->value(), message)) {
+    return Error{Code::kDamaged, "a record of the namespace is unreadable; run lhrsfs fsck"};
+  }
+  return message;
+}
+
+inline bool is_errno(const Error& error, int number) {
+  return error.code == Code::kPosix && error.posix == number;
+}
+// The one place where failures become errno.
+int errno_of(const Error& error);
+
+}  // namespace lhrs

@@ -1,0 +1,46 @@
+#include <sys/stat.h>
+
+#include "fs/vfs/vfs.h"
+
+namespace lhrs {
+
+uint64_t Vfs::offset_after(const DirectoryEntry& entry) {
+  return entry.name == "." || entry.name == ".." ? entry.name.size() : entry_offset(entry.name);
+}
+
+Task<Status> Vfs::list(DirectoryHandle& handle, uint64_t offset) {
+  if (offset != handle.offset || offset == 0) {
+    handle.entries.clear();
+    handle.offset = UINT64_MAX;
+    if (offset < kFirstEntryOffset - 1) {
+      CO_LET(const Inode directory, co_await attributes(handle.id));
+      if (offset == 0) handle.entries.push_back({".", handle.id, S_IFDIR});
+      handle.entries.push_back({"..", InodeId{directory.data.parent()}, S_IFDIR});
+      if (access_time_due(directory.data))
+        files_.tasks.spawn(update_access_time(handle.id, nullptr));
+    }
+    handle.next_page = key_of(Kind::kEntry, handle.id).name;
+    append_number(handle.next_page, offset + 1);
+    handle.offset = offset;
+  }
+  constexpr size_t kEnoughEntries = 3;
+  while (handle.entries.size() < kEnoughEntries && !handle.next_page.empty()) {
+    CO_LET(auto page, co_await catalog_.list(handle.id, handle.next_page));
+    std::ranges::move(page, std::back_inserter(handle.entries));
+  }
+  co_return Ok{};
+}
+
+std::optional<Inode> Vfs::listed_child(InodeId directory, const DirectoryEntry& entry) {
+  auto child = catalog_.cached_child(directory, entry);
+  return child ? std::optional(hold(std::move(*child))) : std::nullopt;
+}
+
+Task<Status> Vfs::sync_directory() {
+  // Other mounts may have made its entries, and the names that lead to it.
+  pb::Access request;
+  request.mutable_sync();
+  return client_.broadcast(FileId::kNames, std::move(request));
+}
+
+}  // namespace lhrs

@@ -1,0 +1,132 @@
+#include "common/runtime/coverage.h"
+#include "fs/vfs/vfs.h"
+
+namespace lhrs {
+namespace {
+
+constexpr int kMostLocks = 10000;
+
+bool overlaps(const pb::FileLock& lock, const LockRequest& request) {
+  return lock.whole_file() == request.whole_file && lock.first() <= request.last &&
+         request.first <= lock.last();
+}
+
+bool owns(const pb::FileLock& lock, uint64_t mount, const LockRequest& request) {
+  return lock.mount() == mount && lock.owner() == request.owner &&
+         lock.whole_file() == request.whole_file;
+}
+
+bool blocks(const pb::FileLock& lock, uint64_t mount, const LockRequest& request) {
+  return request.type != LockRequest::Type::kUnlock && overlaps(lock, request) &&
+         !owns(lock, mount, request) &&
+         (lock.exclusive() || request.type == LockRequest::Type::kExclusive);
+}
+
+// The owner's locks are cut around the range, and joined with the new one where they are alike.
+pb::FileLocks with_request(const pb::FileLocks& locks, uint64_t mount, const LockRequest& request) {
+  pb::FileLocks next;
+  pb::FileLock added;
+  added.set_mount(mount);
+  added.set_owner(request.owner);
+  added.set_whole_file(request.whole_file);
+  added.set_exclusive(request.type == LockRequest::Type::kExclusive);
+  added.set_first(request.first);
+  added.set_last(request.last);
+  added.set_pid(request.pid);
+  const bool locking = request.type != LockRequest::Type::kUnlock;
+  for (const pb::FileLock& lock : locks.locks()) {
+    const bool own = owns(lock, mount, request);
+    const bool adjacent = (request.first > 0 && lock.last() == request.first - 1) ||
+                          (lock.first() > 0 && lock.first() - 1 == request.last);
+    if (own && locking && lock.exclusive() == added.exclusive() &&
+        (adjacent || overlaps(lock, request))) {
+      added.set_first(std::min(added.first(), lock.first()));
+      added.set_last(std::max(added.last(), lock.last()));
+    } else if (!own || !overlaps(lock, request)) {
+      *next.add_locks() = lock;
+    } else {
+      if (lock.first() < request.first) (*next.add_locks() = lock).set_last(request.first - 1);
+      if (lock.last() > request.last) (*next.add_locks() = lock).set_first(request.last + 1);
+    }
+  }
+  if (locking) *next.add_locks() = std::move(added);
+  return next;
+}
+
+}  // namespace
+
+// Leaves out the locks in the request's way whose mounts are gone.
+Task<Result<pb::FileLocks>> Vfs::live_locks(const Version& version, const LockRequest& request) {
+  CO_LET(const pb::FileLocks stored, value_of<pb::FileLocks>(version));
+  std::map<uint64_t, bool> alive{{client_.id(), true}};
+  pb::FileLocks locks;
+  for (const pb::FileLock& lock : stored.locks()) {
+    if (blocks(lock, client_.id(), request) && !alive.contains(lock.mount())) {
+      CO_LET(const Version lease, co_await catalog_.get(mount_key(Kind::kLease, lock.mount())));
+      alive[lock.mount()] = lease.content.has_value();
+      if (!lease.content) reached("dead mount's lock freed");
+    }
+    if (!alive.contains(lock.mount()) || alive[lock.mount()]) *locks.add_locks() = lock;
+  }
+  co_return locks;
+}
+
+Task<Status> Vfs::change_locks(InodeId id, LockRequest request) {
+  const uint64_t mount = client_.id();
+  co_return co_await catalog_.run([&](Operation& operation) -> Task<Status> {
+    CO_LET(const Version version, co_await operation.get_rare(key_of(Kind::kLocks, id)));
+    CO_LET(const pb::FileLocks locks, co_await live_locks(version, request));
+    for (const pb::FileLock& lock : locks.locks()) {
+      if (blocks(lock, mount, request)) co_return posix(EAGAIN);
+    }
+    const pb::FileLocks next = with_request(locks, mount, request);
+    if (next.locks_size() > kMostLocks) co_return posix(ENOLCK);
+    if (!next.locks().empty()) {
+      operation.transaction().put(version.key, next.SerializeAsString());
+    } else if (version.content) {
+      operation.transaction().erase(version.key);
+    }
+    operation.transaction().use_reserve = true;
+    operation.transaction().transient = true;
+    co_return Ok{};
+  });
+}
+
+Task<Result<bool>> Vfs::try_lock(FileHandle& handle, LockRequest request) {
+  OpenFile& file = *handle.file;
+  const std::pair owner(request.owner, request.whole_file);
+  const bool unlocking = request.type == LockRequest::Type::kUnlock;
+  const Lock::Guard guard = co_await file.locking.exclusive();
+  // Every close asks for an unlock.
+  if (unlocking && !file.lock_owners.contains(owner)) co_return false;
+  // The next holder must see what this one wrote. A failure is reported at close or fsync.
+  std::ignore = co_await file.flush();
+  CO_TRY(co_await presence_.established());
+  CO_TRY(file.usable());
+  const Status changed_locks = co_await change_locks(file.id(), request);
+  if (!unlocking && (changed_locks || changed_locks.is(Code::kUnavailable)))
+    file.lock_owners[owner] = &handle;
+  CO_TRY(changed_locks);
+  if (unlocking) {
+    if (request.first == 0 && request.last == UINT64_MAX) file.lock_owners.erase(owner);
+    co_return false;
+  }
+  CO_LET(const Inode inode, co_await catalog_.inode(file.id(), Catalog::Freshness::kNow));
+  CO_TRY(file.usable());
+  co_return changed(inode);
+}
+
+Task<Result<std::optional<pb::FileLock>>> Vfs::test_lock(FileHandle& handle, LockRequest request) {
+  const Lock::Guard guard = co_await handle.file->locking.exclusive();
+  CO_LET(const Version version, co_await catalog_.get(key_of(Kind::kLocks, handle.file->id())));
+  CO_LET(pb::FileLocks locks, co_await live_locks(version, request));
+  for (pb::FileLock& lock : *locks.mutable_locks()) {
+    if (!blocks(lock, client_.id(), request)) continue;
+    // A process of another mount may be on another machine.
+    if (lock.mount() != client_.id()) lock.set_pid(0);
+    co_return std::optional(std::move(lock));
+  }
+  co_return std::optional<pb::FileLock>();
+}
+
+}  // namespace lhrs

@@ -1,0 +1,298 @@
+#include "fs/vfs/open_file.h"
+
+#include <bit>
+
+#include "common/runtime/coverage.h"
+
+namespace lhrs {
+namespace {
+
+constexpr Duration kSendAfter = 700ms;
+constexpr uint64_t kBlocksWorthSending = 16;
+
+// Ahead of a growing file, so that it seldom needs a round trip of its own.
+uint64_t reach_for(uint64_t blocks) {
+  return std::bit_ceil(blocks) * (blocks > kBlocksAtOnce / 2 ? 2 : 1);
+}
+
+}  // namespace
+
+std::shared_ptr<OpenFile> FileTable::find(InodeId id) const {
+  const auto found = files.find(id);
+  return found == files.end() ? nullptr : found->second.lock();
+}
+
+std::shared_ptr<OpenFile> FileTable::open(InodeId id) {
+  auto file = find(id);
+  if (!file) files[id] = file = std::make_shared<OpenFile>(*this, id);
+  return file;
+}
+
+OpenFile::OpenFile(FileTable& table, InodeId id)
+    : locking(table.catalog.client().runtime()),
+      table_(table),
+      catalog_(table.catalog),
+      client_(catalog_.client()),
+      id_(id),
+      sending_lock_(client_.runtime()) {}
+
+OpenFile::~OpenFile() {
+  table_.dirty_weight -= weight_;
+  if (!revoked_) table_.files.erase(id_);
+}
+
+void OpenFile::revoke() {
+  table_.files.erase(id_);
+  revoked_ = true;
+  dirty_ = {};
+  lock_owners.clear();
+  weigh();
+}
+
+Status OpenFile::usable() const {
+  if (revoked_) return Error{Code::kRevoked, "the file was open when the mount lost its lease"};
+  return Ok{};
+}
+
+void OpenFile::weigh() {
+  const uint64_t weight = dirty_.weight() + sending_.weight();
+  table_.dirty_weight += weight - std::exchange(weight_, weight);
+  table_.changed.notify();
+}
+
+void OpenFile::overlay(pb::Inode& inode) const {
+  inode.set_size(std::max({inode.size(), dirty_.end(), sending_.end()}));
+  inode.set_allocated(inode.allocated() + weight_);
+  if (atime_) *inode.mutable_atime() = *atime_;
+  if (!mtime_) return;
+  *inode.mutable_mtime() = *mtime_;
+  if (earlier(inode.ctime(), *mtime_)) *inode.mutable_ctime() = *mtime_;
+}
+
+Extents OpenFile::unsent(uint64_t from, uint64_t to) const {
+  Extents extents;
+  extents.add(sending_, from, to);
+  extents.add(dirty_, from, to);
+  return extents;
+}
+
+Task<Status> OpenFile::await_room() {
+  const uint64_t most = FileTable::kMostDirty * client_.settings().block_size();
+  const Time deadline = client_.runtime().now() + client_.io_timeout();
+  // One file that cannot be sent must leave room for the others.
+  while (!out_of_space_ && (table_.dirty_weight >= most || weight_ >= most / 4)) {
+    if (client_.runtime().now() >= deadline) co_return unavailable("earlier writes cannot be sent");
+    co_await table_.changed.wait(deadline);
+  }
+  co_return Ok{};
+}
+
+Status OpenFile::write(uint64_t offset, Bytes bytes) {
+  TRY(usable());
+  if (offset + bytes.size() > kLargestFile) return posix(EFBIG);
+  if (out_of_space_) return posix(ENOSPC);
+  dirty_.add(offset, std::move(bytes));
+  mtime_ = catalog_.now();
+  weigh();
+  if (!std::exchange(timer_runs_, true)) table_.tasks.spawn(keep_sending(shared_from_this()));
+  return Ok{};
+}
+
+Task<> OpenFile::keep_sending(std::shared_ptr<OpenFile> self) {
+  Runtime& runtime = self->client_.runtime();
+  const uint64_t block_size = self->client_.settings().block_size();
+  const auto urgent = [&] {
+    return self->dirty_.empty() || self->dirty_.weight() >= kBlocksWorthSending * block_size ||
+           self->table_.dirty_weight >= FileTable::kMostDirty / 2 * block_size;
+  };
+  while (!self->dirty_.empty()) {
+    co_await self->table_.changed.until(urgent, runtime.now() + kSendAfter);
+    if (self->dirty_.empty()) break;
+    if (!co_await self->send(Purpose::kBackground)) co_await runtime.sleep(kSendAfter);
+  }
+  self->timer_runs_ = false;
+}
+
+Task<Status> OpenFile::send(Purpose purpose) {
+  const Lock::Guard guard = co_await sending_lock_.exclusive();
+  CO_TRY(usable());
+  if (dirty_.empty()) co_return Ok{};
+  sending_ = std::exchange(dirty_, {});
+  const Status stored =
+      co_await store({sending_.changes(client_.settings().block_size()), sending_.end(),
+                      mtime_.value_or(catalog_.now()), std::nullopt, purpose == Purpose::kSync});
+  const bool may_pass = stored.is(Code::kUnavailable) || stored.is(Code::kNoSpace);
+  const bool keep = may_pass && purpose == Purpose::kBackground && !revoked_;
+  out_of_space_ = keep && stored.is(Code::kNoSpace);
+  if (keep) {
+    // Nobody can be told of the failure now, so the writes are tried again.
+    sending_.add(dirty_);
+    dirty_ = sending_;
+  } else if (!stored) {
+    ++losses_;
+    last_loss_ = stored.error();
+  }
+  sending_ = {};
+  if (dirty_.empty()) mtime_.reset();
+  weigh();
+  co_return stored;
+}
+
+Task<Status> OpenFile::store(Update update) {
+  Runtime& runtime = client_.runtime();
+  for (;;) {
+    CO_LET(const pb::Inode inode, co_await inode_for(update));
+    if (update.generation && *update.generation != inode.generation()) co_return Ok{};
+    const Blocks blocks(client_, id_, inode);
+    std::vector<Task<Status>> changes;
+    changes.reserve(update.changes.size());
+    for (const BlockChange& change : update.changes)
+      changes.push_back(change_block(blocks, change));
+    failure_.reset();
+    CO_TRY(co_await all_ok(runtime, std::move(changes), kBlocksAtOnce));
+    std::vector<Task<Result<bool>>> steps;
+    steps.push_back(publish(update, inode.generation()));
+    if (update.sync) steps.push_back(sync_written_blocks());
+    const auto results = co_await all(runtime, std::move(steps));
+    for (const Result<bool>& result : results) CO_TRY(result);
+    if (*results.front()) co_return Ok{};
+    reached("write repeated after a truncation");
+  }
+}
+
+Task<Result<pb::Inode>> OpenFile::inode_for(const Update& update) {
+  CO_LET(Inode inode, co_await catalog_.inode(id_, Catalog::Freshness::kAny));
+  const uint64_t blocks = update.changes.empty() ? 0 : update.changes.back().block + 1;
+  if (blocks > std::max<uint64_t>(inode.data.reach(), 1)) {
+    // First, so that deleting the file finds these blocks even if this mount dies.
+    CO_TRY(co_await catalog_.run([&](Operation& operation) -> Task<Status> {
+      CO_LET(pb::Inode * data, co_await operation.inode(id_));
+      data->set_reach(std::max(data->reach(), reach_for(blocks)));
+      inode.data = *data;
+      co_return Ok{};
+    }));
+  }
+  if (!inode.data.truncations().empty() && inode.data.generation() != durable_generation_) {
+    // A write destroys what a truncation has cut off, so a power cut must not undo the truncation.
+    CO_LET(inode, co_await catalog_.inode(id_, Catalog::Freshness::kDurable));
+    durable_generation_ = inode.data.generation();
+  }
+  co_return std::move(inode.data);
+}
+
+Task<Status> OpenFile::change_block(const Blocks& blocks, BlockChange change) {
+  CO_TRY(usable());
+  // Each of the others would wait as long.
+  if (failure_) co_return *failure_;
+  const Status changed = co_await blocks.change(std::move(change), effects_);
+  if (!changed) failure_ = changed.error();
+  co_return changed;
+}
+
+Task<Result<bool>> OpenFile::publish(const Update& update, uint64_t generation) {
+  uint64_t written = 0;
+  for (const BlockChange& change : update.changes) written += change.bytes.size();
+  std::optional<uint64_t> from_version;
+  CO_TRY(co_await catalog_.run([&](Operation& operation) -> Task<Status> {
+    from_version.reset();
+    CO_TRY(usable());
+    CO_LET(pb::Inode * inode, co_await operation.inode(id_));
+    if (inode->generation() != generation) co_return Ok{};
+    from_version = inode->data_version();
+    inode->set_data_version(inode->data_version() + 1);
+    inode->set_size(std::max(inode->size(), update.size));
+    if (!update.changes.empty() && update.changes.back().block > 0) {
+      inode->set_reach(std::max(inode->reach(), update.changes.back().block + 1));
+    }
+    // Never zero for a file with data, which programs would take for one hole.
+    inode->set_allocated(std::max(static_cast<int64_t>(inode->allocated()) + effects_.growth,
+                                  static_cast<int64_t>(written)));
+    *inode->mutable_mtime() = update.time;
+    if (earlier(inode->ctime(), update.time)) *inode->mutable_ctime() = update.time;
+    operation.transaction().sync = update.sync;
+    operation.transaction().use_reserve = true;
+    co_return Ok{};
+  }));
+  if (!from_version) co_return false;
+  effects_.growth = 0;
+  note_own_change(*from_version);
+  table_.on_written(id_, *from_version);
+  co_return true;
+}
+
+Task<Result<bool>> OpenFile::sync_written_blocks() {
+  CO_TRY(co_await client_.sync(FileId::kBlocks, effects_.buckets));
+  effects_.buckets.clear();
+  co_return true;
+}
+
+Task<Status> OpenFile::sync() {
+  CO_TRY(co_await send(Purpose::kSync));
+  if (!effects_.buckets.empty()) {
+    const Lock::Guard guard = co_await sending_lock_.exclusive();
+    CO_TRY(co_await sync_written_blocks());
+  }
+  CO_LET(const Inode inode, co_await catalog_.inode(id_, Catalog::Freshness::kAny));
+  if (own_version_ != inode.data.data_version()) {
+    // Others may have written it, and made the names that lead to it.
+    CO_TRY(co_await Blocks(client_, id_, inode.data).sync());
+    pb::Access request;
+    request.mutable_sync();
+    CO_TRY(co_await client_.broadcast(FileId::kNames, std::move(request)));
+    own_version_ = inode.data.data_version();
+  }
+  co_return co_await catalog_.transactor().sync();
+}
+
+Task<Result<uint64_t>> OpenFile::append(Bytes bytes) {
+  CO_TRY(co_await flush());
+  const Lock::Guard guard = co_await sending_lock_.exclusive();
+  const uint32_t block_size = client_.settings().block_size();
+  uint64_t offset = 0;
+  uint64_t generation = 0;
+  CO_TRY(co_await catalog_.run([&](Operation& operation) -> Task<Status> {
+    CO_TRY(usable());
+    CO_LET(pb::Inode * inode, co_await operation.inode(id_));
+    offset = std::max(inode->size(), inode->claimed());
+    generation = inode->generation();
+    if (offset + bytes.size() > kLargestFile) co_return posix(EFBIG);
+    inode->set_claimed(offset + bytes.size());
+    co_return Ok{};
+  }));
+  Extents extent;
+  extent.add(offset, std::move(bytes));
+  const Status stored =
+      co_await store({extent.changes(block_size), extent.end(), catalog_.now(), generation});
+  if (stored) co_return offset;
+  // Otherwise the next append would leave a gap. After a timeout, the bytes may yet arrive.
+  if (!stored.is(Code::kUnavailable)) {
+    std::ignore = co_await catalog_.run([&](Operation& operation) -> Task<Status> {
+      CO_LET(pb::Inode * inode, co_await operation.inode(id_));
+      if (inode->claimed() == extent.end()) inode->set_claimed(offset);
+      operation.transaction().use_reserve = true;
+      co_return Ok{};
+    });
+  }
+  co_return stored.error();
+}
+
+Task<Status> OpenFile::clear(uint64_t from, uint64_t to, uint64_t size) {
+  CO_TRY(co_await flush());
+  const Lock::Guard guard = co_await sending_lock_.exclusive();
+  CO_LET(const Inode inode, co_await catalog_.inode(id_, Catalog::Freshness::kNow));
+  const uint32_t block_size = client_.settings().block_size();
+  Update update{{}, size, catalog_.now()};
+  if (from < to) {
+    CO_LET(const auto stored, co_await Blocks(client_, id_, inode.data)
+                                  .list(from / block_size, divide_up(to, block_size)));
+    for (const auto& [block, record] : stored) {
+      const uint64_t start = block * block_size;
+      const auto begin = static_cast<uint32_t>(std::max(from, start) - start);
+      const auto end = static_cast<uint32_t>(std::min(to, start + block_size) - start);
+      update.changes.push_back({block, begin, {}, end - begin});
+    }
+  }
+  co_return co_await store(std::move(update));
+}
+
+}  // namespace lhrs

@@ -1,0 +1,118 @@
+#pragma once
+
+#include "common/runtime/concurrency.h"
+#include "fs/vfs/catalog.h"
+#include "fs/vfs/extents.h"
+
+namespace lhrs {
+
+class OpenFile;
+
+// What the open files of one mount share.
+struct FileTable {
+  // Limits of memory, in blocks.
+  static constexpr uint64_t kMostDirty = 256;
+  static constexpr uint64_t kMostReadAhead = 256;
+
+  explicit FileTable(Catalog& catalog) : catalog(catalog), changed(catalog.client().runtime()) {}
+  std::shared_ptr<OpenFile> open(InodeId id);
+  std::shared_ptr<OpenFile> find(InodeId id) const;
+
+  Catalog& catalog;
+  std::map<InodeId, std::weak_ptr<OpenFile>> files;
+  uint64_t dirty_weight = 0;
+  uint64_t blocks_read_ahead = 0;
+  Signal changed;
+  // Told when this mount takes a file's content from one version to the next.
+  std::function<void(InodeId, uint64_t from_version)> on_written;
+  Scope tasks;
+};
+
+// A regular file while a mount has it open: the writes that it has not sent yet.
+// Blocks are written first and the inode last, so a size never shows bytes that are not there.
+class OpenFile : public std::enable_shared_from_this<OpenFile> {
+ public:
+  OpenFile(FileTable& table, InodeId id);
+  OpenFile(const OpenFile&) = delete;
+  OpenFile& operator=(const OpenFile&) = delete;
+  ~OpenFile();
+
+  InodeId id() const { return id_; }
+  FileTable& table() const { return table_; }
+  // The mount has lost its lease, so the file and its locks may have been given away.
+  void revoke();
+  Status usable() const;
+
+  // Adds what the inode does not show yet.
+  void overlay(pb::Inode& inode) const;
+  Extents unsent(uint64_t from, uint64_t to) const;
+  void set_access_time(pb::Timestamp time) { atime_ = std::move(time); }
+  void forget_access_time() { atime_.reset(); }
+  bool has_access_time() const { return atime_.has_value(); }
+  // All content up to this version was written through this object, or is on disk.
+  void set_own_version(uint64_t version) { own_version_ = version; }
+  void note_own_change(uint64_t from_version) {
+    if (own_version_ == from_version) own_version_ = from_version + 1;
+  }
+
+  // Waits until the mount may buffer more.
+  Task<Status> await_room();
+  Status write(uint64_t offset, Bytes bytes);
+  // Takes its place from the store and is sent at once. Returns the offset.
+  Task<Result<uint64_t>> append(Bytes bytes);
+  // Clears a range, and makes the file `size` long at least.
+  Task<Status> clear(uint64_t from, uint64_t to, uint64_t size);
+
+  // If these fail, the writes are given up, and `losses` counts it for the file's other users.
+  Task<Status> flush() { return send(Purpose::kFlush); }
+  Task<Status> sync();
+  uint64_t losses() const { return losses_; }
+  const Error& last_loss() const { return last_loss_; }
+
+  // By owner and kind, the handle through which the mount last locked.
+  std::map<std::pair<uint64_t, bool>, const void*> lock_owners;
+  Lock locking;
+
+ private:
+  enum class Purpose : uint8_t { kBackground, kFlush, kSync };
+  struct Update {
+    std::vector<BlockChange> changes;
+    uint64_t size = 0;
+    pb::Timestamp time;
+    // Only in this generation: after a truncation it counts as having come before it.
+    std::optional<uint64_t> generation;
+    bool sync = false;
+  };
+
+  static Task<> keep_sending(std::shared_ptr<OpenFile> self);
+  Task<Status> send(Purpose purpose);
+  Task<Status> store(Update update);
+  Task<Result<pb::Inode>> inode_for(const Update& update);
+  Task<Status> change_block(const Blocks& blocks, BlockChange change);
+  // False if the file was truncated meanwhile.
+  Task<Result<bool>> publish(const Update& update, uint64_t generation);
+  Task<Result<bool>> sync_written_blocks();
+  void weigh();
+
+  FileTable& table_;
+  Catalog& catalog_;
+  Client& client_;
+  InodeId id_;
+  Lock sending_lock_;
+  Extents dirty_;
+  Extents sending_;
+  uint64_t weight_ = 0;
+  std::optional<pb::Timestamp> mtime_;
+  std::optional<pb::Timestamp> atime_;
+  bool timer_runs_ = false;
+  bool revoked_ = false;
+  bool out_of_space_ = false;
+  BlockEffects effects_;
+  std::optional<Error> failure_;  // of a block of the update that is being stored
+  std::optional<uint64_t> own_version_;
+  uint64_t durable_generation_ = 0;
+  uint64_t losses_ = 0;
+  Error last_loss_;
+};
+
+}  // namespace lhrs

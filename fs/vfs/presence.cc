@@ -1,0 +1,106 @@
+#include "fs/vfs/presence.h"
+
+#include <spdlog/spdlog.h>
+
+#include "common/runtime/coverage.h"
+
+namespace lhrs {
+
+Presence::Presence(FileTable& files)
+    : files_(files),
+      catalog_(files.catalog),
+      client_(catalog_.client()),
+      renewed_(client_.runtime()),
+      taking_serials_(client_.runtime()) {}
+
+Task<> Presence::keep_renewing() {
+  for (;;) {
+    const Status renewed = co_await renew();
+    if (renewed.is(Code::kRevoked)) start_over();
+    if (!renewed) lease_.reset();
+    renewed_.notify();
+    co_await client_.runtime().sleep(renewed ? kRenewEvery : kRenewEvery / 10);
+  }
+}
+
+Task<Status> Presence::renew() {
+  const Key key = mount_key(Kind::kLease, client_.id());
+  CO_LET(const Version last, lease_ ? *lease_ : co_await catalog_.transactor().get(key));
+  CO_LET(pb::MountLease lease, value_of<pb::MountLease>(last));
+  if (lease.revoked() || (established_ && !last.content)) co_return Error{Code::kRevoked};
+  lease.set_renewals(++renewals_);
+  lease.clear_open_inodes();
+  for (const auto& [id, file] : files_.files) lease.add_open_inodes(raw(id));
+  Transaction transaction;
+  transaction.rest_on(last);
+  transaction.put(key, lease.SerializeAsString());
+  transaction.use_reserve = true;
+  transaction.sync = !established_;
+  transaction.transient = true;
+  CO_TRY(co_await catalog_.transactor().commit(transaction));
+  lease_ = transaction.items.at(key).written;
+  established_ = true;
+  co_return Ok{};
+}
+
+void Presence::start_over() {
+  reached("mount started over");
+  spdlog::warn("this mount was silent for too long; files that were open must be opened again");
+  while (!files_.files.empty()) files_.files.begin()->second.lock()->revoke();
+  client_.take_new_id();
+  established_ = false;
+  next_serial_ = end_serial_;
+}
+
+Task<Status> Presence::established() {
+  if (established_ || co_await renewed_.until([this] { return established_; },
+                                              client_.runtime().now() + client_.io_timeout())) {
+    co_return Ok{};
+  }
+  co_return unavailable("the mount cannot write its lease");
+}
+
+Task<Result<uint64_t>> Presence::next_serial() {
+  if (next_serial_ < end_serial_) co_return next_serial_++;
+  CO_TRY(co_await established());
+  const Lock::Guard guard = co_await taking_serials_.exclusive();
+  if (next_serial_ < end_serial_) co_return next_serial_++;
+  uint64_t first = 0;
+  CO_TRY(co_await catalog_.run([&](Operation& operation) -> Task<Status> {
+    CO_LET(const Version counter, co_await operation.get(volume_key(Kind::kNextSerial)));
+    CO_LET(const Version own, co_await operation.get(mount_key(Kind::kSerials, client_.id())));
+    CO_LET(pb::Serials next, value_of<pb::Serials>(counter));
+    CO_LET(pb::Serials taken, value_of<pb::Serials>(own));
+    first = next.firsts().empty() ? 1 : next.firsts(0);
+    // The top bit of an entry's tag is taken.
+    if (first + kSerialsPerRange >= uint64_t{1} << (63 - kHashBits)) co_return posix(ENOSPC);
+    next.clear_firsts();
+    next.add_firsts(first + kSerialsPerRange);
+    // All that was made from earlier ranges has long been on disk.
+    if (taken.firsts_size() > 1) taken.mutable_firsts()->erase(taken.firsts().begin());
+    taken.add_firsts(first);
+    operation.transaction().put(counter.key, next.SerializeAsString());
+    operation.transaction().put(own.key, taken.SerializeAsString());
+    operation.transaction().sync = true;
+    co_return Ok{};
+  }));
+  next_serial_ = first + 1;
+  end_serial_ = first + kSerialsPerRange;
+  co_return first;
+}
+
+Task<Status> Presence::leave() { return forget_mount(catalog_, client_.id()); }
+
+Task<Status> forget_mount(Catalog& catalog, uint64_t mount) {
+  return catalog.run([mount](Operation& operation) -> Task<Status> {
+    for (const Kind kind : {Kind::kLease, Kind::kSerials}) {
+      CO_LET(const Version version, co_await operation.get(mount_key(kind, mount)));
+      if (version.content) operation.transaction().erase(version.key);
+    }
+    operation.transaction().use_reserve = true;
+    operation.transaction().sync = true;
+    co_return Ok{};
+  });
+}
+
+}  // namespace lhrs

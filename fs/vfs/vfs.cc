@@ -1,0 +1,141 @@
+#include "fs/vfs/vfs.h"
+
+#include <sys/stat.h>
+
+namespace lhrs {
+namespace {
+
+constexpr Duration kSearchEvery = 5s;
+
+}  // namespace
+
+Vfs::Vfs(Client& client, AccessTimes access_times)
+    : client_(client),
+      access_times_(access_times),
+      catalog_(client),
+      files_(catalog_),
+      presence_(files_),
+      janitor_(files_) {
+  held_[kRootInode].count = 1;
+  files_.on_written = [this](InodeId id, uint64_t from_version) {
+    const auto held = held_.find(id);
+    if (held != held_.end() && held->second.cached_version == from_version)
+      ++held->second.cached_version;
+  };
+}
+
+Vfs::~Vfs() { files_.tasks.cancel(); }
+
+Task<Status> Vfs::make_root(Credentials owner) {
+  return catalog_.run([owner](Operation& operation) -> Task<Status> {
+    CO_LET(const Version root, co_await operation.get(inode_key(kRootInode)));
+    if (root.content) co_return Ok{};
+    make_directory(operation, kRootInode, kRootInode, owner.uid, owner.gid);
+    operation.transaction().sync = true;
+    co_return Ok{};
+  });
+}
+
+void Vfs::start() {
+  lease_.spawn(presence_.keep_renewing());
+  janitor_.start(kSearchEvery);
+}
+
+Task<Status> Vfs::stop() {
+  janitor_.stop();
+  std::vector<std::shared_ptr<OpenFile>> files;
+  std::vector<Task<Status>> flushes;
+  for (const auto& [id, file] : files_.files)
+    flushes.push_back(files.emplace_back(file.lock())->flush());
+  CO_TRY(co_await all_ok(client_.runtime(), std::move(flushes)));
+  pb::Access request;
+  request.mutable_sync();
+  CO_TRY(co_await client_.broadcast(FileId::kBlocks, std::move(request)));
+  CO_TRY(co_await catalog_.transactor().sync());
+  lease_.cancel();
+  co_return co_await presence_.leave();
+}
+
+Task<Result<Space>> Vfs::space() {
+  Runtime& runtime = client_.runtime();
+  if (space_ && runtime.now() < space_until_) co_return *space_;
+  pb::Request request;
+  request.mutable_status();
+  const auto reply = co_await client_.locator().ask_coordinator(std::move(request), runtime.now());
+  space_until_ = runtime.now() + (reply ? 250ms : 5s);
+  // The volume serves without its coordinator, and the last figures are better than an error.
+  if (!reply || std::cmp_not_equal(reply->status().files_size(), kFileCount))
+    co_return space_.value_or(Space{});
+  const pb::FileStatus& blocks = reply->status().files(raw(FileId::kBlocks));
+  const pb::FileStatus& names = reply->status().files(raw(FileId::kNames));
+  co_return space_.emplace(blocks.data_bytes() + names.data_bytes(), reply->status().free_bytes(),
+                           names.records() / 2);
+}
+
+Inode Vfs::shown(Inode inode) const {
+  if (const auto file = files_.find(inode.id)) file->overlay(inode.data);
+  // Until a truncation is reaped, what it cut off still counts as allocated.
+  const uint64_t page_size = client_.settings().page_size();
+  inode.data.set_allocated(std::min(round_up(inode.data.allocated(), page_size),
+                                    round_up(inode.data.size(), page_size)));
+  return inode;
+}
+
+Inode Vfs::hold(Inode inode) {
+  Held& held = held_[inode.id];
+  ++held.count;
+  held.name_version = inode.data.name_version();
+  return shown(std::move(inode));
+}
+
+void Vfs::forget(InodeId id, uint64_t count) {
+  const auto held = held_.find(id);
+  if (held == held_.end()) return;
+  held->second.count -= std::min(count, held->second.count);
+  if (held->second.count > 0) return;
+  held_.erase(held);
+  removed_.erase(id);
+}
+
+bool Vfs::renamed(const Inode& inode) {
+  const auto held = held_.find(inode.id);
+  const uint64_t version = inode.data.name_version();
+  return held != held_.end() && std::exchange(held->second.name_version, version) != version;
+}
+
+bool Vfs::changed(const Inode& inode) {
+  const auto held = held_.find(inode.id);
+  const uint64_t version = inode.data.data_version();
+  return held == held_.end() || std::exchange(held->second.cached_version, version) != version;
+}
+
+void Vfs::distrust_cache(InodeId id) {
+  if (const auto held = held_.find(id); held != held_.end())
+    held->second.cached_version = UINT64_MAX;
+}
+
+bool Vfs::access_time_due(const pb::Inode& inode) const {
+  if (access_times_ != AccessTimes::kRelative) return access_times_ == AccessTimes::kStrict;
+  const pb::Timestamp yesterday =
+      timestamp_of(client_.runtime().wall_time() - Duration(24h).count());
+  const pb::Timestamp& atime = inode.atime();
+  return !earlier(inode.mtime(), atime) || !earlier(inode.ctime(), atime) ||
+         earlier(atime, yesterday);
+}
+
+// In the background, since reading must not need a write to succeed.
+Task<> Vfs::update_access_time(InodeId id, std::shared_ptr<OpenFile> file) {
+  const pb::Timestamp now = catalog_.now();
+  if (file) file->set_access_time(now);
+  std::ignore = co_await catalog_.run([&](Operation& operation) -> Task<Status> {
+    CO_LET(pb::Inode * inode, co_await operation.inode(id));
+    // Times that a program has set since the read must stand.
+    if (earlier(now, inode->ctime())) co_return Ok{};
+    *inode->mutable_atime() = now;
+    operation.transaction().transient = true;
+    co_return Ok{};
+  });
+  if (file) file->forget_access_time();
+}
+
+}  // namespace lhrs

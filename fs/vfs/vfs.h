@@ -1,0 +1,168 @@
+#pragma once
+
+#include "fs/vfs/file_reader.h"
+#include "fs/vfs/janitor.h"
+
+namespace lhrs {
+
+struct Credentials {
+  uint32_t uid = 0;
+  uint32_t gid = 0;
+  uint32_t pid = 0;
+  uint32_t umask = 0;
+};
+
+struct NewInode {
+  uint32_t mode = 0;
+  uint64_t device = 0;
+  std::string target;
+};
+
+struct AttributeChanges {
+  std::optional<uint32_t> mode;
+  std::optional<uint32_t> uid;
+  std::optional<uint32_t> gid;
+  std::optional<uint64_t> size;
+  std::optional<pb::Timestamp> atime;
+  std::optional<pb::Timestamp> mtime;
+};
+
+enum class RenameMode : uint8_t { kReplace, kNoReplace, kExchange };
+enum class AccessTimes : uint8_t { kNever, kRelative, kStrict };
+
+struct FileHandle {
+  FileHandle(std::shared_ptr<OpenFile> opened, bool read_ahead)
+      : file(std::move(opened)), reader(*file, read_ahead), losses_seen(file->losses()) {}
+
+  std::shared_ptr<OpenFile> file;
+  FileReader reader;
+  uint64_t losses_seen;
+  bool keeps_access_time = false;
+  // The content may differ from what the caller has cached.
+  bool changed = true;
+  uint32_t mode = 0;
+  int flags = 0;
+};
+
+// A position in a directory, with the entries that follow it.
+struct DirectoryHandle {
+  InodeId id{};
+  uint64_t offset = UINT64_MAX;
+  std::deque<DirectoryEntry> entries;
+  std::string next_page;
+};
+
+struct LockRequest {
+  enum class Type : uint8_t { kUnlock, kShared, kExclusive };
+  Type type = Type::kUnlock;
+  uint64_t owner = 0;
+  bool whole_file = false;
+  uint64_t first = 0;
+  uint64_t last = UINT64_MAX;
+  uint32_t pid = 0;
+};
+
+struct Space {
+  uint64_t used_bytes = 0;
+  uint64_t free_bytes = 0;
+  uint64_t inodes = 0;
+};
+
+// POSIX over records. The caller checks permissions, as the kernel does for a FUSE mount.
+// ESTALE means that the caller's name for an inode is out of date, and should be looked up again.
+class Vfs {
+ public:
+  Vfs(Client& client, AccessTimes access_times);
+  ~Vfs();
+
+  Client& client() const { return client_; }
+  // If the volume has none yet.
+  Task<Status> make_root(Credentials owner);
+  void start();
+  // Leaves all that was written on disk, and gives up the lease.
+  Task<Status> stop();
+  Task<Result<Space>> space();
+
+  // Every inode that these four return is held until it is forgotten as often.
+  Task<Result<Inode>> lookup(InodeId directory, std::string name);
+  Task<Result<Inode>> create(Credentials who, InodeId directory, std::string name, NewInode wanted);
+  Task<Result<Inode>> link(InodeId id, InodeId directory, std::string name);
+  std::optional<Inode> listed_child(InodeId directory, const DirectoryEntry& entry);
+  void forget(InodeId id, uint64_t count);
+
+  Task<Status> remove(InodeId directory, std::string name, bool is_directory);
+  Task<Status> rename(InodeId from, std::string name, InodeId to, std::string new_name,
+                      RenameMode mode);
+
+  Task<Result<Inode>> attributes(InodeId id);
+  Task<Result<Inode>> set_attributes(InodeId id, AttributeChanges changes);
+  Task<Result<std::string>> get_extended(InodeId id, std::string name);
+  // Without a value, removes it. `in_group` says whether the caller is in the inode's group.
+  Task<Status> set_extended(InodeId id, std::string name, std::optional<std::string> value,
+                            int flags, bool in_group);
+
+  // Leaves the entries after `offset` at the front of the handle; none at the end.
+  Task<Status> list(DirectoryHandle& handle, uint64_t offset);
+  static uint64_t offset_after(const DirectoryEntry& entry);
+  Task<Status> sync_directory();
+
+  Task<Result<std::unique_ptr<FileHandle>>> open(InodeId id, int flags, uint32_t pid);
+  std::unique_ptr<FileHandle> open_new(const Inode& inode, int flags);
+  Task<Result<Parts>> read(FileHandle& handle, uint64_t offset, uint64_t length);
+  Task<Status> allocate(FileHandle& handle, int mode, uint64_t offset, uint64_t length);
+  // These also report writes that were given up since the handle last asked.
+  static Task<Status> flush(FileHandle& handle);
+  static Task<Status> sync(FileHandle& handle);
+  Task<> release(FileHandle& handle);
+  // The next open will say that the content has changed.
+  void distrust_cache(InodeId id);
+
+  // EAGAIN if another owner's lock is in the way. True if the caller must drop what it has cached.
+  Task<Result<bool>> try_lock(FileHandle& handle, LockRequest request);
+  Task<Result<std::optional<pb::FileLock>>> test_lock(FileHandle& handle, LockRequest request);
+
+ private:
+  // What the caller knows of an inode that it holds.
+  struct Held {
+    uint64_t count = 0;
+    uint64_t name_version = 0;
+    uint64_t cached_version = UINT64_MAX;
+  };
+
+  Inode shown(Inode inode) const;
+  Inode hold(Inode inode);
+  // True once after the inode has lost a name.
+  bool renamed(const Inode& inode);
+  // True if the content is not what the caller last saw; afterwards it is.
+  bool changed(const Inode& inode);
+  bool access_time_due(const pb::Inode& inode) const;
+  Task<> update_access_time(InodeId id, std::shared_ptr<OpenFile> file);
+
+  // names.cc, rename.cc
+  struct Unlinked {
+    Inode inode;
+    bool orphaned = false;
+  };
+  Task<Result<Unlinked>> unlink(Operation& operation, InodeId id, pb::Inode& parent);
+  void after_unlink(Unlinked unlinked);
+  Task<Status> secure_content(InodeId id);
+
+  // locks.cc
+  Task<Result<pb::FileLocks>> live_locks(const Version& version, const LockRequest& request);
+  Task<Status> change_locks(InodeId id, LockRequest request);
+
+  Client& client_;
+  AccessTimes access_times_;
+  Catalog catalog_;
+  FileTable files_;
+  Presence presence_;
+  Janitor janitor_;
+  std::unordered_map<InodeId, Held> held_;
+  std::map<InodeId, pb::Inode> removed_;  // held inodes without content that this mount removed
+  std::deque<uint32_t> told_stale_;       // threads that are looking a name up again
+  std::optional<Space> space_;
+  Time space_until_;
+  Scope lease_;
+};
+
+}  // namespace lhrs

@@ -1,0 +1,187 @@
+#include "server/bucket/bucket.h"
+
+#include "common/runtime/coverage.h"
+
+namespace lhrs {
+namespace {
+
+constexpr uint32_t kMostSlots = 1 << 16;
+
+Error conflict() { return {Code::kConflict, "a condition does not hold"}; }
+
+}  // namespace
+
+Bucket::Bucket(Peers& peers, uint32_t column)
+    : peers_(peers),
+      column_(column),
+      id_{peers.view().group().number() * peers.group_size() + column},
+      reader_(peers, column),
+      replicator_(peers, column),
+      lock_(peers.runtime()),
+      removed_(peers.runtime()) {}
+
+void Bucket::start(Scope& scope) {
+  replicator_.start(scope);
+  scope.spawn(keep_tidy());
+}
+
+bool Bucket::owns(uint64_t hash) const {
+  return hash_at_level(hash, state().level(), peers_.group_size()) == id_;
+}
+
+Task<Result<Lock::Guard>> Bucket::enter(bool to_write) {
+  CO_TRY(co_await (to_write ? replicator_.writable() : replicator_.readable()));
+  // A lease that held after the request arrived is enough: whatever a later epoch does is
+  // concurrent with the request.
+  Lock::Guard guard = co_await (to_write ? lock_.exclusive() : lock_.shared());
+  CO_TRY(co_await replicator_.stable(switched_at_));
+  co_return guard;
+}
+
+Task<Result<Bucket::Outcome>> Bucket::serve(const pb::Access& access, const Parts& parts) {
+  if (access.has_split()) {
+    CO_LET(Response response, co_await split(access.split()));
+    co_return Outcome(std::move(response));
+  }
+  // A write that only passes through must not wait for room here.
+  const bool passing = access.has_hash() && !owns(access.hash());
+  CO_LET(Lock::Guard guard, co_await enter(!passing && !access.has_read() && !access.has_sync()));
+  if (access.has_hash() && !owns(access.hash())) {
+    co_return Outcome(Forward{next_hop(access.hash(), id_, state().level(), peers_.group_size())});
+  }
+  if (access.client() != 0 && column().receipts.revoked(access.client())) {
+    reached("revoked client refused");
+    co_return Error{Code::kRevoked, "this mount was silent for too long, and has lost its lease"};
+  }
+  const pb::BucketState before = state();
+  CO_LET(Response response, co_await dispatch(access, parts, std::move(guard)));
+  pb::Accessed& accessed = *response.reply.mutable_accessed();
+  accessed.set_level(before.level());
+  accessed.set_lost(before.lost());
+  accessed.set_bucket(raw(id_));
+  accessed.set_hops(access.hops());
+  co_return Outcome(std::move(response));
+}
+
+Task<Result<Response>> Bucket::dispatch(const pb::Access& access, const Parts& parts,
+                                        Lock::Guard guard) {
+  switch (access.operation_case()) {
+    case pb::Access::kRead:
+      return read(access.read(), std::move(guard));
+    case pb::Access::kWrite:
+      return write(access.write(), parts, std::move(guard));
+    case pb::Access::kImport:
+      return import(access.import(), parts, std::move(guard));
+    case pb::Access::kRevoke:
+    case pb::Access::kForgetLoss:
+      note(access);
+      return settle(std::move(guard), true);
+    default:
+      return settle(std::move(guard), true);
+  }
+}
+
+void Bucket::note(const pb::Access& access) {
+  Editor editor(peers_, column_);
+  if (access.has_revoke()) {
+    pb::Receipt& revocation = *editor.delta.message.add_receipts();
+    revocation.set_client(access.revoke());
+    revocation.set_time(peers_.runtime().wall_time());
+  } else {
+    *editor.delta.message.mutable_state() = state();
+    editor.delta.message.mutable_state()->set_lost(false);
+  }
+  submit(editor);
+}
+
+// Lets others in, and waits until all that was applied so far can no longer be undone.
+Task<Result<Response>> Bucket::settle(Lock::Guard guard, bool sync) {
+  const uint64_t number = replicator_.applied();
+  guard.release();
+  CO_TRY(co_await (sync ? replicator_.stable(number) : replicator_.committed(number)));
+  co_return Response{};
+}
+
+uint64_t Bucket::submit(Editor& editor) {
+  if (std::ranges::any_of(editor.delta.message.changes(),
+                          [](const pb::CellChange& change) { return !change.has_cell(); })) {
+    last_removal_ = peers_.runtime().now();
+    removed_.notify();
+  }
+  if (on_change_) std::ranges::for_each(editor.names, on_change_);
+  return replicator_.submit(std::move(editor.delta), std::move(editor.names));
+}
+
+Task<Result<Response>> Bucket::write(const pb::Write& request, const Parts& parts,
+                                     Lock::Guard guard) {
+  const pb::Receipt& ticket = request.receipt();
+  if (ticket.slot() == 0 || ticket.slot() >= kMostSlots) co_return invalid("a write needs a slot");
+  auto receipt = column().receipts.find(ticket.client(), ticket.slot());
+  if (receipt && receipt->sequence() > ticket.sequence()) {
+    co_return invalid("the client has given this write up");
+  }
+  if (receipt && receipt->sequence() == ticket.sequence()) {
+    reached("retry answered from its receipt");
+  } else {
+    CO_LET(receipt, co_await apply(request, parts));
+  }
+  const pb::Receipt answer = receipt.value_or(ticket);
+  CO_LET(Response response, co_await settle(std::move(guard), request.sync() && !answer.refused()));
+  if (answer.refused()) co_return conflict();
+  response.reply.mutable_accessed()->set_growth(answer.growth());
+  co_return response;
+}
+
+Task<Result<pb::Receipt>> Bucket::apply(const pb::Write& request, const Parts& parts) {
+  pb::Receipt receipt = request.receipt();
+  receipt.set_time(peers_.runtime().wall_time());
+  for (const pb::Condition& condition : request.conditions()) {
+    CO_LET(const bool held, co_await holds(condition));
+    if (!held) {
+      receipt.set_refused(true);
+      break;
+    }
+  }
+  // The first copy of a retried write may still be on its way, and must get the same answer.
+  if ((receipt.refused() || request.changes().empty()) && !request.retry()) co_return receipt;
+  Editor editor(peers_, column_);
+  if (!receipt.refused()) {
+    if (!request.use_reserve() && !request.changes().empty() && replicator_.full()) {
+      reached("write refused for lack of space");
+      co_return Error{Code::kNoSpace, "a node's disk is full"};
+    }
+    CO_TRY(co_await edit(editor, request.changes(), parts));
+    receipt.set_growth(editor.growth);
+  }
+  *editor.delta.message.add_receipts() = receipt;
+  submit(editor);
+  co_return receipt;
+}
+
+Task<Status> Bucket::edit(Editor& editor, const Changes& changes, const Parts& parts) {
+  CO_TRY(Editor::check(changes, parts, peers_.shelf().store().ranks().largest_record()));
+  auto payload = parts.begin();
+  for (const pb::Change& change : changes) {
+    if (!owns(change.key().hash())) co_return invalid("a batch must stay within one bucket");
+    // The bytes around the update would read as zeros, where they may have been lost.
+    if (state().lost() && change.kind() == pb::Change::UPDATE &&
+        !reader_.find(change.key().name())) {
+      co_return undecodable();
+    }
+    CO_TRY(co_await editor.add(change, *payload++));
+  }
+  co_return Ok{};
+}
+
+pb::BucketReport Bucket::report() const {
+  pb::BucketReport report;
+  report.set_column(column_);
+  report.set_level(state().level());
+  report.set_lost(state().lost());
+  report.set_records(column().record.records());
+  report.set_data_bytes(column().record.data_bytes());
+  report.set_tidying(state().leftovers() || (untidy() && may_compact()));
+  return report;
+}
+
+}  // namespace lhrs

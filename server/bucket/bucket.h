@@ -1,0 +1,81 @@
+#pragma once
+
+#include "common/runtime/concurrency.h"
+#include "server/bucket/editor.h"
+#include "server/group/replicator.h"
+
+namespace lhrs {
+
+// A data bucket during one epoch, at the member that leads its column.
+class Bucket {
+ public:
+  // The request belongs to another bucket.
+  struct Forward {
+    BucketId next;
+  };
+  using Outcome = std::variant<Response, Forward>;
+
+  Bucket(Peers& peers, uint32_t column);
+  void start(Scope& scope);
+
+  Task<Result<Outcome>> serve(const pb::Access& access, const Parts& parts);
+  pb::BucketReport report() const;
+  Replicator& replicator() { return replicator_; }
+  const pb::BucketState& state() const { return column().record.state(); }
+
+ private:
+  class Export;
+  using Changes = google::protobuf::RepeatedPtrField<pb::Change>;
+
+  const Shelf::Column& column() const { return peers_.shelf().column(column_); }
+  bool owns(uint64_t hash) const;
+  // Waits until the bucket may answer, and takes the lock.
+  Task<Result<Lock::Guard>> enter(bool to_write);
+  uint64_t submit(Editor& editor);
+  Task<Result<Response>> dispatch(const pb::Access& access, const Parts& parts, Lock::Guard guard);
+
+  // bucket_reads.cc
+  Task<Result<Response>> read(const pb::Read& request, Lock::Guard guard);
+  // Up to `limit` owned records, and as many bytes as one message should carry. True if more
+  // follow.
+  bool list(const pb::NameRange& range, size_t limit, uint32_t length,
+            std::vector<Located>& found) const;
+  Task<Result<bool>> holds(const pb::Condition& condition);
+
+  // bucket.cc
+  Task<Result<Response>> write(const pb::Write& request, const Parts& parts, Lock::Guard guard);
+  Task<Result<pb::Receipt>> apply(const pb::Write& request, const Parts& parts);
+  Task<Status> edit(Editor& editor, const Changes& changes, const Parts& parts);
+  Task<Result<Response>> settle(Lock::Guard guard, bool sync);
+  void note(const pb::Access& access);
+
+  // split.cc
+  Task<Result<Response>> split(const pb::Split& request);
+  Task<Result<Response>> import(const pb::Import& request, const Parts& parts, Lock::Guard guard);
+
+  // tidying.cc
+  bool untidy() const;
+  bool may_compact() const;
+  Task<> keep_tidy();
+  Task<Status> drop_leftovers();
+  // Erases, from the cursor on, a slice of the records that the test picks. False at the end.
+  Task<Result<bool>> erase_slice(std::string& cursor, std::function<bool(const pb::Cell&)> picks);
+  Task<Status> compact_slice();
+
+  Peers& peers_;
+  uint32_t column_;
+  BucketId id_;
+  ColumnReader reader_;
+  Replicator replicator_;
+  Lock lock_;
+
+  // The Δ-record that raised the level. Nothing is answered until it is stable.
+  uint64_t switched_at_ = 0;
+  uint64_t exports_ = 0;
+  // Told of each changed name while a split copies records.
+  std::function<void(const std::string&)> on_change_;
+  Time last_removal_;
+  Signal removed_;
+};
+
+}  // namespace lhrs

@@ -1,0 +1,83 @@
+#include "common/addressing/settings.h"
+#include "server/bucket/bucket.h"
+
+namespace lhrs {
+namespace {
+
+constexpr size_t kMostRecordsPerRead = 1024;
+
+}  // namespace
+
+bool Bucket::list(const pb::NameRange& range, size_t limit, uint32_t length,
+                  std::vector<Located>& found) const {
+  bool more = false;
+  uint64_t bytes = 0;
+  peers_.shelf().list(column_, range.from(), range.to(), [&](std::string_view, Rank rank) {
+    Located record = reader_.at(rank);
+    if (!owns(record.cell.key().hash())) return true;
+    more = found.size() >= limit || bytes >= kLargestRecord;
+    if (more) return false;
+    bytes += std::min(length, record.cell.length());
+    found.push_back(std::move(record));
+    return true;
+  });
+  return more;
+}
+
+Task<Result<Response>> Bucket::read(const pb::Read& request, Lock::Guard guard) {
+  if (std::cmp_greater(request.names_size(), kMostRecordsPerRead))
+    co_return invalid("too many keys");
+  const uint32_t length = request.has_length() ? request.length() : UINT32_MAX;
+  Response response;
+  pb::Accessed& accessed = *response.reply.mutable_accessed();
+  std::vector<Located> found;
+  uint64_t newest = 0;
+  const auto look_up = [&](const std::string& name) {
+    newest = std::max(newest, replicator_.in_flight(name));
+    auto record = reader_.find(name);
+    if (record && owns(record->cell.key().hash())) found.push_back(std::move(*record));
+  };
+  if (request.has_range()) {
+    newest = replicator_.in_flight(request.range());
+    const size_t limit = request.limit() == 0 ? kMostRecordsPerRead : request.limit();
+    accessed.set_more(list(request.range(), std::min(limit, kMostRecordsPerRead), length, found));
+  }
+  const size_t listed = found.size();
+  std::ranges::for_each(request.names(), look_up);
+  const size_t direct = found.size();
+  for (size_t i = 0; i < listed && !request.follow().empty(); ++i) {
+    if (found[i].cell.tag() != 0) look_up(keys::with(request.follow(), found[i].cell.tag()));
+  }
+
+  const uint64_t applied = replicator_.applied();
+  CO_LET(const auto values, co_await reader_.read(found, request.offset(), length));
+  guard.release();
+  for (size_t i = 0; i < found.size(); ++i) {
+    pb::Cell& cell = found[i].cell;
+    pb::Record& record = *accessed.add_records();
+    *record.mutable_key() = std::move(*cell.mutable_key());
+    record.set_length(cell.length());
+    record.set_tag(values[i] ? cell.tag() : cell.tag() | kLostFlag);
+    record.set_followed(i >= direct);
+    response.parts.push_back(values[i].value_or(Bytes()));
+  }
+  // What is not committed could still be undone by a failover.
+  CO_TRY(
+      co_await (request.durable() ? replicator_.stable(applied) : replicator_.committed(newest)));
+  co_return response;
+}
+
+Task<Result<bool>> Bucket::holds(const pb::Condition& condition) {
+  if (condition.has_empty()) {
+    std::vector<Located> found;
+    co_return !list(condition.empty(), 0, 0, found);
+  }
+  if (condition.has_absent()) co_return !reader_.find(condition.absent());
+  const auto record = reader_.find(condition.equals().name());
+  const std::string& expected = condition.equals().value();
+  if (!record || record->cell.length() != expected.size()) co_return false;
+  CO_LET(const Bytes value, co_await reader_.read(*record));
+  co_return value.text() == expected;
+}
+
+}  // namespace lhrs

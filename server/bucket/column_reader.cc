@@ -1,0 +1,58 @@
+#include "server/bucket/column_reader.h"
+
+#include "common/runtime/coverage.h"
+
+namespace lhrs {
+
+Located ColumnReader::at(Rank rank) const {
+  Located located{rank, {}, peers_.shelf().load(rank)};
+  located.cell = cell_at(located.record.cells(), column_);
+  return located;
+}
+
+std::optional<Located> ColumnReader::find(std::string_view name) const {
+  const auto rank = peers_.shelf().find(column_, name);
+  if (!rank) return std::nullopt;
+  Located located = at(*rank);
+  if (located.cell.key().name() != name) {
+    throw DiskFailure(DiskFailure::Kind::kCorrupt, "the key index names another record");
+  }
+  return located;
+}
+
+Task<Result<std::vector<std::optional<Bytes>>>> ColumnReader::read(std::span<const Located> records,
+                                                                   uint32_t offset,
+                                                                   uint32_t length) {
+  Shelf& shelf = peers_.shelf();
+  std::vector<std::optional<Bytes>> values(records.size());
+  std::vector<size_t> missing;
+  Pieces pieces;
+  for (size_t i = 0; i < records.size(); ++i) {
+    const auto& [rank, cell, record] = records[i];
+    const uint32_t wanted = std::min(length, cell.length() - std::min(cell.length(), offset));
+    if (wanted == 0) {
+      values[i] = Bytes();
+    } else if (!shelf.is_parity()) {
+      // The caller may have waited since it found the record, and pages may have been folded.
+      values[i] = shelf.store().ranks().read({shelf.id(), rank}, record, offset, wanted);
+      if (!values[i]) values[i] = shelf.read(rank, shelf.load(rank), offset, wanted).bytes;
+    }
+    if (values[i]) continue;
+    missing.push_back(i);
+    pieces.push_back(make_piece(rank, offset, wanted));
+  }
+  if (missing.empty()) co_return values;
+  reached(shelf.is_parity() ? "stand-in decoded" : "damaged record decoded");
+  CO_LET(std::vector<Held> decoded, co_await decode(peers_, column_, std::move(pieces)));
+  for (size_t i = 0; i < missing.size(); ++i) values[missing[i]] = std::move(decoded[i].bytes);
+  co_return values;
+}
+
+Task<Result<Bytes>> ColumnReader::read(const Located& record, uint32_t offset, uint32_t length) {
+  CO_LET(const auto values, co_await read(std::span(&record, 1), offset, length));
+  const auto& value = values.front();
+  if (!value) co_return undecodable();
+  co_return *value;
+}
+
+}  // namespace lhrs

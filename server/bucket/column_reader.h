@@ -1,0 +1,38 @@
+#pragma once
+
+#include "server/recovery/decoder.h"
+
+namespace lhrs {
+
+struct Located {
+  Rank rank{};
+  pb::Cell cell;
+  pb::RankRecord record;
+};
+
+// Reads the records of one column at its leader: from the disk of a data bucket, or by decoding if
+// a parity bucket stands in or a checksum fails. The column must not change during a call.
+class ColumnReader {
+ public:
+  ColumnReader(Peers& peers, uint32_t column) : peers_(peers), column_(column) {}
+
+  Located at(Rank rank) const;
+  std::optional<Located> find(std::string_view name) const;
+
+  // One range of each record, cut at its end; nothing for a record that cannot be decoded.
+  Task<Result<std::vector<std::optional<Bytes>>>> read(std::span<const Located> records,
+                                                       uint32_t offset, uint32_t length);
+  // kDamaged if it cannot be decoded.
+  Task<Result<Bytes>> read(const Located& record, uint32_t offset = 0,
+                           uint32_t length = UINT32_MAX);
+
+ private:
+  Peers& peers_;
+  uint32_t column_;
+};
+
+inline Error undecodable() {
+  return {Code::kDamaged, "a record is damaged on more members than parity can make up for"};
+}
+
+}  // namespace lhrs

@@ -1,0 +1,54 @@
+#pragma once
+
+#include "server/bucket/column_reader.h"
+
+namespace lhrs {
+
+// Turns changes of records into one Δ-record. It changes nothing itself, and the column must stand
+// still from its making until the Δ-record is submitted. Each record may be changed once.
+class Editor {
+ public:
+  Editor(Peers& peers, uint32_t column)
+      : shelf_(peers.shelf()), column_(column), reader_(peers, column) {}
+
+  // kInvalid if the changes could never be applied.
+  static Status check(const google::protobuf::RepeatedPtrField<pb::Change>& changes,
+                      const Parts& payloads, uint32_t largest_record);
+
+  Task<Status> add(const pb::Change& change, Bytes payload);
+  Task<Status> erase(const Located& record);
+  // To the lowest free rank. A record that cannot be decoded arrives marked as lost.
+  Task<Status> move(const Located& record);
+
+  Delta delta;
+  std::vector<std::string> names;
+  int64_t growth = 0;  // in whole pages
+
+ private:
+  // What a change makes of a record.
+  struct Edit {
+    uint32_t kept = 0;    // old bytes that survive
+    uint32_t length = 0;  // afterwards
+    uint32_t offset = 0;
+    uint32_t cleared = 0;
+    Bytes written;
+    uint64_t tag = 0;
+
+    // Applies it to the old bytes from `at` on.
+    void apply(ByteSpan bytes, uint32_t at) const;
+  };
+  static Edit edit_of(const pb::Change& change, Bytes payload, const pb::Cell& old);
+
+  Task<Status> edit_in_place(const Located& record, const Edit& edit);
+  Task<Status> replace(const Located& record, const Edit& edit);
+  void insert(const pb::Key& key, const Edit& edit, const Bytes& old);
+  void remove(const Located& record, const std::optional<Bytes>& bytes);
+  pb::CellChange& emit(Rank rank, const pb::Cell& old, uint32_t length, const Bytes& difference);
+
+  Shelf& shelf_;
+  uint32_t column_;
+  ColumnReader reader_;
+  std::map<uint32_t, uint64_t> next_index_;
+};
+
+}  // namespace lhrs

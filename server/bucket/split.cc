@@ -1,0 +1,213 @@
+#include <set>
+
+#include "common/addressing/settings.h"
+#include "common/runtime/coverage.h"
+#include "server/bucket/bucket.h"
+
+namespace lhrs {
+namespace {
+
+constexpr size_t kRecordsPerBatch = 256;
+// After so many rounds of changed records, writers are held until the rest is sent.
+constexpr int kMostRoundsBesideWriters = 4;
+
+std::pair<uint64_t, uint64_t> order_of(const pb::Stamp& fence) {
+  return {fence.epoch(), fence.number()};
+}
+
+}  // namespace
+
+// One attempt at a split. It copies the records that move while writers go on, then copies what
+// they changed, and holds them only for the last of it. Until the source raises its level, nobody
+// reads the target, so a failed attempt is simply begun again.
+class Bucket::Export {
+ public:
+  Export(Bucket& source, uint32_t level)
+      : source_(source),
+        level_(level),
+        target_{raw(source.id_) + (source.peers_.group_size() << (level - 1))} {
+    source.on_change_ = [this](const std::string& name) {
+      if (name < cursor_ || scanned_) changed_.insert(name);
+    };
+  }
+  Export(const Export&) = delete;
+  Export& operator=(const Export&) = delete;
+  ~Export() { source_.on_change_ = nullptr; }
+
+  Task<Status> run() {
+    batch_.set_restart(true);
+    CO_TRY(co_await send());
+    for (int round = 0; !scanned_ || (!changed_.empty() && round++ < kMostRoundsBesideWriters);) {
+      CO_LET(Lock::Guard guard, co_await source_.enter(false));
+      CO_TRY(co_await pack(scanned_ ? take_changed() : scan_on()));
+      guard.release();
+      CO_TRY(co_await send());
+    }
+    // Syncing now leaves little to sync while writers are held.
+    batch_.set_sync(true);
+    CO_TRY(co_await send());
+    co_return co_await switch_over();
+  }
+
+ private:
+  Task<Status> switch_over() {
+    CO_LET(const Lock::Guard guard, co_await source_.enter(true));
+    while (!changed_.empty()) {
+      CO_TRY(co_await pack(take_changed()));
+      CO_TRY(co_await send());
+    }
+    // A receipt outlives a failed attempt at the target, so its write must not be undone here.
+    CO_TRY(co_await source_.replicator_.stable(source_.replicator_.applied()));
+    for (std::string cursor; !batch_.sync();) {
+      for (pb::Receipt& receipt : source_.column().receipts.page(cursor)) {
+        *batch_.add_receipts() = std::move(receipt);
+      }
+      batch_.set_sync(cursor.empty());
+      if (!batch_.sync()) CO_TRY(co_await send());
+    }
+    CO_TRY(co_await send());
+    Editor editor(source_.peers_, source_.column_);
+    pb::BucketState& state = *editor.delta.message.mutable_state();
+    state = source_.state();
+    state.set_level(level_);
+    state.set_leftovers(true);
+    source_.switched_at_ = source_.submit(editor);
+    source_.removed_.notify();
+    co_return Ok{};
+  }
+
+  bool moves(const pb::Cell& cell) const {
+    return hash_at_level(cell.key().hash(), level_, source_.peers_.group_size()) == target_;
+  }
+  bool has_room(size_t records) const {
+    return records < kRecordsPerBatch &&
+           bytes_ < source_.peers_.shelf().store().ranks().largest_record();
+  }
+  void consider(Located record, std::vector<Located>& records) {
+    if (!moves(record.cell)) return;
+    bytes_ += record.cell.length();
+    records.push_back(std::move(record));
+  }
+
+  std::vector<Located> scan_on() {
+    std::vector<Located> records;
+    size_t seen = 0;
+    scanned_ = true;
+    source_.peers_.shelf().list(source_.column_, std::string(cursor_), "",
+                                [&](std::string_view name, Rank rank) {
+                                  cursor_ = name;
+                                  scanned_ = has_room(seen++);
+                                  if (scanned_) consider(source_.reader_.at(rank), records);
+                                  return scanned_;
+                                });
+    return records;
+  }
+
+  std::vector<Located> take_changed() {
+    reached("split copied a record again");
+    std::vector<Located> records;
+    for (size_t seen = 0; !changed_.empty() && has_room(seen); ++seen) {
+      const std::string name = std::move(changed_.extract(changed_.begin()).value());
+      if (auto record = source_.reader_.find(name)) {
+        consider(std::move(*record), records);
+        continue;
+      }
+      pb::Change& change = *batch_.add_changes();
+      change.set_kind(pb::Change::ERASE);
+      change.mutable_key()->set_name(name);
+      change.mutable_key()->set_hash(raw(target_));
+      parts_.emplace_back();
+    }
+    return records;
+  }
+
+  Task<Status> pack(std::vector<Located> records) {
+    CO_LET(const auto values, co_await source_.reader_.read(records, 0, UINT32_MAX));
+    for (size_t i = 0; i < records.size(); ++i) {
+      const pb::Cell& cell = records[i].cell;
+      pb::Change& change = *batch_.add_changes();
+      *change.mutable_key() = cell.key();
+      change.set_length(cell.length());
+      change.set_tag(values[i] ? cell.tag() : cell.tag() | kLostFlag);
+      parts_.push_back(values[i].value_or(Bytes()));
+    }
+    co_return Ok{};
+  }
+
+  Task<Status> send() {
+    const Peers& peers = source_.peers_;
+    pb::Request request;
+    pb::Access& access = *request.mutable_access();
+    access.set_file(peers.view().group().file());
+    access.set_bucket(raw(target_));
+    pb::Import& import = *access.mutable_import() = std::exchange(batch_, {});
+    import.mutable_fence()->set_epoch(peers.view().epoch());
+    import.mutable_fence()->set_number(++source_.exports_);
+    import.set_level(level_);
+    import.set_lost(source_.state().lost());
+    bytes_ = 0;
+    const Host& host = peers.host();
+    const pb::NodeInfo* node = host.map.server_of(static_cast<FileId>(access.file()), target_);
+    CO_TRY(co_await host.caller.call(node, std::move(request), std::exchange(parts_, {})));
+    co_return Ok{};
+  }
+
+  Bucket& source_;
+  uint32_t level_;
+  BucketId target_;
+  std::string cursor_;  // names below it have been copied
+  bool scanned_ = false;
+  std::set<std::string> changed_;
+  pb::Import batch_;
+  Parts parts_;
+  uint64_t bytes_ = 0;
+};
+
+Task<Result<Response>> Bucket::split(const pb::Split& request) {
+  CO_TRY(co_await replicator_.writable());
+  if (state().level() + 1 == request.level() && !request.only_ask()) {
+    if (on_change_) co_return unavailable("the bucket is splitting already");
+    CO_TRY(co_await Export(*this, request.level()).run());
+    reached("split");
+  }
+  Response response;
+  response.reply.mutable_accessed()->set_more(state().level() < request.level());
+  CO_TRY(co_await replicator_.stable(switched_at_));
+  co_return response;
+}
+
+Task<Result<Response>> Bucket::import(const pb::Import& request, const Parts& parts,
+                                      Lock::Guard guard) {
+  const auto [epoch, number] = order_of(state().import_fence());
+  // A gap means that a power cut took a batch; an older fence, that the sender was deposed.
+  if (request.restart() ? order_of(request.fence()) <= std::pair(epoch, number)
+                        : order_of(request.fence()) != std::pair(epoch, number + 1)) {
+    co_return unavailable("the split must start again");
+  }
+  if (!request.changes().empty() && replicator_.full()) {
+    co_return Error{Code::kNoSpace, "a node's disk is full"};
+  }
+  if (request.restart()) {
+    Editor fence(peers_, column_);
+    pb::BucketState& next = *fence.delta.message.mutable_state();
+    *next.mutable_import_fence() = request.fence();
+    next.set_level(request.level());
+    submit(fence);
+    for (std::string cursor; column().record.records() > 0;) {
+      reached("split started again");
+      CO_TRY(co_await replicator_.writable());
+      CO_TRY(co_await erase_slice(cursor, [](const pb::Cell& /*cell*/) { return true; }));
+    }
+    co_return co_await settle(std::move(guard), false);
+  }
+  Editor editor(peers_, column_);
+  CO_TRY(co_await edit(editor, request.changes(), parts));
+  *editor.delta.message.mutable_receipts() = request.receipts();
+  pb::BucketState& next = *editor.delta.message.mutable_state() = state();
+  *next.mutable_import_fence() = request.fence();
+  next.set_lost(request.lost());
+  submit(editor);
+  co_return co_await settle(std::move(guard), request.sync());
+}
+
+}  // namespace lhrs

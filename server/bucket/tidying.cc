@@ -1,0 +1,88 @@
+#include "common/runtime/coverage.h"
+#include "server/bucket/bucket.h"
+
+namespace lhrs {
+namespace {
+
+constexpr size_t kRecordsPerSlice = 64;
+// A record that is moved while its neighbours are being deleted is likely to be deleted next.
+constexpr Duration kQuietBeforeCompacting = 500ms;
+
+}  // namespace
+
+bool Bucket::untidy() const { return !column().taken.strays(1).empty(); }
+
+bool Bucket::may_compact() const {
+  return peers_.runtime().now() >= last_removal_ + kQuietBeforeCompacting;
+}
+
+Task<> Bucket::keep_tidy() {
+  for (;;) {
+    co_await removed_.until([this] { return state().leftovers() || untidy(); });
+    Status done = unavailable("not yet");
+    if (state().leftovers()) {
+      done = co_await drop_leftovers();
+    } else if (may_compact()) {
+      done = co_await compact_slice();
+    }
+    co_await peers_.runtime().sleep(done ? 0ms : 100ms);
+  }
+}
+
+Task<Status> Bucket::drop_leftovers() {
+  const uint32_t level = state().level();
+  for (std::string cursor;;) {
+    CO_LET(Lock::Guard guard, co_await enter(true));
+    if (state().level() != level) co_return Ok{};
+    CO_LET(const bool more, co_await erase_slice(cursor, [this](const pb::Cell& cell) {
+             return !owns(cell.key().hash());
+           }));
+    if (!more) {
+      Editor editor(peers_, column_);
+      *editor.delta.message.mutable_state() = state();
+      editor.delta.message.mutable_state()->set_leftovers(false);
+      submit(editor);
+      co_return Ok{};
+    }
+    CO_TRY(co_await settle(std::move(guard), false));
+    co_await peers_.runtime().yield();
+  }
+}
+
+Task<Result<bool>> Bucket::erase_slice(std::string& cursor,
+                                       std::function<bool(const pb::Cell&)> picks) {
+  std::vector<Located> records;
+  size_t seen = 0;
+  uint64_t bytes = 0;
+  bool more = false;
+  peers_.shelf().list(column_, std::string(cursor), "", [&](std::string_view name, Rank rank) {
+    cursor = name;
+    more = seen++ == kRecordsPerSlice || bytes >= peers_.shelf().store().ranks().largest_record();
+    if (Located record = reader_.at(rank); !more && picks(record.cell)) {
+      bytes += record.cell.length();
+      records.push_back(std::move(record));
+    }
+    return !more;
+  });
+  Editor editor(peers_, column_);
+  for (const Located& record : records) CO_TRY(co_await editor.erase(record));
+  if (!records.empty()) submit(editor);
+  co_return more;
+}
+
+// 5.9: a record group costs as much parity when half of its cells are empty.
+Task<Status> Bucket::compact_slice() {
+  CO_LET(Lock::Guard guard, co_await enter(true));
+  Editor editor(peers_, column_);
+  uint64_t bytes = 0;
+  for (const Rank rank : column().taken.strays(kRecordsPerSlice)) {
+    CO_TRY(co_await editor.move(reader_.at(rank)));
+    if ((bytes += capacity_of(rank)) >= peers_.shelf().store().ranks().largest_record() / 2) break;
+  }
+  reached("ranks compacted");
+  if (bytes > 0) replicator_.submit(std::move(editor.delta), {});
+  CO_TRY(co_await settle(std::move(guard), false));
+  co_return Ok{};
+}
+
+}  // namespace lhrs

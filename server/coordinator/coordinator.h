@@ -1,0 +1,47 @@
+#pragma once
+
+#include "common/rpc/server.h"
+#include "server/coordinator/state_store.h"
+
+namespace lhrs {
+
+struct CoordinatorOptions {
+  pb::NodeInfo info;  // the address is where to listen
+  std::string secret;
+  // Without stored state: make a volume, in place of asking the nodes for theirs.
+  bool create = false;
+  // A new volume waits for so many nodes, so that its first buckets spread over all of them.
+  uint32_t first_nodes = 0;
+  pb::Settings settings;  // fields that are not zero replace the stored ones
+};
+
+// `lhrsd coordinator`: decides where buckets live and when they split. It is off the data path.
+class Coordinator {
+ public:
+  Coordinator(Runtime& runtime, StateStore& store, CoordinatorOptions options);
+  ~Coordinator();
+
+  Status listen();
+  std::string address() const { return server_.address(); }
+  // Waits to lead, leads for one term, and says why that ended.
+  Task<Error> lead();
+
+ private:
+  struct Term;
+
+  Task<Result<pb::MapUpdate>> first_state();
+  Task<pb::MapUpdate> gather_from_nodes();
+  Task<> make_files();
+  void handle(Call call);
+  Task<Result<Response>> serve(pb::Request request);
+
+  Runtime& runtime_;
+  StateStore& store_;
+  CoordinatorOptions options_;
+  Caller caller_;
+  Server server_;
+  std::optional<std::map<uint32_t, pb::Register>> gathered_;
+  std::unique_ptr<Term> term_;
+};
+
+}  // namespace lhrs

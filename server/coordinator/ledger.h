@@ -1,0 +1,42 @@
+#pragma once
+
+#include "common/addressing/cluster_map.h"
+#include "common/runtime/concurrency.h"
+#include "server/coordinator/state_store.h"
+
+namespace lhrs {
+
+// The map during one coordinator's term. Nobody sees a change before it is saved.
+class Ledger {
+ public:
+  using VolumeChange = std::function<void(pb::Volume&)>;
+
+  Ledger(Runtime& runtime, StateStore& store, const pb::MapUpdate& saved, uint64_t term)
+      : store_(store), term_(term), lock_(runtime), changed_(runtime) {
+    map_.apply(saved);
+  }
+
+  const ClusterMap& map() const { return map_; }
+  uint64_t term() const { return term_; }
+  uint64_t next_epoch() { return term_ << 32 | ++epochs_; }
+  Signal& changed() { return changed_; }
+
+  // A view older than the known one is left out. If saving fails, the term is over, and the call
+  // never returns.
+  Task<> commit(std::vector<pb::View> views, VolumeChange change = {});
+  void depose(Error reason);
+  // Why the term is over, if it is.
+  std::optional<Error> deposed() const;
+
+ private:
+  StateStore& store_;
+  uint64_t term_;
+  ClusterMap map_;
+  uint64_t epochs_ = 0;
+  uint64_t versions_ = 0;
+  std::optional<Error> deposed_;
+  Lock lock_;
+  Signal changed_;
+};
+
+}  // namespace lhrs

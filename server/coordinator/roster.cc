@@ -1,0 +1,184 @@
+#include "server/coordinator/roster.h"
+
+#include <spdlog/spdlog.h>
+
+namespace lhrs {
+namespace {
+
+constexpr Duration kPollEvery = 250ms;
+constexpr Duration kHurriedPollEvery = 20ms;
+constexpr Duration kTimeToJoin = 2s;
+
+}  // namespace
+
+Roster::Roster(Runtime& runtime, Caller& caller, Ledger& ledger)
+    : runtime_(runtime),
+      caller_(caller),
+      ledger_(ledger),
+      started_(runtime.now()),
+      admitting_(runtime),
+      hurried_(runtime),
+      reported_(runtime) {}
+
+void Roster::start() {
+  for (const pb::NodeInfo& info : ledger_.map().volume().nodes()) watch(NodeId{info.id()});
+  hurry();
+}
+
+void Roster::watch(NodeId id) {
+  const auto [entry, added] = nodes_.try_emplace(id);
+  if (!added) return;
+  entry->second.down_since = runtime_.now();
+  tasks_.spawn(keep_polling(id));
+}
+
+const Roster::Entry& Roster::node(uint32_t id) const {
+  static const Entry unknown;
+  const auto found = nodes_.find(NodeId{id});
+  return found == nodes_.end() ? unknown : found->second;
+}
+
+bool Roster::complete() const {
+  return runtime_.now() >= started_ + kTimeToJoin ||
+         std::ranges::all_of(nodes_, [](const auto& node) { return node.second.up; });
+}
+
+const pb::BucketReport& Roster::bucket(FileId file, uint32_t number) const {
+  const auto found = buckets_.find({file, number});
+  return found == buckets_.end() ? pb::BucketReport::default_instance() : found->second;
+}
+
+void Roster::hurry() {
+  if (std::exchange(hurry_until_, runtime_.now() + kPollEvery) < runtime_.now()) hurried_.notify();
+}
+
+void Roster::set_stranded(GroupId group, bool stranded) {
+  if (stranded) {
+    stranded_.insert(group);
+  } else if (stranded_.erase(group) > 0) {
+    last_grant_[group] = runtime_.now();
+  }
+}
+
+Time Roster::last_grant(GroupId group) const {
+  const auto found = last_grant_.find(group);
+  return found == last_grant_.end() ? started_ : found->second;
+}
+
+Result<uint32_t> Roster::identify(const pb::NodeInfo& info) const {
+  const auto& known = ledger_.map().volume().nodes();
+  auto same = std::ranges::find_if(known, [&](const pb::NodeInfo& other) {
+    return info.id() != 0 ? other.id() == info.id() : other.folder_id() == info.folder_id();
+  });
+  if (same == known.end() && info.id() == 0) {
+    // An empty folder in the place of a lost one takes over its seats.
+    same = std::ranges::find_if(known, [&](const pb::NodeInfo& other) {
+      return other.host() == info.host() && other.dir() == info.dir() && !node(other.id()).up;
+    });
+  }
+  if (same == known.end()) {
+    if (info.id() != 0) return info.id();
+    return nodes_.empty() ? 1 : raw(nodes_.rbegin()->first) + 1;
+  }
+  if (same->address() != info.address() && node(same->id()).up) {
+    return unavailable(
+        fmt::format("node {} is running at {}; stop one of the two", same->id(), same->address()));
+  }
+  return same->id();
+}
+
+Task<Result<NodeId>> Roster::admit(pb::Register request) {
+  const Lock::Guard guard = co_await admitting_.exclusive();
+  const ClusterMap& map = ledger_.map();
+  if (request.has_volume() && request.volume().id() != map.volume().id()) {
+    co_return invalid("this folder belongs to another volume; give the node an empty one");
+  }
+  if (request.term() > ledger_.term()) {
+    ledger_.depose({Code::kRevoked, "a later coordinator has led this volume"});
+    co_return unavailable("this coordinator is deposed");
+  }
+  pb::NodeInfo& info = *request.mutable_node();
+  CO_LET(const uint32_t id, identify(info));
+  info.set_id(id);
+  std::vector<pb::View> newer;
+  for (const pb::View& view : request.views()) {
+    const pb::View* known = map.view(id_of(view.group()));
+    if (known == nullptr || view.epoch() > known->epoch()) newer.push_back(view);
+  }
+  const pb::NodeInfo* known = map.node(NodeId{id});
+  if (known == nullptr || known->SerializeAsString() != info.SerializeAsString() ||
+      !newer.empty()) {
+    co_await ledger_.commit(std::move(newer), [&](pb::Volume& volume) {
+      const auto same = std::ranges::find(*volume.mutable_nodes(), id, &pb::NodeInfo::id);
+      (same == volume.mutable_nodes()->end() ? *volume.add_nodes() : *same) = info;
+    });
+  }
+  watch(NodeId{id});
+  hurry();
+  co_return NodeId{id};
+}
+
+Task<> Roster::keep_polling(NodeId id) {
+  Entry& entry = nodes_[id];
+  for (;;) {
+    const Time start = runtime_.now();
+    Status polled = co_await poll(id);
+    // A connection that was merely reset is no reason to change views.
+    if (!polled && entry.up && runtime_.now() < start + 1s) polled = co_await poll(id);
+    if (polled.is(Code::kRevoked)) ledger_.depose(polled.error());
+    if (entry.up && !polled) {
+      spdlog::warn("node {} is down: {}", raw(id), polled.error().message);
+      entry.down_since = runtime_.now();
+    } else if (!entry.up && polled) {
+      spdlog::info("node {} is up", raw(id));
+    }
+    entry.up = static_cast<bool>(polled);
+    reported_.notify();
+    co_await runtime_.sleep(kHurriedPollEvery);
+    if (runtime_.now() >= hurry_until_) co_await hurried_.wait(start + kPollEvery);
+  }
+}
+
+Task<Status> Roster::poll(NodeId id) {
+  Entry& entry = nodes_[id];
+  const ClusterMap& map = ledger_.map();
+  if (const auto deposed = ledger_.deposed()) co_return *deposed;
+  pb::Request request;
+  pb::Poll& poll = *request.mutable_poll();
+  poll.set_term(ledger_.term());
+  poll.set_volume(map.volume().id());
+  poll.set_clock(entry.report.clock());
+  poll.set_boot(entry.report.boot());
+  *poll.mutable_map() = map.changes_since(entry.report.map_version());
+  poll.set_map_since(entry.report.map_version());
+  for (const GroupId group : stranded_) {
+    if (entry.members.contains(group)) *poll.add_stranded() = *map.view(group);
+  }
+  const Time asked_at = runtime_.now();
+  CO_LET(Response response, co_await caller_.call(map.node(id), std::move(request)));
+  if (response.reply.report().folder_id() != map.node(id)->folder_id()) {
+    co_return unavailable("it has another folder now");
+  }
+  entry.asked_at = asked_at;
+  take(entry, std::move(*response.reply.mutable_report()));
+  co_return Ok{};
+}
+
+void Roster::take(Entry& entry, pb::Report report) {
+  if (report.boot() == entry.report.boot()) {
+    fetched_bytes_ += report.fetched_bytes() - entry.report.fetched_bytes();
+  }
+  entry.report = std::move(report);
+  entry.members.clear();
+  for (const pb::MemberReport& member : entry.report.members()) {
+    const GroupId group = id_of(member.group());
+    entry.members[group] = &member;
+    const pb::View* view = ledger_.map().view(group);
+    if (view == nullptr || member.joined_epoch() < view->epoch()) continue;
+    for (const pb::BucketReport& bucket : member.buckets()) {
+      buckets_[{group.file, group.number * ledger_.map().group_size() + bucket.column()}] = bucket;
+    }
+  }
+}
+
+}  // namespace lhrs

@@ -1,0 +1,66 @@
+#pragma once
+
+#include <set>
+
+#include "common/rpc/caller.h"
+#include "server/coordinator/ledger.h"
+
+namespace lhrs {
+
+// Polls the nodes: hands them the map, and keeps what they report.
+class Roster {
+ public:
+  struct Entry {
+    bool up = false;
+    Time down_since;
+    Time asked_at;  // the report tells of this time or a later one
+    pb::Report report;
+    std::map<GroupId, const pb::MemberReport*> members;
+  };
+
+  Roster(Runtime& runtime, Caller& caller, Ledger& ledger);
+  void start();
+
+  // Gives a node its id, or recognizes it, and takes over the views that it alone knows of.
+  Task<Result<NodeId>> admit(pb::Register request);
+
+  const std::map<NodeId, Entry>& nodes() const { return nodes_; }
+  const Entry& node(uint32_t id) const;
+  // All nodes have answered in this term, or have had their time.
+  bool complete() const;
+  // The last word of the bucket's leader.
+  const pb::BucketReport& bucket(FileId file, uint32_t number) const;
+  uint64_t fetched_bytes() const { return fetched_bytes_; }
+  Signal& reported() { return reported_; }
+
+  // Polls more often for a moment.
+  void hurry();
+  // While a group is stranded, polls carry a lease for its data buckets.
+  void set_stranded(GroupId group, bool stranded);
+  // No lease from this coordinator or an earlier one was granted after this time.
+  Time last_grant(GroupId group) const;
+
+ private:
+  void watch(NodeId id);
+  Task<> keep_polling(NodeId id);
+  Task<Status> poll(NodeId id);
+  void take(Entry& entry, pb::Report report);
+  Result<uint32_t> identify(const pb::NodeInfo& info) const;
+
+  Runtime& runtime_;
+  Caller& caller_;
+  Ledger& ledger_;
+  Time started_;
+  std::map<NodeId, Entry> nodes_;
+  std::map<std::pair<FileId, uint32_t>, pb::BucketReport> buckets_;
+  std::set<GroupId> stranded_;
+  std::map<GroupId, Time> last_grant_;
+  uint64_t fetched_bytes_ = 0;
+  Time hurry_until_;
+  Lock admitting_;
+  Signal hurried_;
+  Signal reported_;
+  Scope tasks_;
+};
+
+}  // namespace lhrs

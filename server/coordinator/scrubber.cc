@@ -1,0 +1,74 @@
+#include "server/coordinator/scrubber.h"
+
+#include <spdlog/spdlog.h>
+
+namespace lhrs {
+
+Task<Result<pb::Scrubbed>> Scrubber::scrub(Duration pause) {
+  constexpr size_t kGroupsAtOnce = 2;
+  pb::Scrubbed total;
+  std::vector<Task<Status>> groups;
+  for (const GroupId group : ledger_.map().groups())
+    groups.push_back(scrub_group(group, pause, total));
+  CO_TRY(co_await all_ok(runtime_, std::move(groups), kGroupsAtOnce));
+  co_await ledger_.commit(
+      {}, [this](pb::Volume& volume) { volume.set_scrubbed_at(runtime_.wall_time()); });
+  spdlog::info("scrub: checked {}, repaired {}, lost {}", total.checked(), total.repaired(),
+               total.lost());
+  co_return total;
+}
+
+Task<Status> Scrubber::scrub_group(GroupId group, Duration pause, pb::Scrubbed& total) {
+  const ClusterMap& map = ledger_.map();
+  const Duration patience = from_milliseconds(map.settings().io_timeout_ms());
+  Time deadline = runtime_.now() + patience;
+  bool all_data_seen = true;
+  uint64_t from = 0;
+  for (int position = 0;;) {
+    const pb::View* view = map.view(group);
+    if (view == nullptr || runtime_.now() >= deadline ||
+        steward_.sound_members(*view) < map.group_size()) {
+      co_return Error{Code::kDamaged,
+                      describe(group) + " is unavailable; start its nodes, or see lhrsfs fsck"};
+    }
+    if (position == view->seats_size()) co_return Ok{};
+    const bool is_data = std::cmp_less(position, map.group_size());
+    pb::Scrubbed slice;
+    if (view->seats(position).role() == pb::ACTIVE) {
+      pb::MemberRequest request;
+      request.mutable_scrub()->set_from(from);
+      const auto response =
+          co_await caller_.call(map.node(NodeId{view->seats(position).node()}),
+                                member_request(view->group(), view->epoch(), request));
+      if (!response) {
+        co_await runtime_.sleep(100ms);
+        continue;
+      }
+      slice = response->reply.scrubbed();
+    } else if (is_data) {
+      all_data_seen = false;
+    }
+    total.set_checked(total.checked() + slice.checked());
+    total.set_repaired(total.repaired() + slice.repaired());
+    // Parity that cannot be encoded only repeats what a data bucket has reported.
+    if (is_data || !all_data_seen) total.set_lost(total.lost() + slice.lost());
+    from = slice.next();
+    if (!slice.has_next()) ++position;
+    co_await runtime_.sleep(pause);
+    deadline = runtime_.now() + patience;
+  }
+}
+
+Task<> Scrubber::keep_schedule() {
+  for (;;) {
+    const Duration every = from_milliseconds(ledger_.map().settings().scrub_every_ms());
+    co_await runtime_.sleep(std::min<Duration>(every / 4, 5s));
+    if (Duration(runtime_.wall_time() - ledger_.map().volume().scrubbed_at()) < every) continue;
+    if (const auto done = co_await scrub(20ms); !done) {
+      spdlog::warn("scrub: {}", done.error().message);
+      co_await runtime_.sleep(std::min<Duration>(every, 1h));
+    }
+  }
+}
+
+}  // namespace lhrs

@@ -1,0 +1,59 @@
+#include "server/coordinator/state_store.h"
+
+#include <fmt/format.h>
+
+namespace lhrs {
+namespace {
+
+class DiskStateStore final : public StateStore {
+ public:
+  explicit DiskStateStore(Disk& disk) : disk_(disk) {}
+
+  Task<Result<pb::MapUpdate>> lead() override {
+    pb::MapUpdate state;
+    disk_.scan_prefix(Table::kIndex, "v", [&](std::string_view key, std::string_view value) {
+      if (add_entry(state, key, value)) return true;
+      throw DiskFailure(DiskFailure::Kind::kCorrupt, "unreadable entry");
+    });
+    co_return state;
+  }
+
+  Task<Status> save(pb::MapUpdate update) override {
+    WriteBatch batch;
+    for (const auto& [key, value] : entries_of(update)) {
+      batch.put(Table::kIndex, key, Bytes::copy_of(value));
+    }
+    disk_.write(batch);
+    co_await disk_.sync_tables();
+    co_await disk_.tidy_tables();
+    co_return Ok{};
+  }
+
+  bool leading() const override { return true; }
+
+ private:
+  Disk& disk_;
+};
+
+}  // namespace
+
+std::vector<std::pair<std::string, std::string>> entries_of(const pb::MapUpdate& update) {
+  std::vector<std::pair<std::string, std::string>> entries;
+  entries.emplace_back(kVolumeKey, update.volume().SerializeAsString());
+  for (const pb::View& view : update.views()) {
+    entries.emplace_back(fmt::format("view/{}/{}", view.group().file(), view.group().number()),
+                         view.SerializeAsString());
+  }
+  return entries;
+}
+
+bool add_entry(pb::MapUpdate& update, std::string_view key, std::string_view value) {
+  return key == kVolumeKey ? parse(value, *update.mutable_volume())
+                           : parse(value, *update.add_views());
+}
+
+std::unique_ptr<StateStore> make_disk_state_store(Disk& disk) {
+  return std::make_unique<DiskStateStore>(disk);
+}
+
+}  // namespace lhrs

@@ -1,0 +1,14 @@
+#pragma once
+
+#include "common/runtime/real/real_runtime.h"
+#include "server/coordinator/state_store.h"
+
+namespace lhrs {
+
+// For several coordinators. They hold an election for one key under `prefix`, and every save is
+// conditional on that key, so a deposed leader can change nothing.
+std::unique_ptr<StateStore> make_etcd_state_store(RealRuntime& runtime,
+                                                  std::vector<std::string> endpoints,
+                                                  std::string prefix);
+
+}  // namespace lhrs

@@ -1,0 +1,198 @@
+#include "server/disk/rocks_disk.h"
+
+#include <rocksdb/cache.h>
+#include <rocksdb/db.h>
+#include <rocksdb/filter_policy.h>
+#include <rocksdb/table.h>
+#include <rocksdb/utilities/table_properties_collectors.h>
+#include <sys/stat.h>
+#include <sys/statvfs.h>
+
+#include <array>
+
+#include "server/disk/slot_files.h"
+
+namespace lhrs {
+namespace {
+
+// With the two pairs of write buffers, this is all the memory that RocksDB may take.
+constexpr size_t kCacheSize = 64 * kMiB;
+constexpr size_t kIndexBufferSize = 8 * kMiB;
+constexpr size_t kJournalBufferSize = 16 * kMiB;
+// Less erasing than this is not worth a pass over the whole index.
+constexpr uint64_t kErasedShareToCompact = 8;
+
+void check(const rocksdb::Status& status) {
+  if (status.ok()) return;
+  using Kind = DiskFailure::Kind;
+  const bool lost = status.IsCorruption() || status.IsPathNotFound() || status.IsInvalidArgument();
+  if (status.IsNoSpace()) throw DiskFailure(Kind::kFull, status.ToString());
+  throw DiskFailure(lost ? Kind::kCorrupt : Kind::kBroken, status.ToString());
+}
+
+// RocksDB's own log would grow beside the data, and failures reach ours through check().
+class SilentLogger final : public rocksdb::Logger {
+ public:
+  using Logger::Logv;
+  void Logv(const char* /*format*/, va_list /*arguments*/) override {}
+};
+
+rocksdb::ColumnFamilyOptions table_options(Table table,
+                                           const std::shared_ptr<rocksdb::Cache>& cache) {
+  rocksdb::BlockBasedTableOptions blocks;
+  blocks.block_cache = cache;
+  blocks.cache_index_and_filter_blocks = true;
+  blocks.filter_policy.reset(rocksdb::NewBloomFilterPolicy(10));
+  rocksdb::ColumnFamilyOptions options;
+  options.table_factory.reset(rocksdb::NewBlockBasedTableFactory(blocks));
+  options.compression = rocksdb::kNoCompression;
+  options.level_compaction_dynamic_level_bytes = true;
+  options.target_file_size_base = 16 * kMiB;
+  options.write_buffer_size = table == Table::kIndex ? kIndexBufferSize : kJournalBufferSize;
+  options.memtable_whole_key_filtering = true;
+  options.memtable_prefix_bloom_size_ratio = 0.01;
+  return options;
+}
+
+// Shared with blocking work that may outlive the disk.
+struct Database {
+  Database() = default;
+  Database(const Database&) = delete;
+  Database& operator=(const Database&) = delete;
+  ~Database() {
+    for (auto* table : tables) std::ignore = db->DestroyColumnFamilyHandle(table);
+  }
+  rocksdb::ColumnFamilyHandle* operator[](Table table) const {
+    return tables[static_cast<size_t>(table)];
+  }
+  std::unique_ptr<rocksdb::DB> db;
+  std::vector<rocksdb::ColumnFamilyHandle*> tables;
+};
+
+class RocksDisk final : public Disk {
+ public:
+  RocksDisk(RealRuntime& runtime, const Path& folder)
+      : runtime_(runtime), folder_(folder), files_(runtime, folder / "slots") {
+    rocksdb::DBOptions options;
+    options.create_if_missing = true;
+    options.create_missing_column_families = true;
+    options.info_log = std::make_shared<SilentLogger>();
+    options.max_total_wal_size = 2 * kJournalBufferSize;
+    options.allow_fallocate = false;
+    options.avoid_flush_during_recovery = true;
+    options.max_open_files = 256;
+    options.max_manifest_file_size = kMiB;
+    options.stats_dump_period_sec = 0;
+    options.stats_persist_period_sec = 0;
+    options.max_bgerror_resume_count = 0;
+    options.avoid_unnecessary_blocking_io = true;
+    const auto cache = rocksdb::NewLRUCache(kCacheSize, 2);
+    rocksdb::DB* db = nullptr;
+    check(rocksdb::DB::Open(options, folder / "index",
+                            {{"default", table_options(Table::kIndex, cache)},
+                             {"journal", table_options(Table::kJournal, cache)}},
+                            &database_->tables, &db));
+    database_->db.reset(db);
+    if (const Status synced = sync_folder(folder); !synced) {
+      throw DiskFailure(DiskFailure::Kind::kBroken, synced.error().message);
+    }
+  }
+
+  std::optional<std::string> get(Table table, std::string_view key) override {
+    std::string value;
+    const auto status = database_->db->Get({}, (*database_)[table], key, &value);
+    if (status.IsNotFound()) return std::nullopt;
+    check(status);
+    return value;
+  }
+
+  void scan(Table table, std::string_view from, std::string_view to,
+            const Visitor& visit) override {
+    const rocksdb::Slice end(to);
+    rocksdb::ReadOptions options;
+    options.iterate_upper_bound = &end;
+    const std::unique_ptr<rocksdb::Iterator> cursor(
+        database_->db->NewIterator(options, (*database_)[table]));
+    for (cursor->Seek(from); cursor->Valid(); cursor->Next()) {
+      if (!visit(cursor->key().ToStringView(), cursor->value().ToStringView())) break;
+    }
+    check(cursor->status());
+  }
+
+  void write(const WriteBatch& batch) override {
+    size_t size = 0;
+    for (const auto& entry : batch.entries()) size += entry.key.size() + entry.value.size() + 16;
+    rocksdb::WriteBatch rocks(size);
+    for (const auto& [action, table, key, value] : batch.entries()) {
+      auto* handle = (*database_)[table];
+      if (action == WriteBatch::Action::kPut) {
+        check(rocks.Put(handle, key, value.text()));
+        continue;
+      }
+      check(action == WriteBatch::Action::kErase ? rocks.Delete(handle, key)
+                                                 : rocks.DeleteRange(handle, key, prefix_end(key)));
+      if (table == Table::kIndex) ++erased_;
+    }
+    written_ += size;
+    check(database_->db->Write({}, &rocks));
+  }
+
+  Task<> sync_tables() override {
+    return runtime_.offload([database = database_] { check(database->db->SyncWAL()); });
+  }
+
+  Task<> tidy_tables() override {
+    if (written_ < kMiB) co_return;
+    written_ = 0;
+    uint64_t keys = 0;
+    database_->db->GetIntProperty(rocksdb::DB::Properties::kEstimateNumKeys, &keys);
+    const bool whole = erased_ * kErasedShareToCompact > keys;
+    if (whole) erased_ = 0;
+    co_await runtime_.offload([database = database_, whole] {
+      rocksdb::DB& db = *database->db;
+      check(db.Flush({}, database->tables));
+      rocksdb::CompactRangeOptions options;
+      options.bottommost_level_compaction = rocksdb::BottommostLevelCompaction::kForceOptimized;
+      check(db.CompactRange(options, (*database)[Table::kJournal], nullptr, nullptr));
+      if (whole) check(db.CompactRange(options, (*database)[Table::kIndex], nullptr, nullptr));
+    });
+  }
+
+  void read_file(const std::string& name, uint64_t offset, ByteSpan out) override {
+    files_.read(name, offset, out);
+  }
+  bool write_file(const std::string& name, uint64_t offset, ByteView bytes) override {
+    return files_.write(name, offset, bytes);
+  }
+  void punch_file(const std::string& name, uint64_t offset, uint64_t length) override {
+    files_.punch(name, offset, length);
+  }
+  void remove_file(const std::string& name) override { files_.remove(name); }
+  std::vector<std::string> list_files() override { return files_.list(); }
+  Task<> sync_files() override { return files_.sync(); }
+
+  DiskSpace space() override {
+    struct statvfs usage{};
+    struct stat status{};
+    if (statvfs(folder_.c_str(), &usage) != 0 || stat(folder_.c_str(), &status) != 0) {
+      throw DiskFailure(DiskFailure::Kind::kBroken, system_error("measure", folder_).message);
+    }
+    return {usage.f_blocks * usage.f_frsize, usage.f_bavail * usage.f_frsize, status.st_dev};
+  }
+
+ private:
+  RealRuntime& runtime_;
+  Path folder_;
+  SlotFiles files_;
+  std::shared_ptr<Database> database_ = std::make_shared<Database>();
+  uint64_t written_ = 0;
+  uint64_t erased_ = 0;
+};
+
+}  // namespace
+
+std::unique_ptr<Disk> open_rocks_disk(RealRuntime& runtime, const Path& folder) {
+  return std::make_unique<RocksDisk>(runtime, folder);
+}
+
+}  // namespace lhrs

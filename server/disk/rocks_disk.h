@@ -1,0 +1,13 @@
+#pragma once
+
+#include "common/runtime/disk.h"
+#include "common/runtime/real/posix.h"
+#include "common/runtime/real/real_runtime.h"
+
+namespace lhrs {
+
+// Opens or makes the tables in FOLDER/index, with RocksDB, and the files in FOLDER/slots.
+// Throws DiskFailure.
+std::unique_ptr<Disk> open_rocks_disk(RealRuntime& runtime, const Path& folder);
+
+}  // namespace lhrs

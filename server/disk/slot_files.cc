@@ -1,0 +1,97 @@
+#include "server/disk/slot_files.h"
+
+#include <fcntl.h>
+#include <sys/stat.h>
+#include <unistd.h>
+
+#include <algorithm>
+
+namespace lhrs {
+namespace {
+
+constexpr size_t kMostOpenFiles = 400;
+
+[[noreturn]] void fail(const Error& error) {
+  throw DiskFailure(error.posix == ENOSPC ? DiskFailure::Kind::kFull : DiskFailure::Kind::kBroken,
+                    error.message);
+}
+
+}  // namespace
+
+SlotFiles::SlotFiles(RealRuntime& runtime, Path folder)
+    : runtime_(runtime), folder_(std::move(folder)) {
+  if (const Status made = make_folder(folder_); !made) fail(made.error());
+}
+
+SlotFiles::File SlotFiles::open(const std::string& name, bool create) {
+  if (const auto found = open_.find(name); found != open_.end()) return found->second;
+  auto opened = open_path(folder_ / name, O_RDWR | O_NOATIME | (create ? O_CREAT : 0));
+  if (!opened) {
+    if (opened.error().posix == (create ? ENOSPC : ENOENT)) return nullptr;
+    fail(opened.error());
+  }
+  names_changed_ |= create;
+  if (open_.size() >= kMostOpenFiles) {
+    open_.erase(std::next(open_.begin(), static_cast<int>(runtime_.random() % open_.size())));
+  }
+  return open_[name] = std::make_shared<Descriptor>(std::move(*opened));
+}
+
+void SlotFiles::read(const std::string& name, uint64_t offset, ByteSpan out) {
+  const File file = open(name, false);
+  const ssize_t count =
+      file ? pread(file->get(), out.data(), out.size(), static_cast<off_t>(offset)) : 0;
+  std::ranges::fill(out.subspan(std::max<ssize_t>(count, 0)), uint8_t{0});
+}
+
+bool SlotFiles::write(const std::string& name, uint64_t offset, ByteView bytes) {
+  const File file = open(name, true);
+  if (!file) return false;
+  unsynced_.insert(file);
+  const ssize_t count = pwrite(file->get(), bytes.data(), bytes.size(), static_cast<off_t>(offset));
+  if (count < 0 && errno != ENOSPC && errno != EDQUOT) fail(system_error("write", folder_ / name));
+  return count == std::ssize(bytes);
+}
+
+void SlotFiles::punch(const std::string& name, uint64_t offset, uint64_t length) {
+  const File file = open(name, false);
+  struct stat status{};
+  if (!file || fstat(file->get(), &status) != 0) return;
+  const auto begin = static_cast<off_t>(offset);
+  if (begin >= status.st_size) return;
+  // A failure only leaves the space in use.
+  if (begin + static_cast<off_t>(length) >= status.st_size) {
+    std::ignore = ftruncate(file->get(), begin);
+  } else {
+    fallocate(file->get(), FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE, begin,
+              static_cast<off_t>(length));
+  }
+}
+
+void SlotFiles::remove(const std::string& name) {
+  open_.erase(name);
+  unlink((folder_ / name).c_str());
+}
+
+std::vector<std::string> SlotFiles::list() const {
+  std::vector<std::string> names;
+  std::error_code ignored;
+  for (const auto& entry : std::filesystem::directory_iterator(folder_, ignored)) {
+    names.push_back(entry.path().filename());
+  }
+  return names;
+}
+
+Task<> SlotFiles::sync() {
+  co_await runtime_.offload([files = std::exchange(unsynced_, {}), folder = folder_,
+                             names = std::exchange(names_changed_, false)] {
+    for (const File& file : files) sync_file_range(file->get(), 0, 0, SYNC_FILE_RANGE_WRITE);
+    for (const File& file : files) {
+      if (fdatasync(file->get()) != 0) fail(system_error("sync a file in", folder));
+    }
+    if (!names) return;
+    if (const Status synced = sync_folder(folder); !synced) fail(synced.error());
+  });
+}
+
+}  // namespace lhrs

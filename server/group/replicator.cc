@@ -1,0 +1,219 @@
+#include "server/group/replicator.h"
+
+#include "common/addressing/settings.h"
+#include "common/runtime/concurrency.h"
+
+namespace lhrs {
+namespace {
+
+constexpr Duration kStableWithin = 500ms;
+constexpr Duration kIdleAfter = 100ms;
+constexpr int kMostDeltasPerAppend = 64;
+// The log's size, in records of the largest size.
+constexpr uint64_t kLogToFlush = 2;
+constexpr uint64_t kLongestLog = 8;
+
+}  // namespace
+
+Replicator::Replicator(Peers& peers, uint32_t column)
+    : peers_(peers),
+      shelf_(peers.shelf()),
+      column_(column),
+      committed_(applied()),
+      stable_(applied()),
+      work_(peers.runtime()),
+      progress_(peers.runtime()) {
+  for (const pb::Seat& seat : peers.view().seats()) {
+    if (seat.role() != pb::ABSENT && seat.position() != shelf_.position() &&
+        covers(seat.position(), column, peers.group_size())) {
+      followers_.push_back({seat, applied()});
+    }
+  }
+}
+
+void Replicator::start(Scope& scope) {
+  for (Follower& follower : followers_) scope.spawn(feed(follower));
+  scope.spawn(keep_stable());
+}
+
+template <class Condition>
+Task<Status> Replicator::await(Condition holds) {
+  const Time deadline = peers_.patience();
+  while (!holds()) {
+    const Time now = peers_.runtime().now();
+    if (now >= deadline) co_return unavailable("the bucket's group does not answer");
+    co_await progress_.wait(std::min(deadline, now + kLease / 4));
+  }
+  co_return Ok{};
+}
+
+uint64_t Replicator::submit(Delta delta, std::vector<std::string> names) {
+  require(!retired_);
+  const uint64_t number = applied() + 1;
+  delta.message.set_number(number);
+  for (pb::CellChange& change : *delta.message.mutable_changes()) {
+    if (!change.cell().has_key()) continue;
+    change.mutable_cell()->mutable_stamp()->set_epoch(peers_.view().epoch());
+    change.mutable_cell()->mutable_stamp()->set_number(number);
+  }
+  shelf_.apply(column_, delta);
+  for (const std::string& name : names) pending_names_[name] = number;
+  pending_.push_back({std::move(delta), std::move(names)});
+  commit_acknowledged();
+  work_.notify();
+  return number;
+}
+
+Task<Status> Replicator::committed(uint64_t number) {
+  return await([this, number] { return committed_ >= number; });
+}
+
+Task<Status> Replicator::stable(uint64_t number) {
+  if (number > std::max(stable_, wanted_stable_)) {
+    wanted_stable_ = number;
+    work_.notify();
+  }
+  return await([this, number] { return std::min(stable_, committed_) >= number; });
+}
+
+uint64_t Replicator::in_flight(const std::string& name) const {
+  const auto found = pending_names_.find(name);
+  return found == pending_names_.end() ? 0 : found->second;
+}
+
+uint64_t Replicator::in_flight(const pb::NameRange& range) const {
+  uint64_t last = 0;
+  for (auto next = pending_names_.lower_bound(range.from());
+       next != pending_names_.end() && (range.to().empty() || next->first < range.to()); ++next) {
+    last = std::max(last, next->second);
+  }
+  return last;
+}
+
+// Renews the lease only while it is used, so that an idle group sends nothing.
+bool Replicator::leased() {
+  if (retired_) return false;
+  const Time now = peers_.runtime().now();
+  Time until = kNever;
+  for (const Follower& follower : followers_) until = std::min(until, follower.leased_until);
+  if (until < now + kLease / 2 && now >= nudged_at_ + kLease / 8) nudge();
+  return now < until;
+}
+
+void Replicator::nudge() {
+  nudged_at_ = peers_.runtime().now();
+  for (Follower& follower : followers_) follower.nudged = true;
+  work_.notify();
+}
+
+Task<Status> Replicator::readable() {
+  return await([this] { return leased() || peers_.runtime().now() < reads_until_; });
+}
+
+Task<Status> Replicator::writable() {
+  if (retired_) co_return unavailable("the bucket's group is changing");
+  if (!co_await shelf_.store().await_room(peers_.patience())) {
+    co_return unavailable("the node's disk lags behind");
+  }
+  co_return co_await await([this] { return leased() && !log_is_long(kLongestLog); });
+}
+
+bool Replicator::log_is_long(uint64_t records) const {
+  return stable_ < applied() &&
+         shelf_.column(column_).log.bytes() >= records * shelf_.store().ranks().largest_record();
+}
+
+bool Replicator::full() const {
+  return shelf_.store().full() || std::ranges::any_of(followers_, &Follower::full);
+}
+
+void Replicator::allow_reads(Time until) {
+  reads_until_ = until;
+  progress_.notify();
+}
+
+void Replicator::retire() {
+  retired_ = true;
+  reads_until_ = {};
+}
+
+Task<> Replicator::feed(Follower& follower) {
+  for (;;) {
+    while (follower.acknowledged == applied() && !follower.nudged) co_await work_.wait();
+    follower.nudged = false;
+    pb::MemberRequest request;
+    pb::Append& append = *request.mutable_append();
+    append.set_column(column_);
+    append.set_stable(stable_);
+    Parts parts;
+    uint64_t last = follower.acknowledged;
+    while (last < applied() && append.deltas_size() < kMostDeltasPerAppend &&
+           total_size(parts) < kLargestRecord) {
+      pack(pending_.at(last++ - committed_).delta, append, parts);
+    }
+    const Time sent = peers_.runtime().now();
+    const auto response = co_await peers_.call(follower.seat, std::move(request), std::move(parts));
+    if (!response) {
+      follower.nudged = true;
+      co_await peers_.runtime().sleep(50ms);
+      continue;
+    }
+    follower.acknowledged = last;
+    follower.leased_until = sent + kLease;
+    follower.full = response->reply.appended().full();
+    commit_acknowledged();
+  }
+}
+
+void Replicator::commit_acknowledged() {
+  uint64_t everywhere = applied();
+  for (const Follower& follower : followers_)
+    everywhere = std::min(everywhere, follower.acknowledged);
+  for (; committed_ < everywhere; pending_.pop_front()) {
+    ++committed_;
+    for (const std::string& name : pending_.front().names) {
+      if (in_flight(name) == committed_) pending_names_.erase(name);
+    }
+  }
+  progress_.notify();
+}
+
+Task<> Replicator::keep_stable() {
+  Runtime& runtime = peers_.runtime();
+  const auto unstable = [this] { return stable_ < applied(); };
+  for (;;) {
+    if (!co_await work_.until(unstable, runtime.now() + kIdleAfter)) {
+      shelf_.trim(column_, stable_, true);
+      nudge();
+      co_await work_.until(unstable);
+    }
+    co_await work_.until([this] { return wanted_stable_ > stable_ || log_is_long(kLogToFlush); },
+                         runtime.now() + kStableWithin);
+    const uint64_t through = applied();
+    std::vector<Task<Status>> flushes;
+    flushes.reserve(followers_.size() + 1);
+    for (const Follower& follower : followers_) flushes.push_back(flush(&follower, through));
+    flushes.push_back(flush(nullptr, through));
+    if (!co_await all_ok(runtime, std::move(flushes))) {
+      co_await runtime.sleep(50ms);
+      continue;
+    }
+    stable_ = through;
+    shelf_.trim(column_, stable_, false);
+    progress_.notify();
+  }
+}
+
+Task<Status> Replicator::flush(const Follower* follower, uint64_t through) {
+  if (follower == nullptr) {
+    co_await shelf_.store().sync();
+    co_return Ok{};
+  }
+  pb::MemberRequest request;
+  request.mutable_flush()->set_column(column_);
+  request.mutable_flush()->set_through(through);
+  CO_TRY(co_await peers_.call(follower->seat, std::move(request)));
+  co_return Ok{};
+}
+
+}  // namespace lhrs

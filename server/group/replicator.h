@@ -1,0 +1,75 @@
+#pragma once
+
+#include <deque>
+
+#include "server/group/peers.h"
+
+namespace lhrs {
+
+// The leader's side of one column's log. A Δ-record is applied here first; it is committed once
+// every member that covers the column has applied it, and stable once all have it on disk.
+// The waits fail with kUnavailable after a while, since a silent member needs a new epoch.
+class Replicator {
+ public:
+  Replicator(Peers& peers, uint32_t column);
+  void start(Scope& scope);
+
+  uint64_t applied() const { return shelf_.applied(column_); }
+  // Numbers and stamps the Δ-record. `names` are those of the records whose value it changes.
+  uint64_t submit(Delta delta, std::vector<std::string> names);
+  Task<Status> committed(uint64_t number);
+  Task<Status> stable(uint64_t number);
+  // The last Δ-record in flight that changes this name, or a name in the range; 0 if none does.
+  uint64_t in_flight(const std::string& name) const;
+  uint64_t in_flight(const pb::NameRange& range) const;
+
+  // No later epoch can have started.
+  Task<Status> readable();
+  // The group answers, and keeps up.
+  Task<Status> writable();
+  bool full() const;
+  // The coordinator's own lease, for a group that cannot form a view.
+  void allow_reads(Time until);
+  // The epoch has ended, and the leases with it.
+  void retire();
+
+ private:
+  struct Follower {
+    pb::Seat seat;
+    uint64_t acknowledged = 0;
+    Time leased_until;
+    bool nudged = false;
+    bool full = false;
+  };
+  struct Pending {
+    Delta delta;
+    std::vector<std::string> names;
+  };
+
+  Task<> feed(Follower& follower);
+  Task<> keep_stable();
+  Task<Status> flush(const Follower* follower, uint64_t through);
+  void commit_acknowledged();
+  bool leased();
+  bool log_is_long(uint64_t records) const;
+  void nudge();
+  template <class Condition>
+  Task<Status> await(Condition holds);
+
+  Peers& peers_;
+  Shelf& shelf_;
+  uint32_t column_;
+  std::vector<Follower> followers_;
+  std::deque<Pending> pending_;
+  std::map<std::string, uint64_t> pending_names_;
+  uint64_t committed_;
+  uint64_t stable_;
+  uint64_t wanted_stable_ = 0;
+  Time reads_until_;
+  Time nudged_at_;
+  bool retired_ = false;
+  Signal work_;
+  Signal progress_;
+};
+
+}  // namespace lhrs

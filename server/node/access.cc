@@ -1,0 +1,61 @@
+#include "common/runtime/coverage.h"
+#include "server/node/node.h"
+
+namespace lhrs {
+namespace {
+
+// Two are enough for a file that stands still. Splits on the way can add more.
+constexpr uint32_t kMostHops = 8;
+
+}  // namespace
+
+void Node::access(Call call) {
+  const pb::Access& request = call.request.access();
+  if (request.file() >= kFileCount) {
+    call.answer(invalid("no such file"));
+    return;
+  }
+  const uint32_t group_size = record_.volume().settings().group_size();
+  const auto member =
+      members_.find({static_cast<FileId>(request.file()), request.bucket() / group_size});
+  Tenure* tenure = member == members_.end() ? nullptr : member->second->tenure();
+  Bucket* bucket = tenure == nullptr ? nullptr : tenure->bucket(request.bucket() % group_size);
+  if (bucket != nullptr) {
+    tenure->spawn(serve_access(*bucket, std::move(call)));
+  } else if (request.relay()) {
+    reached("request relayed");
+    tasks_.spawn(pass_on(std::move(call), std::nullopt));
+  } else {
+    call.answer(unavailable("this node does not serve that bucket now"));
+  }
+}
+
+Task<> Node::serve_access(Bucket& bucket, Call call) {
+  pb::Access& request = *call.request.mutable_access();
+  auto outcome = co_await bucket.serve(request, call.parts);
+  if (!outcome) {
+    call.answer(outcome.error());
+  } else if (auto* response = std::get_if<Response>(&*outcome)) {
+    call.answer(std::move(*response));
+  } else if (request.hops() < kMostHops) {
+    reached("request forwarded");
+    request.set_bucket(raw(std::get<Bucket::Forward>(*outcome).next));
+    request.set_hops(request.hops() + 1);
+    tasks_.spawn(pass_on(std::move(call), bucket.state().level()));
+  }
+}
+
+Task<> Node::pass_on(Call call, std::optional<uint32_t> own_level) {
+  pb::Access& request = *call.request.mutable_access();
+  request.set_relay(false);
+  const pb::NodeInfo* next =
+      map_.version() == 0
+          ? nullptr
+          : map_.server_of(static_cast<FileId>(request.file()), BucketId{request.bucket()});
+  auto response = co_await caller_.call(next, call.request, std::move(call.parts));
+  // The image adjustment (A3) needs the level of the bucket that the client addressed.
+  if (response && own_level) response->reply.mutable_accessed()->set_level(*own_level);
+  call.answer(std::move(response));
+}
+
+}  // namespace lhrs

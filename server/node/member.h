@@ -1,0 +1,48 @@
+#pragma once
+
+#include "server/node/tenure.h"
+
+namespace lhrs {
+
+// One seat of one group, across epochs. It takes part in an epoch only after the coordinator has
+// sealed it, prepared it and installed the view, in this order and in this run of the process.
+class Member {
+ public:
+  Member(Host& host, Store& store, ShelfId shelf, pb::MemberRecord record);
+
+  const Shelf& shelf() const { return shelf_; }
+  // No earlier epoch will be served again.
+  uint64_t promised() const { return promised_; }
+  Tenure* tenure() const { return tenure_.get(); }
+
+  void serve(Call call);
+  // The group of `view` cannot form a new one. `since` is when the lease starts.
+  void allow_reads(const pb::View& view, Time since);
+  pb::MemberReport report() const;
+
+ private:
+  Response seal(uint64_t epoch);
+  Task<Result<Response>> prepare(pb::Prepare request);
+  Task<Status> roll_forward(uint32_t column, pb::Prepare::Source source);
+  Task<Status> adopt(uint32_t column, pb::Prepare::Source source);
+  Task<Result<Response>> install(pb::View view);
+  Result<Response> fetch_log(const pb::FetchLog& request) const;
+  Result<Response> fetch_column(const pb::FetchColumn& request) const;
+  Task<Result<Response>> ask(uint32_t node, pb::MemberRequest request) const;
+  template <class Change>
+  void update_record(Change change);
+
+  enum class Step : uint8_t { kIdle, kSealed, kPrepared, kInstalled, kStarted };
+
+  Host& host_;
+  Shelf shelf_;
+  uint64_t promised_;
+  Step step_ = Step::kIdle;
+  Time sealed_at_;
+  // The end of the lease that this member may have granted to each column's leader.
+  std::map<uint32_t, Time> granted_until_;
+  std::unique_ptr<Tenure> tenure_;
+  Scope changing_;
+};
+
+}  // namespace lhrs

@@ -1,0 +1,216 @@
+#include "server/node/node.h"
+
+#include <spdlog/spdlog.h>
+
+#include "common/runtime/coverage.h"
+
+namespace lhrs {
+namespace {
+
+constexpr Duration kJoinAgainAfter = 1s;
+
+}  // namespace
+
+Node::Node(Runtime& runtime, Disk& disk, NodeOptions options)
+    : runtime_(runtime),
+      disk_(disk),
+      options_(std::move(options)),
+      sync_(runtime, disk),
+      caller_(runtime, options_.secret),
+      host_{runtime, caller_, map_},
+      server_(runtime, options_.secret, [this](Call call) { handle(std::move(call)); }),
+      boot_(runtime.random()) {}
+
+Node::~Node() = default;
+
+void Node::load() {
+  record_ = parse_stored<pb::NodeRecord>(disk_.get(Table::kIndex, keys::kNode).value_or(""));
+  if (record_.folder_id() == 0) {
+    record_.set_folder_id(runtime_.random() | 1);
+    record_.set_id(options_.info.id());
+    save();
+  }
+  if (!record_.has_volume()) return;
+  Store& store = store_.emplace(runtime_, disk_, sync_, record_.volume().settings());
+  std::set<ShelfId> shelves;
+  disk_.scan_prefix(Table::kIndex, std::string(keys::kMembers), [&](auto key, auto value) {
+    const auto record = parse_stored<pb::MemberRecord>(value);
+    const ShelfId shelf{static_cast<uint32_t>(number_at(key, keys::kMembers.size(), 4))};
+    members_[id_of(record.group())] = std::make_unique<Member>(host_, store, shelf, record);
+    shelves.insert(shelf);
+    return true;
+  });
+  store.start(shelves);
+}
+
+void Node::save() {
+  WriteBatch batch;
+  batch.put(Table::kIndex, std::string(keys::kNode), serialize(record_));
+  disk_.write(batch);
+}
+
+Task<Status> Node::run() {
+  // What a killed run left in the system's cache must be on disk before anything builds on it.
+  co_await sync_();
+  load();
+  CO_TRY(server_.listen(options_.info.address()));
+  std::string address = server_.address();
+  if (!options_.advertised_host.empty()) {
+    address = options_.advertised_host + address.substr(address.rfind(':'));
+  }
+  options_.info.set_address(address);
+  Backoff backoff(runtime_, 10ms, 250ms);
+  for (size_t turn = 0;;) {
+    if (joined_term_ != 0 && joined_term_ == record_.term() &&
+        runtime_.now() < polled_at_ + kJoinAgainAfter) {
+      co_await runtime_.sleep(kJoinAgainAfter / 4);
+      continue;
+    }
+    const Status joined = co_await join(options_.coordinators[turn % options_.coordinators.size()]);
+    if (joined) continue;
+    // Another program may have the coordinator's port for now; a member keeps serving meanwhile.
+    if (joined.is(Code::kInvalid) || (joined.is(Code::kDenied) && !store_)) co_return joined;
+    ++turn;
+    co_await backoff.pause();
+  }
+}
+
+Task<Status> Node::join(const std::string& coordinator) {
+  pb::Request request;
+  pb::Register& join = *request.mutable_join();
+  *join.mutable_node() = options_.info;
+  join.mutable_node()->set_id(record_.id());
+  join.mutable_node()->set_folder_id(record_.folder_id());
+  join.set_term(record_.term());
+  if (record_.has_volume()) *join.mutable_volume() = record_.volume();
+  for (const auto& [group, member] : members_) {
+    const pb::MemberRecord& record = member->shelf().record();
+    if (record.has_view()) *join.add_views() = record.view();
+  }
+  CO_LET(const Response response, co_await caller_.call(coordinator, std::move(request)));
+  const pb::Registered& registered = response.reply.registered();
+  const uint64_t term = term_of(registered.volume().version());
+  if (term < record_.term()) co_return unavailable("that coordinator is deposed");
+  const bool first = joined_term_ == 0;
+  record_.set_id(registered.id());
+  record_.set_term(term);
+  if (!record_.has_volume()) *record_.mutable_volume() = registered.volume();
+  save();
+  co_await sync_();
+  if (!store_) store_.emplace(runtime_, disk_, sync_, record_.volume().settings()).start({});
+  joined_term_ = term;
+  polled_at_ = runtime_.now();
+  if (first && options_.on_joined) options_.on_joined(NodeId{record_.id()});
+  co_return Ok{};
+}
+
+void Node::handle(Call call) {
+  const pb::Request& request = call.request;
+  if (!store_ || (request.node() != 0 && request.node() != record_.id())) {
+    call.answer(unavailable("this is not the node that was asked for"));
+  } else if (request.has_access()) {
+    access(std::move(call));
+  } else if (request.has_member()) {
+    serve_member(std::move(call));
+  } else if (request.has_poll()) {
+    call.answer(poll(request.poll()));
+  } else if (request.has_map_since() && map_.version() != 0) {
+    Response response;
+    *response.reply.mutable_map() = map_.changes_since(request.map_since());
+    call.answer(std::move(response));
+  } else {
+    call.answer(unavailable("this is a node, not a coordinator"));
+  }
+}
+
+void Node::serve_member(Call call) {
+  const pb::MemberRequest& request = call.request.member();
+  const GroupId group = id_of(request.group());
+  const auto found = members_.find(group);
+  Member* member = found == members_.end() ? nullptr : found->second.get();
+  const bool changes_view = request.has_seal() || request.has_prepare() || request.has_install();
+  if (changes_view &&
+      (term_of(request.epoch()) != record_.term() || joined_term_ != record_.term())) {
+    call.answer(unavailable("the node follows another coordinator"));
+    return;
+  }
+  if (request.has_seal() && (member == nullptr || request.epoch() > member->promised())) {
+    const pb::Seal& seal = request.seal();
+    if (member == nullptr || member->shelf().position() != seal.position() || seal.blank()) {
+      member = &make_member(request.group(), seal.position());
+    }
+  }
+  if (member == nullptr) return;
+  member->serve(std::move(call));
+}
+
+Member& Node::make_member(const pb::Group& group, uint32_t position) {
+  drop_member(id_of(group));
+  const ShelfId shelf{record_.next_shelf()};
+  record_.set_next_shelf(raw(shelf) + 1);
+  save();
+  pb::MemberRecord record;
+  *record.mutable_group() = group;
+  record.set_position(position);
+  // NOLINTNEXTLINE(bugprone-unchecked-optional-access): handle() has checked it.
+  return *(members_[id_of(group)] = std::make_unique<Member>(host_, *store_, shelf, record));
+}
+
+void Node::drop_member(GroupId group) {
+  const auto found = members_.find(group);
+  if (found == members_.end() || !store_) return;
+  const ShelfId shelf = found->second->shelf().id();
+  members_.erase(found);
+  store_->drop_shelf(shelf);
+}
+
+void Node::learn(const pb::MapUpdate& update) {
+  if (!update.has_volume()) return;
+  map_.apply(update);
+  *record_.mutable_volume() = map_.volume();
+  save();
+  for (const pb::View& view : update.views()) {
+    const auto member = members_.find(id_of(view.group()));
+    if (member != members_.end() && view.epoch() > member->second->promised() &&
+        seat_of(view, NodeId{record_.id()}) == nullptr) {
+      reached("replaced member dropped");
+      spdlog::info("{} was rebuilt elsewhere; dropping the old copy", describe(member->first));
+      drop_member(id_of(view.group()));
+    }
+  }
+}
+
+Result<Response> Node::poll(const pb::Poll& request) {
+  if (request.volume() != record_.volume().id() || !store_) return invalid("another volume's node");
+  if (request.term() < record_.term()) {
+    reached("deposed coordinator refused");
+    return Error{Code::kRevoked, "a later coordinator leads"};
+  }
+  if (request.term() != joined_term_) {
+    polled_at_ = {};
+    return unavailable("the node has not joined this coordinator yet");
+  }
+  polled_at_ = runtime_.now();
+  if (request.map_since() <= map_.version()) learn(request.map());
+  for (const pb::View& view : request.stranded()) {
+    const auto member = members_.find(id_of(view.group()));
+    if (member != members_.end() && request.boot() == boot_) {
+      member->second->allow_reads(view, Time(Duration(request.clock())));
+    }
+  }
+  Response response;
+  pb::Report& report = *response.reply.mutable_report();
+  report.set_map_version(map_.version());
+  report.set_clock(polled_at_.time_since_epoch().count());
+  report.set_boot(boot_);
+  report.set_folder_id(record_.folder_id());
+  for (const auto& [group, member] : members_) *report.add_members() = member->report();
+  report.set_free(store_->free_bytes());
+  report.set_capacity(store_->space().total);
+  report.set_device(store_->space().device);
+  report.set_settling(store_->settling());
+  report.set_fetched_bytes(host_.fetched_bytes);
+  return response;
+}
+
+}  // namespace lhrs

@@ -1,0 +1,62 @@
+#pragma once
+
+#include "server/node/member.h"
+
+namespace lhrs {
+
+struct NodeOptions {
+  pb::NodeInfo info;  // the id is a wish, and the address is where to listen
+  std::string advertised_host;
+  std::vector<std::string> coordinators;
+  std::string secret;
+  // Called when the node has joined its volume.
+  std::function<void(NodeId)> on_joined;
+};
+
+// `lhrsd node`: holds members of many groups, and routes requests to them.
+class Node {
+ public:
+  Node(Runtime& runtime, Disk& disk, NodeOptions options);
+  ~Node();
+
+  // Serves until the volume refuses this node.
+  Task<Status> run();
+  // Leaves on disk all that the node has applied.
+  Task<> sync() { return sync_(); }
+  const std::map<GroupId, std::unique_ptr<Member>>& members() const { return members_; }
+
+ private:
+  void load();
+  void save();
+  Task<Status> join(const std::string& coordinator);
+  void learn(const pb::MapUpdate& update);
+
+  void handle(Call call);
+  void serve_member(Call call);
+  Member& make_member(const pb::Group& group, uint32_t position);
+  void drop_member(GroupId group);
+  Result<Response> poll(const pb::Poll& request);
+
+  // access.cc
+  void access(Call call);
+  Task<> serve_access(Bucket& bucket, Call call);
+  Task<> pass_on(Call call, std::optional<uint32_t> own_level);
+
+  Runtime& runtime_;
+  Disk& disk_;
+  NodeOptions options_;
+  pb::NodeRecord record_;
+  ClusterMap map_;
+  TableSync sync_;
+  Caller caller_;
+  Host host_;
+  Server server_;
+  std::optional<Store> store_;
+  std::map<GroupId, std::unique_ptr<Member>> members_;
+  uint64_t boot_;
+  uint64_t joined_term_ = 0;
+  Time polled_at_;
+  Scope tasks_;
+};
+
+}  // namespace lhrs

@@ -1,0 +1,255 @@
+#include "server/recovery/decoder.h"
+
+#include <spdlog/spdlog.h>
+
+#include "common/coding/checksum.h"
+#include "common/runtime/concurrency.h"
+#include "common/runtime/coverage.h"
+
+namespace lhrs {
+namespace {
+
+// One member's shares, and how far it had applied each column when it read them.
+struct Answer {
+  uint32_t position = 0;
+  std::vector<uint64_t> applied;
+  std::vector<Held> held;
+};
+
+std::vector<uint64_t> positions_of(const Shelf& shelf) {
+  std::vector<uint64_t> applied(shelf.store().group_size());
+  for (const auto& [number, column] : shelf.columns()) applied[number] = column.record.applied();
+  return applied;
+}
+
+template <class Range>
+std::vector<Held> read_own(Shelf& shelf, const Range& pieces) {
+  std::vector<Held> held;
+  held.reserve(pieces.size());
+  for (const pb::Piece& piece : pieces) {
+    const Rank rank{piece.rank()};
+    held.push_back(shelf.read(rank, shelf.load(rank), piece.offset(), piece.length()));
+  }
+  return held;
+}
+
+// Asks for the seat's own shares, or has it decode those of `position`.
+Task<Result<Answer>> ask(Peers& peers, const pb::Seat& seat, uint32_t position,
+                         const Pieces& pieces) {
+  if (seat.position() == peers.shelf().position()) {
+    co_return Answer{position, positions_of(peers.shelf()), read_own(peers.shelf(), pieces)};
+  }
+  pb::MemberRequest request;
+  request.mutable_read_shares()->mutable_pieces()->Add(pieces.begin(), pieces.end());
+  if (position != seat.position()) request.mutable_read_shares()->set_target(position);
+  CO_LET(Response response, co_await peers.call(seat, std::move(request)));
+  pb::Shares& shares = *response.reply.mutable_shares();
+  if (response.parts.size() != pieces.size() ||
+      std::cmp_not_equal(shares.shares_size(), pieces.size()) ||
+      std::cmp_not_equal(shares.applied_size(), peers.group_size())) {
+    co_return invalid("a member answered with the wrong number of shares");
+  }
+  Answer answer{position, {shares.applied().begin(), shares.applied().end()}, {}};
+  for (pb::Share& share : *shares.mutable_shares()) {
+    const Bytes& bytes = response.parts[answer.held.size()];
+    answer.held.push_back(
+        {std::move(*share.mutable_cells()), share.damaged() ? std::nullopt : std::optional(bytes)});
+  }
+  co_return answer;
+}
+
+// Active members other than the target: this one first, since it costs nothing, then data buckets.
+std::vector<const pb::Seat*> sources_for(const Peers& peers, uint32_t target) {
+  std::vector<const pb::Seat*> seats;
+  for (const pb::Seat& seat : peers.view().seats()) {
+    if (seat.role() != pb::ACTIVE || seat.position() == target) continue;
+    seats.insert(seat.position() == peers.shelf().position() ? seats.begin() : seats.end(), &seat);
+  }
+  return seats;
+}
+
+size_t fewest_sound_shares(const std::vector<Answer>& answers, size_t pieces) {
+  size_t fewest = answers.size();
+  for (size_t i = 0; i < pieces; ++i) {
+    fewest = std::min<size_t>(fewest, std::ranges::count_if(answers, [i](const Answer& answer) {
+                                return answer.held[i].bytes.has_value();
+                              }));
+  }
+  return fewest;
+}
+
+Task<Result<std::vector<Answer>>> gather(Peers& peers, uint32_t target, const Pieces& pieces) {
+  const auto seats = sources_for(peers, target);
+  std::vector<Answer> answers;
+  std::optional<Error> failure;
+  for (size_t next = 0;;) {
+    const size_t sound = fewest_sound_shares(answers, pieces.size());
+    if (sound >= peers.group_size()) co_return answers;
+    if (next == seats.size()) break;
+    std::vector<Task<Result<Answer>>> calls;
+    for (; next < seats.size() && sound + calls.size() < peers.group_size(); ++next) {
+      calls.push_back(ask(peers, *seats[next], seats[next]->position(), pieces));
+    }
+    for (auto& answer : co_await all(peers.runtime(), std::move(calls))) {
+      if (answer) {
+        answers.push_back(std::move(*answer));
+      } else {
+        failure = answer.error();
+      }
+    }
+  }
+  if (failure) co_return *failure;
+  co_return answers;
+}
+
+// Only a parity member logs every column, so only it can line up the shares of all members.
+Task<Result<std::vector<Answer>>> delegate(Peers& peers, uint32_t target, const Pieces& pieces) {
+  auto seats = sources_for(peers, target);
+  std::erase_if(seats, [&](const pb::Seat* seat) { return seat->position() < peers.group_size(); });
+  std::vector<Answer> answers;
+  if (seats.empty()) co_return answers;
+  const pb::Seat& seat = *seats[peers.runtime().random() % seats.size()];
+  CO_LET(Answer answer, co_await ask(peers, seat, target, pieces));
+  answers.push_back(std::move(answer));
+  co_return answers;
+}
+
+// Applies the logged Δ-records that the answering member had not applied yet.
+Status catch_up(const Shelf& shelf, Answer& answer, size_t index, const pb::Piece& piece) {
+  Held& held = answer.held[index];
+  for (const auto& [number, column] : shelf.columns()) {
+    if (!covers(answer.position, number, shelf.store().group_size())) continue;
+    if (answer.applied[number] < column.record.trimmed()) return unavailable("a share is too old");
+    for (const uint64_t logged : column.log.touching(Rank{piece.rank()}, answer.applied[number])) {
+      reached("share caught up from the log");
+      const Delta delta = column.log.read(logged);
+      const auto& changes = delta.message.changes();
+      const auto change = std::ranges::find(changes, piece.rank(), &pb::CellChange::rank);
+      if (change->blind()) return unavailable("the record is changing");
+      cell_at(&held.cells, number) = change->cell();
+      if (!held.bytes) continue;
+      const Bytes difference = Bytes::zeros(piece.length());
+      copy_overlap(delta.payloads[change - changes.begin()].span(), change->offset(),
+                   difference.span(), piece.offset());
+      const Bytes share = Bytes::zeros(piece.length());
+      copy_overlap(held.bytes->span(), 0, share.span(), 0);
+      shelf.store().code().update(answer.position, number, difference.span(), share.span());
+      held.bytes = share;
+    }
+  }
+  return Ok{};
+}
+
+bool checksum_holds(const Store& store, const pb::Piece& piece, const pb::Cell& cell,
+                    const Bytes& bytes) {
+  if (piece.offset() > 0 || piece.length() < cell.length()) return true;
+  return record_checksum(bytes.span(), 0, store.page_size()) == cell.checksum();
+}
+
+// Takes a member's cells into `known`, unless it is at another state of the record group.
+bool agree(std::vector<const pb::Cell*>& known, uint32_t position, const Cells& cells) {
+  for (uint32_t column = 0; column < known.size(); ++column) {
+    if (covers(position, column, known.size()) && known[column] != nullptr &&
+        !same_stamp(known[column]->stamp(), cell_at(cells, column).stamp())) {
+      return false;
+    }
+  }
+  for (uint32_t column = 0; column < known.size(); ++column) {
+    if (covers(position, column, known.size())) known[column] = &cell_at(cells, column);
+  }
+  return true;
+}
+
+Held solve(const Store& store, uint32_t target, const std::vector<Answer>& answers, size_t index,
+           const pb::Piece& piece) {
+  const uint32_t group_size = store.group_size();
+  std::vector<const pb::Cell*> known(group_size);
+  std::vector<Share> shares;
+  for (const Answer& answer : answers) {
+    const auto& [cells, bytes] = answer.held[index];
+    if (!agree(known, answer.position, cells)) {
+      spdlog::error("members disagree on the versions at rank {:x}", piece.rank());
+      reached("BUG: members disagree");
+    } else if (bytes && shares.size() < group_size) {
+      shares.push_back({answer.position, *bytes});
+    }
+  }
+  Held result;
+  for (uint32_t column = 0; column < group_size; ++column) {
+    if (!covers(target, column, group_size)) continue;
+    if (known[column] == nullptr) return {};
+    cell_at(&result.cells, column) = *known[column];
+  }
+  const uint32_t stored = longest(result.cells);
+  const uint32_t length = std::min(piece.length(), stored - std::min(stored, piece.offset()));
+  if (length == 0) {
+    result.bytes = Bytes();
+  } else if (shares.size() == 1 && shares.front().position == target) {
+    result.bytes = shares.front().bytes.slice(0, length);
+  } else if (shares.size() == group_size) {
+    result.bytes = store.code().solve(target, shares, length);
+  }
+  if (result.bytes && target < group_size &&
+      !checksum_holds(store, piece, *known[target], *result.bytes)) {
+    spdlog::error("the record decoded at rank {:x} fails its checksum", piece.rank());
+    reached("BUG: decoded wrongly");
+    result.bytes.reset();
+  }
+  return result;
+}
+
+}  // namespace
+
+pb::Piece make_piece(Rank rank, uint32_t offset, uint32_t length) {
+  pb::Piece piece;
+  piece.set_rank(raw(rank));
+  piece.set_offset(offset);
+  piece.set_length(length);
+  return piece;
+}
+
+Task<Result<std::vector<Held>>> decode(Peers& peers, uint32_t target, Pieces pieces) {
+  Shelf& shelf = peers.shelf();
+  const auto pin = shelf.pin_logs();
+  CO_LET(std::vector<Answer> answers,
+         co_await (shelf.is_parity() ? gather : delegate)(peers, target, pieces));
+  const auto has_all_that_they_had = [&] {
+    return std::ranges::all_of(answers, [&](const Answer& answer) {
+      return std::ranges::all_of(shelf.columns(), [&](const auto& column) {
+        return shelf.applied(column.first) >= answer.applied[column.first];
+      });
+    });
+  };
+  if (!co_await shelf.advanced().until(has_all_that_they_had, peers.patience())) {
+    co_return unavailable("this member lags behind its group");
+  }
+  std::vector<Held> results;
+  for (size_t i = 0; i < pieces.size(); ++i) {
+    for (Answer& answer : answers) CO_TRY(catch_up(shelf, answer, i, pieces[i]));
+    results.push_back(solve(shelf.store(), target, answers, i, pieces[i]));
+  }
+  co_return results;
+}
+
+Task<Result<Response>> serve_shares(Peers& peers, pb::ReadShares request) {
+  std::vector<Held> held;
+  if (!request.has_target()) {
+    held = read_own(peers.shelf(), request.pieces());
+  } else {
+    if (!peers.shelf().is_parity()) co_return invalid("only a parity bucket decodes");
+    CO_LET(held, co_await decode(peers, request.target(),
+                                 {request.pieces().begin(), request.pieces().end()}));
+  }
+  Response response;
+  pb::Shares& shares = *response.reply.mutable_shares();
+  for (const uint64_t applied : positions_of(peers.shelf())) shares.add_applied(applied);
+  for (auto& [cells, bytes] : held) {
+    pb::Share& share = *shares.add_shares();
+    *share.mutable_cells() = std::move(cells);
+    share.set_damaged(!bytes);
+    response.parts.push_back(bytes.value_or(Bytes()));
+  }
+  co_return response;
+}
+
+}  // namespace lhrs

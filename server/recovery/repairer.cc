@@ -1,0 +1,244 @@
+#include "server/recovery/repairer.h"
+
+#include <spdlog/spdlog.h>
+
+#include "common/coding/checksum.h"
+#include "common/runtime/concurrency.h"
+#include "common/runtime/coverage.h"
+
+namespace lhrs {
+namespace {
+
+constexpr Rank kLastRank{UINT64_MAX};
+constexpr size_t kRanksPerSlice = 256;
+constexpr size_t kSlicesAtOnce = 2;
+constexpr Duration kRetryAfter = 200ms;
+
+bool same_record(const Held& own, const Held& right) {
+  for (uint32_t column = 0; std::cmp_less(column, right.cells.size()); ++column) {
+    if (!same_stamp(cell_at(own.cells, column).stamp(), cell_at(right.cells, column).stamp())) {
+      return false;
+    }
+  }
+  return own.bytes && right.bytes && own.bytes->text() == right.bytes->text();
+}
+
+}  // namespace
+
+Task<> Repairer::run() {
+  if (!shelf_.record().whole()) co_await learn();
+  for (;;) {
+    const uint64_t found = shelf_.damage_found();
+    repairing_ = true;
+    while (!co_await repair_damaged()) co_await peers_.runtime().sleep(kRetryAfter);
+    repairing_ = false;
+    co_await shelf_.advanced().until([&] { return shelf_.damage_found() != found; });
+  }
+}
+
+Task<> Repairer::learn() {
+  Runtime& runtime = peers_.runtime();
+  for (const auto& [number, column] : shelf_.columns()) {
+    pb::MemberRequest request;
+    request.mutable_fetch_column()->set_column(number);
+    const auto size =
+        co_await peers_.call(*leader_of(peers_.view(), number, peers_.group_size()), request);
+    if (size) bytes_to_learn_ = std::max(bytes_to_learn_, size->reply.column().data_bytes());
+  }
+  pb::Scrubbed tally;
+  for (const auto& [number, column] : shelf_.columns()) {
+    for (Rank from{}; from != kLastRank;) {
+      const auto next = co_await match_leader(number, from, tally);
+      if (next) {
+        from = *next;
+      } else {
+        co_await runtime.sleep(kRetryAfter);
+      }
+    }
+  }
+  while (!co_await repair_damaged()) co_await runtime.sleep(kRetryAfter);
+  pb::MemberRecord record = shelf_.record();
+  record.set_whole(true);
+  shelf_.save(std::move(record));
+  reached("learner finished");
+}
+
+pb::Stamps Repairer::list_stamps(const Shelf& shelf, const pb::ListStamps& request) {
+  pb::Stamps stamps;
+  stamps.set_applied(shelf.applied(request.column()));
+  stamps.set_end(raw(kLastRank));
+  size_t seen = 0;
+  shelf.list_ranks(Rank{request.from()}, [&](Rank rank, const pb::RankRecord& record) {
+    if (++seen > kRanksPerSlice) {
+      stamps.set_end(raw(rank));
+      return false;
+    }
+    if (const pb::Cell& cell = cell_at(record.cells(), request.column()); cell.has_key()) {
+      stamps.add_ranks(raw(rank));
+      *stamps.add_stamps() = cell.stamp();
+    }
+    return true;
+  });
+  return stamps;
+}
+
+Task<Result<Rank>> Repairer::match_leader(uint32_t column, Rank from, pb::Scrubbed& tally) {
+  const pb::Seat& leader = *leader_of(peers_.view(), column, peers_.group_size());
+  if (leader.position() == shelf_.position()) co_return kLastRank;
+  std::vector<Rank> ranks;
+  Rank end{};
+  {
+    const auto pin = shelf_.pin_logs();
+    pb::MemberRequest request;
+    request.mutable_list_stamps()->set_column(column);
+    request.mutable_list_stamps()->set_from(raw(from));
+    CO_LET(const Response response, co_await peers_.call(leader, std::move(request)));
+    const pb::Stamps& theirs = response.reply.stamps();
+    if (!co_await shelf_.advanced().until(
+            [&] { return shelf_.applied(column) >= theirs.applied(); }, peers_.patience())) {
+      co_return unavailable("this member lags behind its group");
+    }
+    ranks = differing(column, from, theirs);
+    end = Rank{theirs.end()};
+  }
+  CO_TRY(co_await fetch(std::move(ranks), tally));
+  co_return end;
+}
+
+std::vector<Rank> Repairer::differing(uint32_t column, Rank from, const pb::Stamps& theirs) const {
+  std::map<Rank, const pb::Stamp*> unmatched;
+  for (int i = 0; i < std::min(theirs.ranks_size(), theirs.stamps_size()); ++i) {
+    unmatched[Rank{theirs.ranks(i)}] = &theirs.stamps(i);
+  }
+  shelf_.list_ranks(from, [&](Rank rank, const pb::RankRecord& record) {
+    if (raw(rank) >= theirs.end()) return false;
+    const pb::Cell& cell = cell_at(record.cells(), column);
+    if (!cell.has_key()) return true;
+    const pb::Stamp* stamp = unmatched[rank];
+    if (stamp != nullptr && same_stamp(*stamp, cell.stamp()) &&
+        shelf_.find(column, cell.key().name()) == rank) {
+      unmatched.erase(rank);
+    }
+    return true;
+  });
+  std::vector<Rank> ranks;
+  for (const auto& [rank, stamp] : unmatched) {
+    // A later Δ-record has either brought the cell up to date or marked the record as damaged.
+    if (shelf_.column(column).log.touching(rank, theirs.applied()).empty()) ranks.push_back(rank);
+  }
+  return ranks;
+}
+
+Task<Status> Repairer::repair_damaged() {
+  pb::Scrubbed tally;
+  for (Rank from{};;) {
+    std::vector<Rank> ranks = shelf_.damaged(from, kRanksPerSlice);
+    if (ranks.empty()) break;
+    from = Rank{raw(ranks.back()) + 1};
+    CO_TRY(co_await fetch(std::move(ranks), tally));
+  }
+  if (tally.repaired() + tally.lost() > 0 && shelf_.record().whole()) {
+    reached("damage repaired");
+    spdlog::warn("{}: repaired {} damaged records; {} cannot be decoded",
+                 describe(id_of(peers_.view().group())), tally.repaired(), tally.lost());
+  }
+  co_return Ok{};
+}
+
+Task<Status> Repairer::fetch(std::vector<Rank> ranks, pb::Scrubbed& tally) {
+  std::vector<Task<Status>> slices;
+  Pieces slice;
+  uint64_t bytes = 0;
+  for (const Rank rank : ranks) {
+    slice.push_back(whole_piece(rank));
+    bytes += capacity_of(rank);
+    if (bytes >= shelf_.store().ranks().largest_record() || slice.size() == kRanksPerSlice ||
+        rank == ranks.back()) {
+      slices.push_back(fetch_slice(std::exchange(slice, {}), tally));
+      bytes = 0;
+    }
+  }
+  co_return co_await all_ok(peers_.runtime(), std::move(slices), kSlicesAtOnce);
+}
+
+Task<Status> Repairer::fetch_slice(Pieces pieces, pb::Scrubbed& tally) {
+  Store& store = shelf_.store();
+  if (!co_await store.await_room(peers_.patience())) co_return unavailable("the disk lags behind");
+  // A rebuild must not eat the reserve, but a member that is nearly complete may.
+  if (store.full() && shelf_.stored_bytes() + store.ranks().largest_record() < bytes_to_learn_) {
+    co_return Error{Code::kNoSpace, "no room to rebuild"};
+  }
+  CO_LET(const std::vector<Held> decoded, co_await decode(peers_, shelf_.position(), pieces));
+  for (size_t i = 0; i < pieces.size(); ++i) {
+    const Rank rank{pieces[i].rank()};
+    const Held& held = decoded[i];
+    if (held.bytes) {
+      shelf_.restore(rank, held);
+      tally.set_repaired(tally.repaired() + 1);
+      peers_.host().fetched_bytes += held.bytes->size();
+    } else if (!shelf_.record().whole() || shelf_.load(rank).damaged()) {
+      if (!held.cells.empty()) shelf_.restore(rank, held);
+      tally.set_lost(tally.lost() + 1);
+    }
+  }
+  co_return Ok{};
+}
+
+Task<Result<pb::Scrubbed>> Repairer::scrub(Rank from) {
+  pb::Scrubbed tally;
+  if (raw(from) == 0) {
+    // Records that this member lacks altogether are not among those that it lists below.
+    for (const auto& [number, column] : shelf_.columns()) {
+      for (Rank at{}; at != kLastRank;) {
+        CO_LET(at, co_await match_leader(number, at, tally));
+      }
+    }
+  }
+  Pieces pieces;
+  uint64_t bytes = 0;
+  shelf_.list_ranks(from, [&](Rank rank, const pb::RankRecord& /*record*/) {
+    if (bytes >= shelf_.store().ranks().largest_record() || pieces.size() == kRanksPerSlice) {
+      tally.set_next(raw(rank));
+      return false;
+    }
+    pieces.push_back(whole_piece(rank));
+    bytes += capacity_of(rank);
+    return true;
+  });
+  tally.set_checked(pieces.size());
+  if (shelf_.is_parity()) {
+    CO_TRY(co_await verify_parity(std::move(pieces), tally));
+    co_return tally;
+  }
+  std::vector<Rank> bad;
+  for (const pb::Piece& piece : pieces) {
+    const Rank rank{piece.rank()};
+    const Held own = shelf_.read(rank, shelf_.load(rank), 0, piece.length());
+    if (!own.bytes || record_checksum(own.bytes->span(), 0, shelf_.store().page_size()) !=
+                          cell_at(own.cells, shelf_.position()).checksum()) {
+      shelf_.restore(rank, {own.cells, std::nullopt});
+      bad.push_back(rank);
+    }
+  }
+  CO_TRY(co_await fetch(std::move(bad), tally));
+  co_return tally;
+}
+
+Task<Status> Repairer::verify_parity(Pieces pieces, pb::Scrubbed& tally) {
+  if (pieces.empty()) co_return Ok{};
+  CO_LET(const std::vector<Held> encoded, co_await decode(peers_, shelf_.position(), pieces));
+  for (size_t i = 0; i < pieces.size(); ++i) {
+    const Rank rank{pieces[i].rank()};
+    const Held own = shelf_.read(rank, shelf_.load(rank), 0, pieces[i].length());
+    if (encoded[i].bytes && !same_record(own, encoded[i])) {
+      if (own.bytes) reached("BUG: parity did not match its data");
+      shelf_.restore(rank, encoded[i]);
+      tally.set_repaired(tally.repaired() + 1);
+    } else if (!own.bytes) {
+      tally.set_lost(tally.lost() + 1);
+    }
+  }
+  co_return Ok{};
+}
+
+}  // namespace lhrs

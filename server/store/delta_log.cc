@@ -1,0 +1,76 @@
+#include "server/store/delta_log.h"
+
+namespace lhrs {
+namespace {
+
+constexpr size_t kLengthSize = 4;
+
+pb::LogEntry entry_of(std::string_view stored) {
+  return parse_stored<pb::LogEntry>(stored.substr(kLengthSize, number_at(stored, 0, kLengthSize)));
+}
+
+}  // namespace
+
+DeltaLog::DeltaLog(Disk& disk, ShelfId shelf, uint32_t column)
+    : disk_(disk), prefix_(keys::of_column(shelf, keys::Kind::kLog, column)) {
+  disk_.scan_prefix(Table::kJournal, prefix_, [this](auto, std::string_view stored) {
+    remember(entry_of(stored).delta(), stored.size());
+    return true;
+  });
+}
+
+void DeltaLog::append(WriteBatch& batch, const Delta& delta) {
+  pb::LogEntry entry;
+  *entry.mutable_delta() = delta.message;
+  for (const Bytes& payload : delta.payloads) entry.add_lengths(payload.size());
+  const std::string head =
+      keys::with("", entry.ByteSizeLong(), kLengthSize) + entry.SerializeAsString();
+  Bytes stored = Bytes::uninitialized(head.size() + total_size(delta.payloads));
+  copy_overlap(view_of(head), 0, stored.span(), 0);
+  size_t offset = head.size();
+  for (const Bytes& payload : delta.payloads) {
+    copy_overlap(payload.span(), offset, stored.span(), 0);
+    offset += payload.size();
+  }
+  remember(delta.message, stored.size());
+  batch.put(Table::kJournal, keys::with(prefix_, delta.message.number()), std::move(stored));
+}
+
+void DeltaLog::remember(const pb::Delta& delta, uint64_t bytes) {
+  Entry& entry = entries_.emplace_back(delta.number(), bytes);
+  for (const pb::CellChange& change : delta.changes()) entry.ranks.push_back(Rank{change.rank()});
+  bytes_ += bytes;
+}
+
+void DeltaLog::trim(WriteBatch& batch, uint64_t through) {
+  for (; !entries_.empty() && entries_.front().number <= through; entries_.pop_front()) {
+    batch.erase(Table::kJournal, keys::with(prefix_, entries_.front().number));
+    bytes_ -= entries_.front().bytes;
+  }
+}
+
+Delta DeltaLog::read(uint64_t number) const {
+  const auto stored = disk_.get(Table::kJournal, keys::with(prefix_, number));
+  if (!stored) throw DiskFailure(DiskFailure::Kind::kCorrupt, "a Δ-record is missing from the log");
+  pb::LogEntry entry = entry_of(*stored);
+  const Bytes bytes = Bytes::copy_of(*stored);
+  Delta delta{std::move(*entry.mutable_delta()), {}};
+  size_t offset = kLengthSize + number_at(*stored, 0, kLengthSize);
+  for (const uint32_t length : entry.lengths()) {
+    delta.payloads.push_back(bytes.slice(offset, length));
+    offset += length;
+  }
+  return delta;
+}
+
+std::vector<uint64_t> DeltaLog::touching(Rank rank, uint64_t after) const {
+  std::vector<uint64_t> numbers;
+  for (auto entry = std::ranges::upper_bound(entries_, after, {}, &Entry::number);
+       entry != entries_.end(); ++entry) {
+    if (std::ranges::find(entry->ranks, rank) != entry->ranks.end())
+      numbers.push_back(entry->number);
+  }
+  return numbers;
+}
+
+}  // namespace lhrs

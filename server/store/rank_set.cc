@@ -1,0 +1,54 @@
+#include "server/store/rank_set.h"
+
+namespace lhrs {
+
+uint64_t RankSet::word(Rank rank) const {
+  const auto found = classes_.find(class_of(rank));
+  const size_t at = index_of(rank) / kWordBits;
+  return found != classes_.end() && at < found->second.words.size() ? found->second.words[at] : 0;
+}
+
+void RankSet::set_word(Rank rank, uint64_t bits) {
+  auto& [words, full_words, count] = classes_[class_of(rank)];
+  const size_t at = index_of(rank) / kWordBits;
+  if (at >= words.size()) words.resize(at + 1);
+  count += std::popcount(bits) - std::popcount(words[at]);
+  words[at] = bits;
+  while (!words.empty() && words.back() == 0) words.pop_back();
+  full_words = std::min(full_words, at);
+  while (full_words < words.size() && words[full_words] == UINT64_MAX) ++full_words;
+}
+
+void RankSet::set(Rank rank, bool taken) {
+  const uint64_t bit = uint64_t{1} << index_of(rank) % kWordBits;
+  set_word(rank, taken ? word(rank) | bit : word(rank) & ~bit);
+}
+
+Rank RankSet::next_free(Rank from) const {
+  const auto found = classes_.find(class_of(from));
+  if (found == classes_.end()) return from;
+  const std::vector<uint64_t>& words = found->second.words;
+  uint64_t index = std::max(index_of(from), found->second.full_words * kWordBits);
+  while (index / kWordBits < words.size()) {
+    const int taken = std::countr_one(words[index / kWordBits] >> index % kWordBits);
+    if (taken == 0) break;
+    index += taken;
+  }
+  return make_rank(class_of(from), index);
+}
+
+std::vector<Rank> RankSet::strays(size_t most) const {
+  std::vector<Rank> found;
+  for (const auto& [size_class, taken] : classes_) {
+    for (uint64_t index = taken.words.size() * kWordBits;
+         index-- > taken.count && found.size() < most;) {
+      if ((taken.words[index / kWordBits] >> index % kWordBits & 1) != 0) {
+        found.push_back(make_rank(size_class, index));
+      }
+    }
+    if (!found.empty()) break;
+  }
+  return found;
+}
+
+}  // namespace lhrs

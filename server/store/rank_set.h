@@ -1,0 +1,35 @@
+#pragma once
+
+#include <map>
+#include <optional>
+#include <vector>
+
+#include "server/store/keys.h"
+
+namespace lhrs {
+
+// The ranks at which one column holds a record: one bit each.
+class RankSet {
+ public:
+  static constexpr uint64_t kWordBits = 64;
+
+  // The bits of the 64 ranks around this one.
+  uint64_t word(Rank rank) const;
+  void set_word(Rank rank, uint64_t bits);
+  void set(Rank rank, bool taken);
+
+  // The lowest free rank of the same class, from this one on.
+  Rank next_free(Rank from) const;
+  // The highest ranks of one class that have free ones below them, highest first.
+  std::vector<Rank> strays(size_t most) const;
+
+ private:
+  struct Class {
+    std::vector<uint64_t> words;  // the last one is never zero
+    size_t full_words = 0;        // at the start
+    uint64_t count = 0;
+  };
+  std::map<uint32_t, Class> classes_;
+};
+
+}  // namespace lhrs

@@ -1,0 +1,71 @@
+#pragma once
+
+#include <bitset>
+#include <map>
+
+#include "proto/disk.pb.h"
+#include "server/store/keys.h"
+#include "server/store/table_sync.h"
+
+namespace lhrs {
+
+struct Place {
+  ShelfId shelf{};
+  Rank rank{};
+  auto operator<=>(const Place&) const = default;
+};
+
+// The bytes of a node's data and parity records. A changed page goes to the journal first, in the
+// same atomic batch as its record, and is folded into its slot only once that batch is on disk.
+// So a torn write in a slot is never read, and nothing is ever replayed.
+class RankStore {
+ public:
+  static constexpr uint32_t kMostPages = 256;
+
+  RankStore(Runtime& runtime, Disk& disk, TableSync& sync, uint32_t page_size)
+      : runtime_(runtime), disk_(disk), sync_(sync), page_size_(page_size) {}
+
+  uint32_t page_size() const { return page_size_; }
+  uint32_t largest_record() const { return page_size_ * kMostPages; }
+
+  // Finds what a former run left to fold.
+  void open_shelf(ShelfId shelf);
+  void forget_shelf(ShelfId shelf);
+  static ShelfId shelf_of_file(const std::string& name);
+
+  pb::RankRecord load(Place place) const;
+  // A buffer of the caller's own, with zeros past the record's end. Nothing if a checksum fails.
+  std::optional<Bytes> read(Place place, const pb::RankRecord& record, uint32_t offset,
+                            uint32_t length) const;
+  // Replaces whole pages. The caller saves the record in the same batch, and writes it at once.
+  void write(WriteBatch& batch, Place place, pb::RankRecord& record, uint32_t offset,
+             const Bytes& pages);
+  void clear(WriteBatch& batch, Place place, pb::RankRecord& record);
+  static void save(WriteBatch& batch, Place place, const pb::RankRecord& record);
+
+  uint64_t dirty_bytes() const { return dirty_pages_ * page_size_; }
+  // Moves the pages of the journal to their slots. False if some found no room.
+  Task<bool> fold();
+
+ private:
+  using Pages = std::bitset<kMostPages>;
+  using DirtyRanks = std::map<Place, Pages>;
+
+  bool is_small(Place place) const { return capacity_of(place.rank) <= page_size_; }
+  void set_page(WriteBatch& batch, Place place, pb::RankRecord& record, uint32_t page,
+                const Bytes& bytes);
+  void mark_dirty(Place place, const Pages& pages);
+  Pages untouched(Place place, const Pages& pages) const;
+  bool copy_to_slot(Place place, const Pages& pages);
+  void leave_journal(WriteBatch& batch, Place place, const Pages& pages);
+
+  Runtime& runtime_;
+  Disk& disk_;
+  TableSync& sync_;
+  uint32_t page_size_;
+  DirtyRanks dirty_;
+  DirtyRanks folding_;
+  uint64_t dirty_pages_ = 0;
+};
+
+}  // namespace lhrs

@@ -1,0 +1,34 @@
+#pragma once
+
+#include "common/runtime/disk.h"
+#include "proto/records.pb.h"
+#include "server/store/keys.h"
+
+namespace lhrs {
+
+// The last answer that one column gave in each slot of each client, and the revoked clients.
+class Receipts {
+ public:
+  Receipts(Disk& disk, ShelfId shelf, uint32_t column)
+      : disk_(disk), prefix_(keys::of_column(shelf, keys::Kind::kReceipt, column)) {}
+
+  std::optional<pb::Receipt> find(uint64_t client, uint32_t slot) const;
+  bool revoked(uint64_t client) const { return find(client, 0).has_value(); }
+  // One page, from the cursor on. The cursor is left empty after the last page.
+  std::vector<pb::Receipt> page(std::string& cursor) const;
+
+  void put(WriteBatch& batch, const pb::Receipt& receipt) const;
+  // As put, and a revocation also clears out the receipts that nobody can ask for again.
+  void record(WriteBatch& batch, const pb::Receipt& receipt) const;
+  void clear(WriteBatch& batch) const { batch.erase_prefix(Table::kIndex, prefix_); }
+
+ private:
+  std::string key(uint64_t client, uint32_t slot) const {
+    return keys::with(keys::with(prefix_, client), slot, 2);
+  }
+
+  Disk& disk_;
+  std::string prefix_;
+};
+
+}  // namespace lhrs

@@ -1,0 +1,278 @@
+#include "server/store/shelf.h"
+
+#include "common/runtime/coverage.h"
+
+namespace lhrs {
+namespace {
+
+using keys::Kind;
+
+constexpr uint64_t kDeltasWorthTrimming = 32;
+
+bool is_empty(const pb::RankRecord& record) {
+  return std::ranges::none_of(record.cells(), &pb::Cell::has_key);
+}
+
+}  // namespace
+
+const pb::Cell& cell_at(const Cells& cells, uint32_t column) {
+  return std::cmp_less(column, cells.size()) ? cells[static_cast<int>(column)]
+                                             : pb::Cell::default_instance();
+}
+
+pb::Cell& cell_at(Cells* cells, uint32_t column) {
+  while (std::cmp_less_equal(cells->size(), column)) cells->Add();
+  return *cells->Mutable(static_cast<int>(column));
+}
+
+uint32_t longest(const Cells& cells) {
+  uint32_t length = 0;
+  for (const pb::Cell& cell : cells) length = std::max(length, cell.length());
+  return length;
+}
+
+Shelf::Shelf(Store& store, ShelfId id, pb::MemberRecord record)
+    : store_(store), id_(id), record_(std::move(record)), advanced_(store.runtime()) {
+  Disk& disk = store.disk();
+  for (uint32_t number = 0; number < store.group_size(); ++number) {
+    if (!covers(position(), number, store.group_size())) continue;
+    const auto stored = disk.get(Table::kIndex, keys::of_column(id, Kind::kColumn, number));
+    Column column{parse_stored<pb::ColumnRecord>(stored.value_or("")), DeltaLog(disk, id, number),
+                  Receipts(disk, id, number)};
+    column.stable = column.record.trimmed();
+    disk.scan_prefix(Table::kIndex, keys::of_column(id, Kind::kTaken, number),
+                     [&](auto key, auto bits) {
+                       column.taken.set_word(Rank{keys::last_number(key)}, number_at(bits, 0));
+                       return true;
+                     });
+    columns_.emplace(number, std::move(column));
+  }
+  store.ranks().open_shelf(id);
+}
+
+void Shelf::save(pb::MemberRecord record) {
+  record_ = std::move(record);
+  WriteBatch batch;
+  batch.put(Table::kIndex, keys::member(id_), serialize(record_));
+  store_.write(batch);
+}
+
+uint64_t Shelf::stored_bytes() const {
+  int64_t total = 0;
+  for (const auto& [number, column] : columns_) total += column.record.stored_bytes();
+  return total;
+}
+
+void Shelf::apply(uint32_t number, const Delta& delta) {
+  Column& column = columns_.at(number);
+  require(delta.message.number() == column.record.applied() + 1);
+  WriteBatch batch;
+  size_t index = 0;
+  for (const pb::CellChange& change : delta.message.changes()) {
+    change_cell(batch, number, change, delta.payloads.at(index++));
+  }
+  for (const pb::Receipt& receipt : delta.message.receipts())
+    column.receipts.record(batch, receipt);
+  if (delta.message.has_state()) *column.record.mutable_state() = delta.message.state();
+  column.record.set_applied(delta.message.number());
+  column.log.append(batch, delta);
+  save_column(batch, number);
+  store_.write(batch);
+  advanced_.notify();
+}
+
+void Shelf::change_cell(WriteBatch& batch, uint32_t number, const pb::CellChange& change,
+                        const Bytes& payload) {
+  const Place place{id_, Rank{change.rank()}};
+  RankStore& ranks = store_.ranks();
+  pb::RankRecord record = ranks.load(place);
+  // Only a learner can be at another state than the Δ-record starts from.
+  bool sound =
+      !change.blind() && same_stamp(cell_at(record.cells(), number).stamp(), change.base());
+  set_cell(batch, number, place.rank, record, change.cell());
+  if (sound && !payload.empty() && !is_empty(record)) {
+    const uint32_t unit = std::min(ranks.page_size(), capacity_of(place.rank));
+    const uint32_t begin = round_down(change.offset(), unit);
+    const uint32_t end = round_up(change.offset() + payload.size(), unit);
+    const auto pages = ranks.read(place, record, begin, end - begin);
+    sound = pages.has_value();
+    if (pages) {
+      store_.code().update(position(), number, payload.span(),
+                           pages->span().subspan(change.offset() - begin));
+      ranks.write(batch, place, record, begin, *pages);
+    }
+  }
+  if (!sound && !is_empty(record)) set_damaged(batch, place.rank, record, true);
+  save_rank(batch, place.rank, record);
+}
+
+void Shelf::set_cell(WriteBatch& batch, uint32_t number, Rank rank, pb::RankRecord& record,
+                     const pb::Cell& cell) {
+  Column& column = columns_.at(number);
+  const int64_t stored_before = longest(record.cells());
+  const pb::Cell old = std::exchange(cell_at(record.mutable_cells(), number), cell);
+  const bool same_name = old.has_key() && cell.has_key() && old.key().name() == cell.key().name();
+  // A learner may hold a stale copy of a name that has moved to another rank since.
+  if (old.has_key() && !same_name && find(number, old.key().name()) == rank) {
+    batch.erase(Table::kIndex, name_key(number, old.key().name()));
+  }
+  if (cell.has_key() && (!same_name || !record_.whole())) {
+    batch.put(Table::kIndex, name_key(number, cell.key().name()),
+              Bytes::copy_of(keys::with("", raw(rank))));
+  }
+  pb::ColumnRecord& totals = column.record;
+  if (old.has_key() != cell.has_key()) {
+    column.taken.set(rank, cell.has_key());
+    totals.set_records(totals.records() + (cell.has_key() ? 1 : -1));
+    std::string key = keys::with(keys::of_column(id_, Kind::kTaken, number),
+                                 round_down(raw(rank), RankSet::kWordBits));
+    if (const uint64_t bits = column.taken.word(rank); bits != 0) {
+      batch.put(Table::kIndex, std::move(key), Bytes::copy_of(keys::with("", bits)));
+    } else {
+      batch.erase(Table::kIndex, std::move(key));
+    }
+  }
+  totals.set_data_bytes(totals.data_bytes() + cell.length() - old.length());
+  totals.set_stored_bytes(totals.stored_bytes() + longest(record.cells()) - stored_before);
+}
+
+void Shelf::set_damaged(WriteBatch& batch, Rank rank, pb::RankRecord& record, bool damaged) {
+  if (record.damaged() == damaged) return;
+  record.set_damaged(damaged);
+  if (damaged) {
+    batch.put(Table::kIndex, keys::of(id_, Kind::kDamaged, rank));
+    ++damage_found_;
+    advanced_.notify();
+  } else {
+    batch.erase(Table::kIndex, keys::of(id_, Kind::kDamaged, rank));
+  }
+}
+
+void Shelf::save_rank(WriteBatch& batch, Rank rank, pb::RankRecord& record) {
+  if (!is_empty(record)) {
+    RankStore::save(batch, {id_, rank}, record);
+    return;
+  }
+  store_.ranks().clear(batch, {id_, rank}, record);
+  set_damaged(batch, rank, record, false);
+  batch.erase(Table::kIndex, keys::of(id_, Kind::kRank, rank));
+}
+
+void Shelf::save_column(WriteBatch& batch, uint32_t number) const {
+  batch.put(Table::kIndex, keys::of_column(id_, Kind::kColumn, number),
+            serialize(column(number).record));
+}
+
+void Shelf::trim(uint32_t number, uint64_t stable, bool now) {
+  Column& column = columns_.at(number);
+  column.stable = std::max(column.stable, std::min(stable, column.record.applied()));
+  const uint64_t through = pins_.empty() ? column.stable : pins_.front().at(number);
+  if (through <= column.record.trimmed()) return;
+  if (!now && through - column.record.trimmed() < kDeltasWorthTrimming &&
+      column.log.bytes() < store_.ranks().largest_record()) {
+    return;
+  }
+  WriteBatch batch;
+  column.log.trim(batch, through);
+  column.record.set_trimmed(through);
+  save_column(batch, number);
+  store_.write(batch);
+}
+
+Shelf::Pins::iterator Shelf::add_pin() {
+  const auto pin = pins_.emplace(pins_.end());
+  for (const auto& [number, column] : columns_) pin->emplace(number, column.stable);
+  return pin;
+}
+
+void Shelf::adopt(uint32_t number, const pb::ColumnState& state, bool first_page) {
+  Column& column = columns_.at(number);
+  WriteBatch batch;
+  if (first_page) {
+    column.log.trim(batch, UINT64_MAX);
+    column.receipts.clear(batch);
+    column.stable = state.applied();
+    column.record.set_applied(state.applied());
+    column.record.set_trimmed(state.applied());
+    *column.record.mutable_state() = state.state();
+    save_column(batch, number);
+  }
+  for (const pb::Receipt& receipt : state.receipts()) column.receipts.put(batch, receipt);
+  store_.write(batch);
+}
+
+std::string Shelf::name_key(uint32_t number, std::string_view name) const {
+  return keys::of_column(id_, Kind::kName, number).append(name);
+}
+
+std::optional<Rank> Shelf::find(uint32_t number, std::string_view name) const {
+  const auto stored = store_.disk().get(Table::kIndex, name_key(number, name));
+  if (!stored) return std::nullopt;
+  return Rank{number_at(*stored, 0)};
+}
+
+void Shelf::list(uint32_t number, std::string_view from, std::string_view to,
+                 const std::function<bool(std::string_view, Rank)>& visit) const {
+  if (!to.empty() && from >= to) return;
+  const std::string prefix = name_key(number, "");
+  store_.disk().scan(Table::kIndex, name_key(number, from),
+                     to.empty() ? prefix_end(prefix) : name_key(number, to),
+                     [&](std::string_view key, std::string_view rank) {
+                       return visit(key.substr(prefix.size()), Rank{number_at(rank, 0)});
+                     });
+}
+
+void Shelf::list_ranks(Rank from,
+                       const std::function<bool(Rank, const pb::RankRecord&)>& visit) const {
+  store_.disk().scan(Table::kIndex, keys::of(id_, Kind::kRank, from),
+                     prefix_end(keys::of(id_, Kind::kRank)), [&](auto key, auto stored) {
+                       return visit(Rank{keys::last_number(key)},
+                                    parse_stored<pb::RankRecord>(stored));
+                     });
+}
+
+Held Shelf::read(Rank rank, pb::RankRecord record, uint32_t offset, uint32_t length) {
+  const uint32_t stored = longest(record.cells());
+  auto bytes = store_.ranks().read({id_, rank}, record, offset,
+                                   offset < stored ? std::min(length, stored - offset) : 0);
+  if (!bytes && !record.damaged()) {
+    reached("checksum failed");
+    WriteBatch batch;
+    set_damaged(batch, rank, record, true);
+    save_rank(batch, rank, record);
+    store_.write(batch);
+  }
+  return {std::move(*record.mutable_cells()), std::move(bytes)};
+}
+
+void Shelf::restore(Rank rank, const Held& held) {
+  const Place place{id_, rank};
+  RankStore& ranks = store_.ranks();
+  pb::RankRecord record = ranks.load(place);
+  WriteBatch batch;
+  for (const auto& [number, column] : columns_) {
+    set_cell(batch, number, rank, record, cell_at(held.cells, number));
+  }
+  for (const auto& [number, column] : columns_) save_column(batch, number);
+  if (held.bytes) {
+    const Bytes pages = Bytes::zeros(round_up(held.bytes->size(), ranks.page_size()));
+    copy_overlap(held.bytes->span(), 0, pages.span(), 0);
+    ranks.clear(batch, place, record);
+    ranks.write(batch, place, record, 0, pages);
+  }
+  set_damaged(batch, rank, record, !held.bytes);
+  save_rank(batch, rank, record);
+  store_.write(batch);
+}
+
+std::vector<Rank> Shelf::damaged(Rank from, size_t most) const {
+  std::vector<Rank> ranks;
+  store_.disk().scan(Table::kIndex, keys::of(id_, Kind::kDamaged, from),
+                     prefix_end(keys::of(id_, Kind::kDamaged)), [&](auto key, auto) {
+                       ranks.push_back(Rank{keys::last_number(key)});
+                       return ranks.size() < most;
+                     });
+  return ranks;
+}
+
+}  // namespace lhrs

@@ -1,0 +1,102 @@
+#pragma once
+
+#include <list>
+
+#include "common/addressing/cluster_map.h"
+#include "proto/wire.pb.h"
+#include "server/store/delta_log.h"
+#include "server/store/rank_set.h"
+#include "server/store/receipts.h"
+#include "server/store/store.h"
+
+namespace lhrs {
+
+inline bool same_stamp(const pb::Stamp& a, const pb::Stamp& b) {
+  return a.epoch() == b.epoch() && a.number() == b.number();
+}
+
+using Cells = google::protobuf::RepeatedPtrField<pb::Cell>;
+const pb::Cell& cell_at(const Cells& cells, uint32_t column);
+pb::Cell& cell_at(Cells* cells, uint32_t column);
+uint32_t longest(const Cells& cells);
+
+// A range of one member's record at one rank, with the record's cells.
+struct Held {
+  Cells cells;
+  std::optional<Bytes> bytes;  // cut at the record's end; nothing if they are damaged
+};
+
+// All that one member of a group stores: a data bucket, or a parity bucket with its key lists.
+// Both change only by Δ-records, each in one atomic write.
+class Shelf {
+ public:
+  struct Column {
+    pb::ColumnRecord record;
+    DeltaLog log;
+    Receipts receipts;
+    RankSet taken;
+    uint64_t stable = 0;  // on every member's disk
+  };
+
+  Shelf(Store& store, ShelfId id, pb::MemberRecord record);
+
+  Store& store() const { return store_; }
+  ShelfId id() const { return id_; }
+  uint32_t position() const { return record_.position(); }
+  bool is_parity() const { return position() >= store_.group_size(); }
+  const pb::MemberRecord& record() const { return record_; }
+  void save(pb::MemberRecord record);
+  const std::map<uint32_t, Column>& columns() const { return columns_; }
+  const Column& column(uint32_t number) const { return columns_.at(number); }
+  uint64_t applied(uint32_t number) const { return column(number).record.applied(); }
+  uint64_t stored_bytes() const;
+
+  void apply(uint32_t number, const Delta& delta);
+  // Notified after each Δ-record.
+  Signal& advanced() { return advanced_; }
+  // Lets the log go up to `stable`: lazily, unless `now`.
+  void trim(uint32_t number, uint64_t stable, bool now);
+  // While it lives, the logs keep every Δ-record that another member may not have applied yet.
+  [[nodiscard]] auto pin_logs() {
+    return Finally([this, pin = add_pin()] { pins_.erase(pin); });
+  }
+  // Makes the column follow another member's from now on, whatever it held.
+  void adopt(uint32_t number, const pb::ColumnState& state, bool first_page);
+
+  pb::RankRecord load(Rank rank) const { return store_.ranks().load({id_, rank}); }
+  std::optional<Rank> find(uint32_t number, std::string_view name) const;
+  // In order of names. An empty end is no end.
+  void list(uint32_t number, std::string_view from, std::string_view to,
+            const std::function<bool(std::string_view, Rank)>& visit) const;
+  void list_ranks(Rank from, const std::function<bool(Rank, const pb::RankRecord&)>& visit) const;
+  // Marks the record as damaged if a checksum fails.
+  Held read(Rank rank, pb::RankRecord record, uint32_t offset, uint32_t length);
+
+  // Replaces a whole record by one that is right after the Δ-records applied so far.
+  void restore(Rank rank, const Held& held);
+  std::vector<Rank> damaged(Rank from, size_t most) const;
+  // Counts the records that were found damaged; `advanced` is notified.
+  uint64_t damage_found() const { return damage_found_; }
+
+ private:
+  using Pins = std::list<std::map<uint32_t, uint64_t>>;
+  Pins::iterator add_pin();
+  std::string name_key(uint32_t number, std::string_view name) const;
+  void change_cell(WriteBatch& batch, uint32_t number, const pb::CellChange& change,
+                   const Bytes& payload);
+  void set_cell(WriteBatch& batch, uint32_t number, Rank rank, pb::RankRecord& record,
+                const pb::Cell& cell);
+  void set_damaged(WriteBatch& batch, Rank rank, pb::RankRecord& record, bool damaged);
+  void save_rank(WriteBatch& batch, Rank rank, pb::RankRecord& record);
+  void save_column(WriteBatch& batch, uint32_t number) const;
+
+  Store& store_;
+  ShelfId id_;
+  pb::MemberRecord record_;
+  std::map<uint32_t, Column> columns_;
+  Pins pins_;
+  uint64_t damage_found_ = 0;
+  Signal advanced_;
+};
+
+}  // namespace lhrs

@@ -1,0 +1,61 @@
+#pragma once
+
+#include <set>
+
+#include "common/coding/code.h"
+#include "server/store/rank_store.h"
+
+namespace lhrs {
+
+// What the shelves of one node share: the disk, its space, and the work that keeps it compact.
+class Store {
+ public:
+  Store(Runtime& runtime, Disk& disk, TableSync& sync, const pb::Settings& settings);
+
+  Runtime& runtime() const { return runtime_; }
+  Disk& disk() const { return disk_; }
+  RankStore& ranks() { return ranks_; }
+  const ErasureCode& code() const { return *code_; }
+  uint32_t group_size() const { return group_size_; }
+  uint32_t page_size() const { return ranks_.page_size(); }
+
+  void write(const WriteBatch& batch);
+  Task<> sync() { return sync_(); }
+  // Holds writers back while folding lags. False if it still does at the deadline.
+  Task<bool> await_room(Time deadline);
+
+  // Bytes that may be stored before the reserve is touched.
+  uint64_t free_bytes();
+  const DiskSpace& space() const { return space_; }
+  bool full() { return free_bytes() == 0; }
+  // Writing has paused, and the folder is about to shrink.
+  bool settling() const;
+
+  // Call once all shelves are open.
+  void start(const std::set<ShelfId>& shelves);
+  void drop_shelf(ShelfId shelf);
+
+ private:
+  Task<> keep_folding();
+  Task<> keep_tidy();
+  Task<> remove_files(ShelfId shelf);
+
+  Runtime& runtime_;
+  Disk& disk_;
+  TableSync& sync_;
+  RankStore ranks_;
+  std::unique_ptr<ErasureCode> code_;
+  uint32_t group_size_;
+
+  DiskSpace space_;
+  Time measured_until_;
+  uint64_t written_ = 0;
+  uint64_t written_when_measured_ = 0;
+  uint64_t written_when_tidy_ = 0;
+  bool quiet_ = true;
+  Signal dirtied_;
+  Signal folded_;
+  Scope tasks_;
+};
+
+}  // namespace lhrs

@@ -1,0 +1,17 @@
+find_package(GTest REQUIRED)
+include(GoogleTest)
+
+add_library(lhrs_test_main STATIC main.cc)
+target_link_libraries(lhrs_test_main PUBLIC GTest::gmock GTest::gtest spdlog::spdlog)
+
+# A folder's *_test.cc files make one program.
+function(lhrs_tests folder)
+  file(GLOB tests CONFIGURE_DEPENDS ${folder}/*_test.cc)
+  add_executable(${folder}_tests ${tests})
+  target_link_libraries(${folder}_tests PRIVATE lhrs_test_main ${ARGN})
+  target_precompile_headers(${folder}_tests PRIVATE <gmock/gmock.h> <spdlog/spdlog.h> <proto/wire.pb.h>)
+  gtest_discover_tests(${folder}_tests DISCOVERY_MODE PRE_TEST PROPERTIES LABELS ${folder} TIMEOUT 1200)
+endfunction()
+
+lhrs_library(lhrs_simulator sim lhrs_coordinator lhrs_fsck lhrs_node lhrs_simulated_runtime)
+lhrs_tests(sim lhrs_simulator)

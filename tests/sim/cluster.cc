@@ -1,0 +1,229 @@
+#include "tests/sim/cluster.h"
+
+#include <fmt/format.h>
+
+#include "common/addressing/settings.h"
+#include "common/runtime/coverage.h"
+
+namespace lhrs::sim {
+namespace {
+
+constexpr const char* kSecret = "secret";
+
+std::vector<std::string> coordinators() { return {"m0:1", "spare:1"}; }
+
+// Up to a twentieth, which is what the leases allow for.
+double drift(World& world) { return (static_cast<double>(world.below(101)) - 50) / 1000; }
+
+using Records = std::map<Rank, Held>;
+
+Result<Records> records_of(const Shelf& shelf) {
+  Records records;
+  bool sound = true;
+  shelf.list_ranks({}, [&](Rank rank, const pb::RankRecord& record) {
+    records[rank] = {record.cells(),
+                     shelf.store().ranks().read({shelf.id(), rank}, record, 0, capacity_of(rank))};
+    sound = records[rank].bytes.has_value();
+    return sound;
+  });
+  if (!sound) return invalid("a record is damaged");
+  return records;
+}
+
+Status compare(const ErasureCode& code, uint32_t position, const std::vector<Records>& data,
+               Records parity) {
+  for (uint32_t column = 0; column < data.size(); ++column) {
+    for (const auto& [rank, held] : data[column]) {
+      const auto found = parity.find(rank);
+      if (found == parity.end() || cell_at(found->second.cells, column).SerializeAsString() !=
+                                       cell_at(held.cells, column).SerializeAsString()) {
+        return invalid("a parity bucket lacks a key");
+      }
+      cell_at(&found->second.cells, column).Clear();
+      code.update(position, column, held.bytes.value_or(Bytes()).span(),
+                  found->second.bytes.value_or(Bytes()).span());
+    }
+  }
+  for (const auto& [rank, rest] : parity) {
+    if (std::ranges::any_of(rest.cells, &pb::Cell::has_key))
+      return invalid("a parity bucket has a key too many");
+    if (!without_trailing_zeros(rest.bytes.value_or(Bytes()).span()).empty())
+      return invalid("parity is not the encoding of the data");
+  }
+  return Ok{};
+}
+
+}  // namespace
+
+pb::Settings tiny_settings(uint32_t group_size, uint32_t parity) {
+  pb::Settings settings = default_settings();
+  settings.set_group_size(group_size);
+  settings.set_parity(parity);
+  settings.set_page_size(kPageSize);
+  settings.set_block_size(kBlockSize);
+  settings.set_bucket_size(uint64_t{4} * kBlockSize);
+  return settings;
+}
+
+User::User(World& world, std::string host)
+    : process(world, std::move(host), drift(world)),
+      client(process, coordinators(), kSecret),
+      vfs(client, AccessTimes::kRelative) {}
+
+Task<Status> User::mount() {
+  CO_TRY(co_await connect());
+  CO_TRY(co_await vfs.make_root({}));
+  vfs.start();
+  co_return Ok{};
+}
+
+Cluster::Cluster(World& world, const pb::Settings& settings, uint32_t nodes)
+    : world_(world), settings_(settings), operator_(std::make_unique<User>(world, "operator")) {
+  for (uint32_t machine = 0; machine <= nodes; ++machine)
+    machines_.push_back(std::make_unique<Machine>(world));
+  start_all();
+  created_ = static_cast<bool>(await_health(false));
+}
+
+void Cluster::start_all() {
+  for (uint32_t machine = 0; machine < machines(); ++machine) start(machine);
+}
+
+void Cluster::start(uint32_t machine) {
+  if (running(machine)) return;
+  Machine& it = *machines_[machine];
+  const std::string name = machine == 0 ? coordinator_host_ : host(machine);
+  it.process = std::make_unique<SimulatedProcess>(world_, name, drift(world_));
+  it.process->on_failure = [&it](const std::exception_ptr& failure) {
+    try {
+      std::rethrow_exception(failure);
+    } catch (const DiskFailure& error) {
+      reached(error.kind() == DiskFailure::Kind::kBroken ? "daemon stopped at a failed sync"
+                                                         : "BUG: a table is corrupt");
+      stop(it);
+    }
+  };
+  it.disk.attach(*it.process);
+  if (machine == 0) {
+    start_coordinator(it, name);
+    return;
+  }
+  NodeOptions options{{}, "", coordinators(), kSecret};
+  options.info.set_id(machine);
+  options.info.set_address(name + ":1");
+  options.info.set_domain(name);
+  options.info.set_host(name);
+  it.node = std::make_unique<Node>(*it.process, it.disk, std::move(options));
+  it.process->enter([&] {
+    it.tasks.spawn([](Node& node) -> Task<> {
+      std::ignore = co_await node.run();
+      reached("BUG: a node has ended");
+    }(*it.node));
+  });
+}
+
+void Cluster::start_coordinator(Machine& machine, const std::string& name) {
+  CoordinatorOptions options{{}, kSecret, !created_, machines() - 1, settings_};
+  options.info.set_address(name + ":1");
+  machine.store = make_disk_state_store(machine.disk);
+  machine.coordinator = std::make_unique<Coordinator>(*machine.process, *machine.store, options);
+  require(static_cast<bool>(machine.coordinator->listen()));
+  machine.process->enter([&] {
+    machine.tasks.spawn([](Coordinator& coordinator) -> Task<> {
+      reached((co_await coordinator.lead()).code == Code::kRevoked
+                  ? "coordinator deposed"
+                  : "BUG: a coordinator has ended");
+    }(*machine.coordinator));
+  });
+}
+
+void Cluster::stop(Machine& machine) {
+  machine.tasks.cancel();
+  machine.node.reset();
+  machine.coordinator.reset();
+  machine.process.reset();
+}
+
+void Cluster::kill(uint32_t machine) { stop(*machines_.at(machine)); }
+
+void Cluster::cut_power(uint32_t machine) {
+  kill(machine);
+  disk(machine).cut_power();
+}
+
+void Cluster::wipe(uint32_t machine) {
+  kill(machine);
+  disk(machine).wipe();
+}
+
+void Cluster::pause(uint32_t machine, Duration duration) {
+  if (running(machine)) machines_[machine]->process->pause(duration);
+}
+
+void Cluster::replace_frozen_coordinator(Duration pause) {
+  if (deposed_) return;
+  this->pause(0, pause);
+  deposed_ = std::exchange(machines_[0], std::make_unique<Machine>(world_));
+  coordinator_host_ = "spare";
+  start(0);
+}
+
+Result<pb::VolumeStatus> Cluster::status() {
+  pb::Request request;
+  request.mutable_status();
+  LET(const pb::Reply reply, operator_->run(operator_->ask(request)));
+  return reply.status();
+}
+
+Result<pb::Scrubbed> Cluster::scrub() {
+  pb::Request request;
+  request.mutable_scrub();
+  LET(const pb::Reply reply, operator_->run(operator_->ask(request)));
+  return reply.scrubbed();
+}
+
+Status Cluster::await_health(bool idle) {
+  const Time deadline = world_.now() + 2min;
+  // Long enough for the coordinator to have noticed any fault, and for idle work to show.
+  const int calm_turns_needed = idle ? 4 : 2;
+  for (int calm_turns = 0;; world_.run_until([] { return false; }, 300ms)) {
+    const auto now = status();
+    const bool healthy = now && now->health() == pb::VolumeStatus::OK && now->serving() &&
+                         std::ranges::all_of(now->nodes(), &pb::NodeStatus::up) &&
+                         (!idle || now->work().empty());
+    calm_turns = healthy ? calm_turns + 1 : 0;
+    if (calm_turns == calm_turns_needed || (healthy && !created_)) return Ok{};
+    if (world_.now() < deadline) {
+      // A daemon stops when its disk fails, which may be some time after the fault was set.
+      start_all();
+      continue;
+    }
+    TRY(now);
+    return invalid(fmt::format(
+        "the volume does not return to ok: health {}, serving {}, work [{}], blocked [{}]",
+        static_cast<int>(now->health()), now->serving(), fmt::join(now->work(), "; "),
+        fmt::join(now->blocked(), "; ")));
+  }
+}
+
+Status Cluster::check_parity() {
+  TRY(operator_->run(operator_->connect()));
+  const uint32_t group_size = settings_.group_size();
+  LET(const auto code, make_code(settings_.code(), group_size));
+  for (const auto& [group, view] : operator_->client.locator().map().views()) {
+    std::vector<Records> data;
+    for (const pb::Seat& seat : view.seats()) {
+      const auto& members = machines_.at(seat.node())->node->members();
+      if (!members.contains(group)) return invalid("a node lacks its member");
+      LET(Records records, records_of(members.at(group)->shelf()));
+      if (seat.position() < group_size) {
+        data.push_back(std::move(records));
+      } else {
+        TRY(compare(*code, seat.position(), data, std::move(records)));
+      }
+    }
+  }
+  return Ok{};
+}
+
+}  // namespace lhrs::sim

@@ -1,0 +1,99 @@
+#pragma once
+
+#include "common/runtime/simulated/simulated_disk.h"
+#include "fs/vfs/vfs.h"
+#include "server/coordinator/coordinator.h"
+#include "server/node/node.h"
+
+namespace lhrs::sim {
+
+inline constexpr uint32_t kPageSize = 64;
+inline constexpr uint32_t kBlockSize = 4 * kPageSize;
+
+// Tiny pages and buckets, so that a little work reaches every limit.
+pb::Settings tiny_settings(uint32_t group_size, uint32_t parity);
+
+// A client's process. Destroying it is a crash.
+struct User {
+  User(World& world, std::string host);
+
+  void spawn(Task<> task) {
+    process.enter([&] { tasks.spawn(std::move(task)); });
+  }
+  // Runs the world until the task ends.
+  template <class T>
+  Result<T> run(Task<Result<T>> task, Duration limit = 10min) {
+    const auto result = std::make_shared<std::optional<Result<T>>>();
+    spawn([](Task<Result<T>> inner, auto out) -> Task<> { out->emplace(co_await inner); }(
+                                                  std::move(task), result));
+    process.world().run_until([&] { return result->has_value(); }, limit);
+    auto& ended = *result;
+    return ended ? std::move(*ended) : invalid("the call never returns");
+  }
+  Task<Status> connect() { return client.locator().connect(kNever); }
+  Task<Status> mount();
+  Task<Result<pb::Reply>> ask(pb::Request request) {
+    return client.locator().ask_coordinator(std::move(request), process.now() + 20s);
+  }
+
+  SimulatedProcess process;
+  Client client;
+  Vfs vfs;
+  Scope tasks;
+};
+
+// The real coordinator and nodes, on simulated machines.
+class Cluster {
+ public:
+  Cluster(World& world, const pb::Settings& settings, uint32_t nodes);
+
+  World& world() const { return world_; }
+  const pb::Settings& settings() const { return settings_; }
+  // Machine 0 is the coordinator's; the others have the node of their number.
+  uint32_t machines() const { return machines_.size(); }
+  static std::string host(uint32_t machine) { return "m" + std::to_string(machine); }
+  SimulatedDisk& disk(uint32_t machine) { return machines_.at(machine)->disk; }
+  bool running(uint32_t machine) const { return machines_.at(machine)->process != nullptr; }
+
+  // Does nothing if it runs.
+  void start(uint32_t machine);
+  void start_all();
+  void kill(uint32_t machine);
+  void cut_power(uint32_t machine);
+  void wipe(uint32_t machine);
+  void pause(uint32_t machine, Duration duration);
+  // A second coordinator without state, while the first is frozen and does not know.
+  void replace_frozen_coordinator(Duration pause);
+
+  Result<pb::VolumeStatus> status();
+  Result<pb::Scrubbed> scrub();
+  // Waits until all groups are complete and serve, and if `idle` until no work is left.
+  Status await_health(bool idle);
+  // Encodes the data buckets afresh, and compares every parity bucket. Nothing may be in flight.
+  Status check_parity();
+  User& operator_user() { return *operator_; }
+
+ private:
+  struct Machine {
+    explicit Machine(World& world) : disk(world) {}
+    SimulatedDisk disk;
+    std::unique_ptr<SimulatedProcess> process;
+    std::unique_ptr<StateStore> store;
+    std::unique_ptr<Coordinator> coordinator;
+    std::unique_ptr<Node> node;
+    Scope tasks;
+  };
+
+  void start_coordinator(Machine& machine, const std::string& name);
+  static void stop(Machine& machine);
+
+  World& world_;
+  pb::Settings settings_;
+  bool created_ = false;
+  std::string coordinator_host_ = host(0);
+  std::vector<std::unique_ptr<Machine>> machines_;
+  std::unique_ptr<Machine> deposed_;
+  std::unique_ptr<User> operator_;
+};
+
+}  // namespace lhrs::sim

@@ -1,0 +1,189 @@
+#include "tests/sim/file_traffic.h"
+
+#include <fcntl.h>
+#include <fmt/format.h>
+#include <sys/stat.h>
+
+namespace lhrs::sim {
+namespace {
+
+constexpr const char* kWholeFile = "whole";
+constexpr size_t kWholeSize = size_t{3} * kBlockSize;
+
+Error overtaken() { return {Code::kRevoked, "the turn has passed to another mount"}; }
+
+// Failures that faults explain.
+Status excused(Status status) {
+  const bool full = !status && errno_of(status.error()) == ENOSPC;
+  return full || status.is(Code::kRevoked) ? Ok{} : status;
+}
+
+Task<Result<std::string>> read_all(Vfs& vfs, FileHandle& handle, uint64_t step) {
+  std::string content;
+  for (;;) {
+    CO_LET(const Parts parts, co_await vfs.read(handle, content.size(), step));
+    for (const Bytes& part : parts) content += part.text();
+    if (total_size(parts) < step) co_return content;
+  }
+}
+
+Task<Result<std::unique_ptr<FileHandle>>> open(Vfs& vfs, InodeId id) {
+  auto handle = co_await vfs.open(id, O_RDWR, 1);
+  co_return handle || !is_errno(handle.error(), ESTALE) ? std::move(handle)
+                                                        : co_await vfs.open(id, O_RDWR, 1);
+}
+
+}  // namespace
+
+void Content::allow(const Content& other) {
+  for (size_t i = 0; i < kLargest; ++i) bytes[i] |= other.bytes[i];
+  sizes.insert(other.sizes.begin(), other.sizes.end());
+}
+
+void FileTraffic::set(uint64_t from, std::string_view bytes, uint64_t size) {
+  for (const char byte : bytes) now_.bytes.at(from++) = uint64_t{1} << byte;
+  now_.sizes = {size};
+  since_flush_.allow(now_);
+  since_sync_.allow(now_);
+}
+
+void FileTraffic::on_black_out() {
+  since_flush_ = since_sync_;
+  append_failed_ = true;
+}
+
+Task<Status> FileTraffic::step(size_t user, Vfs& vfs) {
+  auto handle = co_await open(vfs, file_);
+  if (!handle) co_return excused(handle.error());
+  const auto locked = co_await vfs.try_lock(**handle, {LockRequest::Type::kExclusive, 1, true});
+  // A mount that was frozen just after it got the lock may have lost it again.
+  const bool holds = locked && (!silent_.contains(user) || co_await vfs.test_lock(**handle, {}));
+  Status status = locked || is_errno(locked.error(), EAGAIN) ? Status(Ok{}) : locked.error();
+  if (holds) {
+    if (holder_ && !silent_.contains(*holder_)) co_return invalid("two mounts hold one lock");
+    holder_ = user;
+    const uint64_t turn = ++turns_;
+    status = co_await take_turn(vfs, **handle, turn);
+    // After a failure, this gives up what is still buffered.
+    std::ignore = co_await Vfs::flush(**handle);
+    if (turn == turns_) holder_.reset();
+  }
+  co_await vfs.release(**handle);
+  co_return excused(status);
+}
+
+Task<Status> FileTraffic::take_turn(Vfs& vfs, FileHandle& handle, uint64_t turn) {
+  now_ = since_flush_;
+  CO_TRY(co_await check(vfs, handle, turn));
+  for (uint64_t changes = world_.below(6); changes > 0; --changes) {
+    CO_TRY(co_await change(vfs, handle, turn));
+    if (world_.one_in(4)) co_await vfs.client().runtime().sleep(world_.up_to(1s));
+    if (turn != turns_) {
+      // It must do no harm.
+      std::ignore = handle.file->write(0, Bytes::copy_of(std::string(kBlockSize, '\x7f')));
+      co_return overtaken();
+    }
+    if (world_.one_in(3)) CO_TRY(co_await check(vfs, handle, turn));
+  }
+  const bool sync = world_.one_in(3);
+  CO_TRY(co_await (sync ? Vfs::sync(handle) : Vfs::flush(handle)));
+  if (turn != turns_) co_return overtaken();
+  since_flush_ = now_;
+  if (!sync) co_return Ok{};
+  // What a failed write has left beyond the end was not synced.
+  std::copy_n(now_.bytes.begin(), size(), since_sync_.bytes.begin());
+  since_sync_.sizes = now_.sizes;
+  co_return Ok{};
+}
+
+Task<Status> FileTraffic::change(Vfs& vfs, FileHandle& handle, uint64_t turn) {
+  const uint64_t from = world_.below(Content::kLargest / 2);
+  std::string bytes(1 + world_.below(uint64_t{world_.one_in(2) ? 3U : 1U} * kBlockSize), '\0');
+  const uint64_t end = from + bytes.size();
+  const uint64_t kind = world_.below(6);
+  if (kind == 0) {
+    const uint64_t next = world_.one_in(3) ? 0 : from;
+    set(next, std::string(next < size() ? Content::kLargest - next : 0, '\0'), next);
+    CO_TRY(co_await vfs.set_attributes(file_, {.size = next}));
+    co_return Ok{};
+  }
+  if (kind == 1) {
+    set(from, bytes, size());
+    co_return co_await vfs.allocate(handle, FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE, from,
+                                    bytes.size());
+  }
+  for (char& byte : bytes) byte = static_cast<char>(1 + world_.below(63));
+  if (kind == 2 && !append_failed_ && size() + bytes.size() <= Content::kLargest) {
+    co_return co_await append(handle, turn, std::move(bytes));
+  }
+  set(from, bytes, std::max(size(), end));
+  co_return handle.file->write(from, Bytes::copy_of(bytes));
+}
+
+// One that fails may leave a gap before the next, which the model does not follow.
+Task<Status> FileTraffic::append(FileHandle& handle, uint64_t turn, std::string bytes) {
+  const uint64_t end = size();
+  set(end, bytes, end + bytes.size());
+  append_failed_ = true;
+  CO_LET(const uint64_t offset, co_await handle.file->append(Bytes::copy_of(bytes)));
+  if (turn != turns_) co_return overtaken();
+  if (offset != end) co_return invalid(fmt::format("an append went to {}, not to {}", offset, end));
+  append_failed_ = false;
+  co_return Ok{};
+}
+
+Task<Status> FileTraffic::check(Vfs& vfs, FileHandle& handle, uint64_t turn) {
+  CO_LET(const std::string content,
+         co_await read_all(vfs, handle, kBlockSize / 2 + world_.below(uint64_t{4} * kBlockSize)));
+  if (turn != turns_) co_return overtaken();
+  if (!now_.sizes.contains(content.size())) {
+    co_return invalid(fmt::format("the file has {} bytes, not {}", content.size(),
+                                  fmt::join(now_.sizes, " or ")));
+  }
+  for (size_t i = 0; i < content.size(); ++i) {
+    const auto byte = static_cast<uint8_t>(content[i]);
+    if (byte >= 64 || (now_.bytes[i] >> byte & 1) == 0) {
+      co_return invalid(fmt::format("byte {} of {} is {}, which is not in the mask {:x}", i,
+                                    content.size(), byte, now_.bytes[i]));
+    }
+  }
+  set(0, content, content.size());
+  co_return Ok{};
+}
+
+Task<Status> FileTraffic::verify(Vfs& vfs) {
+  CO_LET(const auto handle, co_await open(vfs, file_));
+  now_ = since_flush_;
+  co_return co_await check(vfs, *handle, turns_);
+}
+
+Task<Status> replace_whole(World& world, Vfs& vfs, InodeId directory, std::string draft) {
+  const auto attempt = [&]() -> Task<Status> {
+    CO_LET(const Inode inode, co_await vfs.create({}, directory, draft, {S_IFREG}));
+    const auto handle = vfs.open_new(inode, O_WRONLY);
+    CO_TRY(handle->file->write(
+        0, Bytes::copy_of(std::string(kWholeSize, static_cast<char>('a' + world.below(26))))));
+    CO_TRY(co_await Vfs::flush(*handle));
+    co_return co_await vfs.rename(directory, draft, directory, kWholeFile, RenameMode::kReplace);
+  };
+  co_return excused(co_await attempt());
+}
+
+Task<Status> check_whole(Vfs& vfs, InodeId directory) {
+  const auto attempt = [&]() -> Task<Status> {
+    CO_LET(const Inode inode, co_await vfs.lookup(directory, kWholeFile));
+    const auto handle = co_await vfs.open(inode.id, O_RDONLY, vfs.client().runtime().random());
+    // It was replaced before it was open.
+    if (!handle && is_errno(handle.error(), ESTALE)) co_return Ok{};
+    if (!handle) co_return handle.error();
+    CO_LET(const std::string content, co_await read_all(vfs, **handle, kBlockSize));
+    if (content.empty() || content.front() == '\0' ||
+        content != std::string(kWholeSize, content.front())) {
+      co_return invalid("a replaced file is neither the old one nor the new");
+    }
+    co_return Ok{};
+  };
+  co_return excused(co_await attempt());
+}
+
+}  // namespace lhrs::sim

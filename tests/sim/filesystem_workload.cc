@@ -1,0 +1,137 @@
+#include <fmt/format.h>
+#include <sys/stat.h>
+
+#include "fs/fsck/fsck.h"
+#include "tests/sim/file_traffic.h"
+#include "tests/sim/name_traffic.h"
+#include "tests/sim/workload.h"
+
+namespace lhrs::sim {
+namespace {
+
+Task<Status> remove_all(Vfs& vfs, InodeId directory) {
+  for (;;) {
+    DirectoryHandle handle{directory};
+    CO_TRY(co_await vfs.list(handle, kFirstEntryOffset - 1));
+    if (handle.entries.empty()) co_return Ok{};
+    for (const DirectoryEntry& entry : handle.entries) {
+      if (S_ISDIR(entry.type)) CO_TRY(co_await remove_all(vfs, entry.inode));
+      CO_TRY(co_await vfs.remove(directory, entry.name, S_ISDIR(entry.type)));
+    }
+  }
+}
+
+Task<Status> clean_up(Client& client) {
+  Catalog catalog(client);
+  FileTable files(catalog);
+  Janitor janitor(files);
+  janitor.start(1s);
+  while (janitor.backlog() != 0) co_await client.runtime().sleep(200ms);
+  co_return Ok{};
+}
+
+// Mounts that change names, share a file under its lock, and replace another.
+class FilesystemWorkload final : public Workload {
+ public:
+  explicit FilesystemWorkload(Cluster& cluster)
+      : Workload(cluster),
+        made_(prepare(cluster)),
+        names_(world_, made_.top),
+        file_(world_, made_.shared) {}
+  ~FilesystemWorkload() override { users_ = {}; }
+
+  void freeze(size_t user, Duration duration) override {
+    if (duration > kMountTimeout / 2) file_.on_silence(user);
+    Workload::freeze(user, duration);
+  }
+
+  Status verify() override {
+    for (size_t index = 0; index < kUsers; ++index) {
+      if (const Status stopped = user(index).run(user(index).vfs.stop());
+          !stopped.is(Code::kRevoked))
+        TRY(stopped);
+      crash(index);
+    }
+    User checker(world_, "checker");
+    TRY(checker.run(checker.connect()));
+    TRY(checker.run(clean_up(checker.client)));
+    TRY(checker.run(names_.verify(checker.vfs)));
+    TRY(checker.run(file_.verify(checker.vfs)));
+    TRY(checker.run(check_whole(checker.vfs, kRootInode)));
+    LET(const FsckReport report, checker.run(fsck(checker.client, {})));
+    if (!report.faults.empty() || !report.damaged.empty()) {
+      return invalid(fmt::format("fsck finds: {} {}", fmt::join(report.faults, "; "),
+                                 fmt::join(report.damaged, "; ")));
+    }
+    if (!world_.one_in(4)) return Ok{};
+    TRY(checker.run(remove_all(checker.vfs, kRootInode)));
+    TRY(checker.run(clean_up(checker.client)));
+    LET(const FsckReport left, checker.run(fsck(checker.client, {})));
+    if (left.inodes != 1 || left.blocks != 0)
+      return invalid("deleting everything has left something");
+    return Ok{};
+  }
+
+ private:
+  struct Made {
+    InodeId top{};
+    InodeId shared{};
+  };
+
+  static Task<Result<Made>> make(World& world, User& maker) {
+    CO_TRY(co_await maker.mount());
+    CO_LET(const Inode top, co_await maker.vfs.create({}, kRootInode, "names", {S_IFDIR}));
+    CO_LET(const Inode shared, co_await maker.vfs.create({}, kRootInode, "shared", {S_IFREG}));
+    CO_TRY(co_await replace_whole(world, maker.vfs, kRootInode, "draft"));
+    CO_TRY(co_await maker.vfs.stop());
+    co_return Made{top.id, shared.id};
+  }
+
+  static Made prepare(Cluster& cluster) {
+    User maker(cluster.world(), "maker");
+    return *maker.run(make(cluster.world(), maker));
+  }
+
+  Task<Status> work(size_t index) override {
+    User& self = user(index);
+    // The model does not follow writes that land after their call has timed out.
+    self.client.set_io_timeout(1h);
+    CO_TRY(co_await self.mount());
+    while (!draining()) {
+      // At the same moment on all mounts, so that their calls meet.
+      const Duration beat = 400ms;
+      co_await self.process.sleep(beat - world_.now().time_since_epoch() % beat);
+      for (uint64_t calls = world_.below(4); calls > 0; --calls)
+        CO_TRY(co_await names_.step(index, self.vfs));
+      const uint64_t kind = world_.below(8);
+      if (kind < 3) CO_TRY(co_await file_.step(index, self.vfs));
+      if (kind == 3)
+        CO_TRY(
+            co_await replace_whole(world_, self.vfs, kRootInode, std::to_string(world_.random())));
+      if (kind == 4) CO_TRY(co_await check_whole(self.vfs, kRootInode));
+    }
+    co_return Ok{};
+  }
+
+  void on_crash(size_t user) override {
+    names_.on_crash(user);
+    file_.on_silence(user);
+  }
+
+  void on_black_out(bool /*calm*/) override {
+    names_.on_black_out();
+    file_.on_black_out();
+  }
+
+  Made made_;
+  NameTraffic names_;
+  FileTraffic file_;
+};
+
+}  // namespace
+
+std::unique_ptr<Workload> make_filesystem_workload(Cluster& cluster) {
+  return std::make_unique<FilesystemWorkload>(cluster);
+}
+
+}  // namespace lhrs::sim

@@ -1,0 +1,160 @@
+#include <fmt/format.h>
+
+#include "common/coding/checksum.h"
+#include "tests/sim/history.h"
+#include "tests/sim/workload.h"
+
+namespace lhrs::sim {
+namespace {
+
+constexpr size_t kKeys = 64;
+constexpr size_t kHotKeys = 4;
+constexpr uint32_t kMostHops = 2;
+
+// Reads, writes and scans of one LH*RS file, whose histories must be linearizable.
+class RecordWorkload final : public Workload {
+ public:
+  explicit RecordWorkload(Cluster& cluster)
+      : Workload(cluster), salt_(world_.random()), histories_(kKeys) {}
+  ~RecordWorkload() override { users_ = {}; }
+
+  Status verify() override {
+    TRY(user(0).run(scan(user(0).client)));
+    for (size_t index = 0; index < kKeys; ++index) {
+      if (is_linearizable(histories_[index])) continue;
+      std::string text = fmt::format("the history of record {} is not linearizable:", index);
+      for (const Event& event : histories_[index]) {
+        text += fmt::format("\n  {} to {}: {}", event.start.time_since_epoch().count(),
+                            event.end.time_since_epoch().count(), event.label);
+      }
+      return invalid(text);
+    }
+    return Ok{};
+  }
+
+ private:
+  Key key(size_t index) const { return {hash_number(salt_ + index), std::to_string(index)}; }
+  static std::string label(const Value& value) {
+    return value ? fmt::format("{:04x}/{}", hash_bytes(*value) >> 48, value->size()) : "none";
+  }
+
+  Task<Status> work(size_t index) override {
+    User& self = user(index);
+    CO_TRY(co_await self.connect());
+    while (!draining()) {
+      const size_t record = world_.below(world_.one_in(2) ? kHotKeys : kKeys);
+      Status done = Ok{};
+      if (world_.one_in(60)) {
+        done = co_await scan(self.client);
+      } else {
+        done = co_await (world_.one_in(3) ? read(self.client, record) : write(self.client, record));
+      }
+      if (!done.is(Code::kUnavailable) && !done.is(Code::kNoSpace)) CO_TRY(done);
+      co_await self.process.sleep(think_time());
+    }
+    co_return Ok{};
+  }
+
+  void saw(size_t index, Time start, const Value& seen) {
+    last_seen_[index] = seen;
+    histories_[index].push_back({[seen](Value& value) { return value == seen; }, start,
+                                 world_.now(), false, false, "read " + label(seen)});
+  }
+
+  Task<Status> read(Client& client, size_t index) {
+    const Time start = world_.now();
+    pb::Read request;
+    request.add_names(key(index).name);
+    CO_LET(const Found found, co_await client.read(FileId::kBlocks, key(index).hash, request));
+    // Splits that overtake a slow request can add hops.
+    if (found.hops > kMostHops && world_.now() < start + 20ms)
+      co_return invalid("a request took three hops");
+    saw(index, start,
+        found.records.empty() ? Value() : std::string(found.records.front().bytes.text()));
+    co_return Ok{};
+  }
+
+  Task<Status> scan(Client& client) {
+    const Time start = world_.now();
+    std::map<std::string, Value> seen;
+    bool twice = false;
+    CO_TRY(co_await client.scan(FileId::kBlocks, small_pages(), [&](Found& found) {
+      for (const Record& record : found.records)
+        twice |= !seen.emplace(record.key.name, record.bytes.text()).second;
+      return true;
+    }));
+    if (twice) co_return invalid("a scan saw a record twice");
+    for (size_t index = 0; index < kKeys; ++index) saw(index, start, seen[key(index).name]);
+    co_return Ok{};
+  }
+
+  static pb::Read small_pages() {
+    pb::Read request;
+    request.set_limit(3);
+    return request;
+  }
+
+  Task<Status> write(Client& client, size_t index) {
+    pb::Write request;
+    request.set_sync(world_.one_in(4));
+    pb::Change& change = *request.add_changes();
+    *change.mutable_key() = to_message(key(index));
+    change.set_kind(world_.one_in(6) ? pb::Change::ERASE : pb::Change::PUT);
+    if (world_.one_in(3)) change.set_kind(pb::Change::UPDATE);
+    std::string bytes(change.kind() == pb::Change::ERASE ? 0 : 1 + world_.below(kBlockSize), '\0');
+    for (char& byte : bytes) byte = static_cast<char>(world_.random());
+    if (change.kind() == pb::Change::UPDATE) change.set_offset(world_.below(kBlockSize));
+    const bool conditional = world_.one_in(4);
+    const Value expected = last_seen_[index];
+    if (conditional && expected) {
+      request.add_conditions()->mutable_equals()->set_name(key(index).name);
+      request.mutable_conditions(0)->mutable_equals()->set_value(*expected);
+    } else if (conditional) {
+      request.add_conditions()->set_absent(key(index).name);
+    }
+    const auto effect = [=, kind = change.kind(), offset = change.offset()](Value& value) {
+      if (conditional && value != expected) return false;
+      std::string next = kind == pb::Change::UPDATE ? value.value_or("") : "";
+      next.resize(std::max(next.size(), offset + bytes.size()));
+      value = kind == pb::Change::ERASE ? Value() : next.replace(offset, bytes.size(), bytes);
+      return true;
+    };
+    const size_t position = histories_[index].size();
+    histories_[index].push_back(
+        {effect, world_.now(), kNever, false, false,
+         fmt::format("kind {} {} sync {} if {}", static_cast<int>(change.kind()), label(bytes),
+                     request.sync(), conditional ? label(expected) : "any")});
+    const auto written =
+        co_await client.write(FileId::kBlocks, key(index).hash, request, {Bytes::copy_of(bytes)});
+    Event& event = histories_[index][position];
+    if (!written.is(Code::kConflict)) CO_TRY(written);
+    event.end = world_.now();
+    event.durable = written && request.sync();
+    if (!written) {
+      event.apply = [expected](Value& value) { return value != expected; };
+      event.label += " refused";
+    }
+    co_return Ok{};
+  }
+
+  void on_crash(size_t /*user*/) override {}
+
+  void on_black_out(bool calm) override {
+    for (std::vector<Event>& history : histories_) {
+      for (Event& event : history) event.durable |= calm && event.end < world_.now() - 5s;
+      history.push_back({{}, world_.now() + 1ns, world_.now() + 1ns, false, true, "power cut"});
+    }
+  }
+
+  uint64_t salt_;
+  std::vector<std::vector<Event>> histories_;
+  std::map<size_t, Value> last_seen_;
+};
+
+}  // namespace
+
+std::unique_ptr<Workload> make_record_workload(Cluster& cluster) {
+  return std::make_unique<RecordWorkload>(cluster);
+}
+
+}  // namespace lhrs::sim

@@ -1,0 +1,13 @@
+#pragma once
+
+#include <cstdint>
+
+#include "common/base/result.h"
+
+namespace lhrs::sim {
+
+// Builds a cluster, runs a workload under faults, stops them, and demands recovery. Even seeds work
+// on records and odd ones on the filesystem. Returns a fingerprint of all that happened.
+Result<uint64_t> run_trial(uint64_t seed);
+
+}  // namespace lhrs::sim

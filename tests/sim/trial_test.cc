@@ -1,0 +1,54 @@
+#include "tests/sim/trial.h"
+
+#include <fmt/format.h>
+#include <gtest/gtest.h>
+#include <spdlog/spdlog.h>
+
+#include <csignal>
+
+#include "common/runtime/coverage.h"
+
+namespace lhrs::sim {
+namespace {
+
+constexpr uint64_t kSeedsByDefault = 400;
+
+uint64_t setting(const char* name, uint64_t otherwise) {
+  const char* text = std::getenv(name);
+  return text == nullptr ? otherwise : std::strtoull(text, nullptr, 10);
+}
+
+std::string& crash_note() {
+  static std::string note;
+  return note;
+}
+
+void expect_pass(uint64_t seed) {
+  crash_note() = fmt::format("seed {} has crashed\n", seed);
+  const Result<uint64_t> outcome = run_trial(seed);
+  EXPECT_TRUE(outcome) << "seed " << seed << ": " << outcome.error().message << " (code "
+                       << static_cast<int>(outcome.error().code) << ", errno " << outcome.error().posix
+                       << ")";
+}
+
+// LHRS_FIRST_SEED and LHRS_SEEDS choose other seeds; LHRS_TRACE=1 shows the faults and the logs.
+TEST(Simulator, EverySeedRecovers) {
+  if (setting("LHRS_TRACE", 0) != 0) spdlog::set_level(spdlog::level::debug);
+  std::signal(SIGABRT, [](int) {
+    std::ignore = write(STDERR_FILENO, crash_note().data(), crash_note().size());
+  });
+  const uint64_t first = setting("LHRS_FIRST_SEED", 1);
+  const uint64_t count = setting("LHRS_SEEDS", kSeedsByDefault);
+  for (uint64_t seed = first; seed < first + count; ++seed) expect_pass(seed);
+  for (const auto& [path, times] : path_counts()) fmt::print("{:>10}  {}\n", times, path);
+}
+
+TEST(Simulator, ASeedReplaysExactly) {
+  for (const uint64_t seed : {1, 2}) {
+    EXPECT_EQ(*run_trial(seed), *run_trial(seed));
+    EXPECT_NE(*run_trial(seed), *run_trial(seed + 2));
+  }
+}
+
+}  // namespace
+}  // namespace lhrs::sim
