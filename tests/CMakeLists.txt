@@ -10,8 +10,16 @@ function(lhrs_tests folder)
   add_executable(${folder}_tests ${tests})
   target_link_libraries(${folder}_tests PRIVATE lhrs_test_main ${ARGN})
   target_precompile_headers(${folder}_tests PRIVATE <gmock/gmock.h> <spdlog/spdlog.h> <proto/wire.pb.h>)
-  gtest_discover_tests(${folder}_tests DISCOVERY_MODE PRE_TEST PROPERTIES LABELS ${folder} TIMEOUT 1200)
+  gtest_discover_tests(${folder}_tests DISCOVERY_MODE PRE_TEST PROPERTIES LABELS ${folder} TIMEOUT 1200 ENVIRONMENT RC_PARAMS=seed=1)
 endfunction()
 
 lhrs_library(lhrs_simulator sim lhrs_coordinator lhrs_fsck lhrs_node lhrs_simulated_runtime)
 lhrs_tests(sim lhrs_simulator)
+
+find_package(rapidcheck REQUIRED)
+lhrs_tests(unit lhrs_real_runtime lhrs_store lhrs_vfs rapidcheck)
+target_compile_definitions(unit_tests PRIVATE LHRS_VECTORS="${CMAKE_CURRENT_SOURCE_DIR}/unit/vectors")
+
+lhrs_library(lhrs_harness system lhrs_cli)
+lhrs_tests(system lhrs_harness)
+add_dependencies(system_tests lhrsfs lhrsd)

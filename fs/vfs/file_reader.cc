@@ -61,17 +61,15 @@ void FileReader::plan_ahead(const pb::Inode& inode, uint64_t offset, uint64_t en
 }
 
 Task<Result<Bytes>> FileReader::read_piece(const Blocks& blocks, std::shared_ptr<Fetch> fetch,
-                                           uint64_t offset, uint32_t length, uint64_t stored_size) {
-  if (offset >= stored_size) co_return Bytes();
+                                           uint64_t offset, uint32_t length) {
   const uint32_t within = offset % blocks.block_size();
-  const uint32_t wanted = std::min<uint64_t>(length, stored_size - offset);
-  if (!fetch) co_return co_await blocks.read(offset / blocks.block_size(), within, wanted);
-  const Result<Bytes> whole = co_await fetch->bytes();
-  // Another part of the block may be what is damaged.
-  if (whole.is(Code::kDamaged))
-    co_return co_await read_piece(blocks, nullptr, offset, length, stored_size);
-  CO_TRY(whole);
-  co_return whole->slice(within, wanted);
+  if (fetch) {
+    const Result<Bytes> whole = co_await fetch->bytes();
+    if (whole) co_return whole->slice(within, length);
+    // Another part of the block may be what is damaged.
+    if (!whole.is(Code::kDamaged)) co_return whole;
+  }
+  co_return co_await blocks.read(offset / blocks.block_size(), within, length);
 }
 
 Task<Result<Parts>> FileReader::read(uint64_t offset, uint64_t length) {
@@ -93,7 +91,7 @@ Task<Result<Parts>> FileReader::read(uint64_t offset, uint64_t length) {
   for (uint64_t at = offset; at < end; at = piece_end(at)) {
     const auto fetch = ahead_.find(at / blocks.block_size());
     reads.push_back(read_piece(blocks, fetch == ahead_.end() ? nullptr : fetch->second, at,
-                               piece_end(at) - at, inode.data.size()));
+                               piece_end(at) - at));
   }
   Parts parts;
   uint64_t at = offset;

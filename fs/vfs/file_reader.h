@@ -19,7 +19,7 @@ class FileReader {
 
   void plan_ahead(const pb::Inode& inode, uint64_t offset, uint64_t end);
   static Task<Result<Bytes>> read_piece(const Blocks& blocks, std::shared_ptr<Fetch> fetch,
-                                        uint64_t offset, uint32_t length, uint64_t stored_size);
+                                        uint64_t offset, uint32_t length);
 
   OpenFile& file_;
   bool read_ahead_;

@@ -7,7 +7,10 @@ namespace {
 
 constexpr uint32_t kMostSlots = 1 << 16;
 
-Error conflict() { return {Code::kConflict, "a condition does not hold"}; }
+Error refusal(Code code) {
+  if (code == Code::kDamaged) return undecodable();
+  return {code, code == Code::kNoSpace ? "a node's disk is full" : "a condition does not hold"};
+}
 
 }  // namespace
 
@@ -126,8 +129,8 @@ Task<Result<Response>> Bucket::write(const pb::Write& request, const Parts& part
     CO_LET(receipt, co_await apply(request, parts));
   }
   const pb::Receipt answer = receipt.value_or(ticket);
-  CO_LET(Response response, co_await settle(std::move(guard), request.sync() && !answer.refused()));
-  if (answer.refused()) co_return conflict();
+  CO_LET(Response response, co_await settle(std::move(guard), request.sync() && answer.refusal() == 0));
+  if (answer.refusal() != 0) co_return refusal(static_cast<Code>(answer.refusal()));
   response.reply.mutable_accessed()->set_growth(answer.growth());
   co_return response;
 }
@@ -135,27 +138,33 @@ Task<Result<Response>> Bucket::write(const pb::Write& request, const Parts& part
 Task<Result<pb::Receipt>> Bucket::apply(const pb::Write& request, const Parts& parts) {
   pb::Receipt receipt = request.receipt();
   receipt.set_time(peers_.runtime().wall_time());
-  for (const pb::Condition& condition : request.conditions()) {
-    CO_LET(const bool held, co_await holds(condition));
-    if (!held) {
-      receipt.set_refused(true);
-      break;
-    }
+  Editor editor(peers_, column_);
+  if (const Status planned = co_await plan(editor, request, parts); planned) {
+    receipt.set_growth(editor.growth);
+  } else if (planned.is(Code::kUnavailable) || planned.is(Code::kInvalid)) {
+    co_return planned.error();
+  } else {
+    receipt.set_refusal(raw(planned.error().code));
+    editor.delta = {};
+    editor.names.clear();
   }
   // The first copy of a retried write may still be on its way, and must get the same answer.
-  if ((receipt.refused() || request.changes().empty()) && !request.retry()) co_return receipt;
-  Editor editor(peers_, column_);
-  if (!receipt.refused()) {
-    if (!request.use_reserve() && !request.changes().empty() && replicator_.full()) {
-      reached("write refused for lack of space");
-      co_return Error{Code::kNoSpace, "a node's disk is full"};
-    }
-    CO_TRY(co_await edit(editor, request.changes(), parts));
-    receipt.set_growth(editor.growth);
-  }
+  if (editor.names.empty() && !request.retry()) co_return receipt;
   *editor.delta.message.add_receipts() = receipt;
   submit(editor);
   co_return receipt;
+}
+
+Task<Status> Bucket::plan(Editor& editor, const pb::Write& request, const Parts& parts) {
+  for (const pb::Condition& condition : request.conditions()) {
+    CO_LET(const bool held, co_await holds(condition));
+    if (!held) co_return refusal(Code::kConflict);
+  }
+  if (!request.use_reserve() && !request.changes().empty() && replicator_.full()) {
+    reached("write refused for lack of space");
+    co_return refusal(Code::kNoSpace);
+  }
+  co_return co_await edit(editor, request.changes(), parts);
 }
 
 Task<Status> Bucket::edit(Editor& editor, const Changes& changes, const Parts& parts) {

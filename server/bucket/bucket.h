@@ -45,6 +45,7 @@ class Bucket {
   // bucket.cc
   Task<Result<Response>> write(const pb::Write& request, const Parts& parts, Lock::Guard guard);
   Task<Result<pb::Receipt>> apply(const pb::Write& request, const Parts& parts);
+  Task<Status> plan(Editor& editor, const pb::Write& request, const Parts& parts);
   Task<Status> edit(Editor& editor, const Changes& changes, const Parts& parts);
   Task<Result<Response>> settle(Lock::Guard guard, bool sync);
   void note(const pb::Access& access);

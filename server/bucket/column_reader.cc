@@ -31,7 +31,8 @@ Task<Result<std::vector<std::optional<Bytes>>>> ColumnReader::read(std::span<con
     const auto& [rank, cell, record] = records[i];
     const uint32_t wanted = std::min(length, cell.length() - std::min(cell.length(), offset));
     if (wanted == 0) {
-      values[i] = Bytes();
+      // Even a listing without bytes tells which records are lost.
+      if (!record.damaged() || shelf.is_parity()) values[i] = Bytes();
     } else if (!shelf.is_parity()) {
       // The caller may have waited since it found the record, and pages may have been folded.
       values[i] = shelf.store().ranks().read({shelf.id(), rank}, record, offset, wanted);
@@ -39,12 +40,15 @@ Task<Result<std::vector<std::optional<Bytes>>>> ColumnReader::read(std::span<con
     }
     if (values[i]) continue;
     missing.push_back(i);
-    pieces.push_back(make_piece(rank, offset, wanted));
+    pieces.push_back(wanted == 0 ? make_piece(rank, 0, 1) : make_piece(rank, offset, wanted));
   }
   if (missing.empty()) co_return values;
   reached(shelf.is_parity() ? "stand-in decoded" : "damaged record decoded");
   CO_LET(std::vector<Held> decoded, co_await decode(peers_, column_, std::move(pieces)));
-  for (size_t i = 0; i < missing.size(); ++i) values[missing[i]] = std::move(decoded[i].bytes);
+  for (size_t i = 0; i < missing.size(); ++i) {
+    const bool has_any = offset < records[missing[i]].cell.length();
+    if (const auto& bytes = decoded[i].bytes) values[missing[i]] = bytes->slice(0, has_any ? length : 0);
+  }
   co_return values;
 }
 

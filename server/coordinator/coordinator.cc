@@ -121,7 +121,7 @@ Task<pb::MapUpdate> Coordinator::gather_from_nodes() {
 
 Task<> Coordinator::make_files() {
   Term& term = *term_;
-  const pb::Settings& settings = term.ledger.map().settings();
+  const pb::Settings settings = term.ledger.map().settings();
   for (;; co_await term.roster.reported().wait()) {
     const auto up =
         std::ranges::count_if(term.roster.nodes(), [](const auto& node) { return node.second.up; });

@@ -149,6 +149,7 @@ Task<Status> Roster::poll(NodeId id) {
   poll.set_volume(map.volume().id());
   poll.set_clock(entry.report.clock());
   poll.set_boot(entry.report.boot());
+  poll.set_folder_id(map.node(id)->folder_id());
   *poll.mutable_map() = map.changes_since(entry.report.map_version());
   poll.set_map_since(entry.report.map_version());
   for (const GroupId group : stranded_) {
@@ -156,12 +157,10 @@ Task<Status> Roster::poll(NodeId id) {
   }
   const Time asked_at = runtime_.now();
   CO_LET(Response response, co_await caller_.call(map.node(id), std::move(request)));
-  if (response.reply.report().folder_id() != map.node(id)->folder_id()) {
-    co_return unavailable("it has another folder now");
-  }
   entry.asked_at = asked_at;
   take(entry, std::move(*response.reply.mutable_report()));
-  co_return Ok{};
+  // A node that has restarted needs the whole map before it is of use.
+  co_return entry.report.map_version() == 0 ? co_await this->poll(id) : Ok{};
 }
 
 void Roster::take(Entry& entry, pb::Report report) {

@@ -186,7 +186,8 @@ Result<Response> Node::poll(const pb::Poll& request) {
     reached("deposed coordinator refused");
     return Error{Code::kRevoked, "a later coordinator leads"};
   }
-  if (request.term() != joined_term_) {
+  // A late request to join, from a folder that this one has replaced, may have overwritten ours.
+  if (request.term() != joined_term_ || request.folder_id() != record_.folder_id()) {
     polled_at_ = {};
     return unavailable("the node has not joined this coordinator yet");
   }
@@ -203,7 +204,7 @@ Result<Response> Node::poll(const pb::Poll& request) {
   report.set_map_version(map_.version());
   report.set_clock(polled_at_.time_since_epoch().count());
   report.set_boot(boot_);
-  report.set_folder_id(record_.folder_id());
+
   for (const auto& [group, member] : members_) *report.add_members() = member->report();
   report.set_free(store_->free_bytes());
   report.set_capacity(store_->space().total);

@@ -175,6 +175,7 @@ Task<Status> Repairer::fetch_slice(Pieces pieces, pb::Scrubbed& tally) {
     if (held.bytes) {
       shelf_.restore(rank, held);
       tally.set_repaired(tally.repaired() + 1);
+      reached("record fetched");
       peers_.host().fetched_bytes += held.bytes->size();
     } else if (!shelf_.record().whole() || shelf_.load(rank).damaged()) {
       if (!held.cells.empty()) shelf_.restore(rank, held);

@@ -21,6 +21,7 @@ struct Event {
   // In place of a call: the record may go back to any value since the last durable call.
   bool power_cut = false;
   std::string label;
+  bool only_looks = false;
 };
 
 // Whether the calls can be put in one order that keeps their times and explains their answers.

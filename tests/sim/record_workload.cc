@@ -58,7 +58,7 @@ class RecordWorkload final : public Workload {
   void saw(size_t index, Time start, const Value& seen) {
     last_seen_[index] = seen;
     histories_[index].push_back({[seen](Value& value) { return value == seen; }, start,
-                                 world_.now(), false, false, "read " + label(seen)});
+                                 world_.now(), false, false, "read " + label(seen), true});
   }
 
   Task<Status> read(Client& client, size_t index) {
@@ -127,12 +127,16 @@ class RecordWorkload final : public Workload {
     const auto written =
         co_await client.write(FileId::kBlocks, key(index).hash, request, {Bytes::copy_of(bytes)});
     Event& event = histories_[index][position];
+    if (written.is(Code::kNoSpace)) {
+      event = {[](Value&) { return true; }, event.start, world_.now(), false, false, "no space", true};
+    }
     if (!written.is(Code::kConflict)) CO_TRY(written);
     event.end = world_.now();
     event.durable = written && request.sync();
     if (!written) {
       event.apply = [expected](Value& value) { return value != expected; };
       event.label += " refused";
+      event.only_looks = true;
     }
     co_return Ok{};
   }

@@ -185,7 +185,7 @@ Status run(World& world, bool on_records) {
   const uint32_t group_size = world.one_in(8) ? 1 : 2 << world.below(2);
   const uint32_t parity = 1 + world.below(world.one_in(4) ? 3 : 2);
   pb::Settings settings = tiny_settings(group_size, parity);
-  settings.set_bucket_size(settings.bucket_size() * (group_size == 1 ? 4 : 2));
+  settings.set_bucket_size(kBlockSize * (1 + world.below(3)) * (group_size == 1 ? 2 : 1));
   settings.set_parity_step(4 + world.below(8));
   settings.set_rebuild_after_ms(world.one_in(2) ? 60000 : 1 + world.below(2000));
   if (world.one_in(4)) settings.set_io_timeout_ms(3000);

@@ -27,8 +27,8 @@ void expect_pass(uint64_t seed) {
   crash_note() = fmt::format("seed {} has crashed\n", seed);
   const Result<uint64_t> outcome = run_trial(seed);
   EXPECT_TRUE(outcome) << "seed " << seed << ": " << outcome.error().message << " (code "
-                       << static_cast<int>(outcome.error().code) << ", errno " << outcome.error().posix
-                       << ")";
+                       << static_cast<int>(outcome.error().code) << ", errno "
+                       << outcome.error().posix << ")";
 }
 
 // LHRS_FIRST_SEED and LHRS_SEEDS choose other seeds; LHRS_TRACE=1 shows the faults and the logs.

@@ -42,7 +42,7 @@ Status Workload::drain() {
 }
 
 Duration Workload::think_time() const {
-  if (world_.one_in(8)) return world_.up_to(2s);
+  if (world_.one_in(16)) return world_.up_to(1500ms);
   return world_.one_in(2) ? 0s : world_.up_to(5ms);
 }
 

@@ -1,0 +1,163 @@
+#include "common/runtime/coverage.h"
+#include "fs/fsck/fsck.h"
+#include "tests/sim/scenario.h"
+
+namespace lhrs::sim {
+namespace {
+
+using testing::HasSubstr;
+using Recovery = Scenario;
+
+TEST_F(Recovery, HealthyGroupsServeWithoutACoordinator) {
+  cluster_.kill(0);
+  const std::string content = noise(size_t{9} * kBlockSize);
+  const InodeId file = store(first_, make(first_, kRootInode, "d", S_IFDIR), "f", content);
+  EXPECT_EQ(must(read(second_, *open(second_, file))), content);
+}
+
+TEST_F(Recovery, ANodeThatReturnsFetchesOnlyWhatChanged) {
+  const InodeId file = store(first_, kRootInode, "f", noise(size_t{64} * kBlockSize));
+  cluster_.kill(1);
+  must(first_.run(write_and_sync(*open(first_, file), 0, noise(size_t{4} * kBlockSize))));
+  const uint64_t before = path_counts()["record fetched"];
+  cluster_.start(1);
+  must(cluster_.await_health(true));
+  // One block, the inode and two leases, of the 16 blocks that the node holds.
+  EXPECT_THAT(path_counts()["record fetched"] - before,
+              testing::AllOf(testing::Ge(1), testing::Le(8)));
+}
+
+TEST_F(Recovery, BeyondParityCallsFailOnlyWhereTheyMustAndOnlyUntilTheNodesReturn) {
+  const std::string content = noise(size_t{4} * kBlockSize);
+  const InodeId file = store(first_, kRootInode, "f", content);
+  const ClusterMap& map = first_.client.locator().map();
+  const auto node_of = [&](FileId of, const Key& key) {
+    return map.server_of(of, map.image(of).address(key.hash))->id();
+  };
+  std::set<uint32_t> down;
+  for (uint32_t node = 1; down.size() < 3; ++node) {
+    if (node != node_of(FileId::kNames, inode_key(file)) &&
+        node != node_of(FileId::kBlocks, block_key(file, 0)))
+      down.insert(node);
+  }
+  for (const uint32_t node : down) cluster_.kill(node);
+  auto handle = must(second_.run(second_.vfs.open(file, O_DIRECT, 1)));
+  for (uint64_t block = 0; block < 4; ++block) {
+    const Time start = world_.now();
+    const auto bytes = read(second_, *handle, block * kBlockSize, kBlockSize);
+    if (down.contains(node_of(FileId::kBlocks, block_key(file, block)))) {
+      EXPECT_TRUE(bytes.is(Code::kUnavailable));
+      EXPECT_GT(world_.now() - start, 25s);
+    } else {
+      EXPECT_EQ(must(bytes), content.substr(block * kBlockSize, kBlockSize));
+    }
+  }
+  EXPECT_EQ(must(cluster_.status()).health(), pb::VolumeStatus::UNAVAILABLE);
+  cluster_.start_all();
+  EXPECT_EQ(must(read(second_, *handle)), content);
+}
+
+TEST_F(Recovery, AfterALossIsAcceptedEveryRangeReadsRightOrNotAtAll) {
+  std::map<InodeId, std::string> files;
+  for (int i = 0; i < 12; ++i) {
+    const std::string content = noise(size_t{3} * kBlockSize);
+    files[store(first_, make(first_, kRootInode, std::to_string(i), S_IFDIR), "f", content)] =
+        content;
+  }
+  for (const uint32_t node : {1, 2, 3}) cluster_.wipe(node);
+  cluster_.start_all();
+  User tool(world_, "tool");
+  must(tool.run(tool.connect()));
+  idle(1min);
+  EXPECT_EQ(must(cluster_.status()).health(), pb::VolumeStatus::UNAVAILABLE)
+      << "nothing may be made anew by itself";
+  const FsckReport report = must(tool.run(fsck(tool.client, {.accept_loss = true})));
+  EXPECT_THAT(report.faults, testing::IsEmpty());
+  EXPECT_THAT(report.damaged, testing::Contains(HasSubstr("is damaged")));
+  must(tool.run(tool.mount()));
+  std::map<bool, int> outcomes;
+  for (const auto& [id, content] : files) {
+    const auto handle = tool.run(tool.vfs.open(id, O_DIRECT, 1));
+    for (uint64_t at = 0; handle && at < content.size(); at += kBlockSize) {
+      const auto bytes = read(tool, **handle, at, kBlockSize);
+      EXPECT_TRUE(bytes ? *bytes == content.substr(at, kBlockSize) : bytes.is(Code::kDamaged));
+      ++outcomes[static_cast<bool>(bytes)];
+    }
+  }
+  EXPECT_EQ(outcomes.size(), 2);
+  EXPECT_FALSE(files.contains(store(tool, kRootInode, "new", "content")));
+  must(cluster_.await_health(true));
+  must(cluster_.check_parity());
+}
+
+TEST_F(Recovery, RotBeyondParityIsAnErrorAndTheFileCanStillBeDeleted) {
+  const std::string content = noise(kBlockSize);
+  const InodeId file = store(first_, kRootInode, "f", content);
+  idle(2s);
+  for (uint32_t node = 1; node <= 6; ++node) {
+    for (int flips = 0; flips < 9; ++flips) cluster_.disk(node).flip_bit();
+  }
+  EXPECT_TRUE(read(second_, *open(second_, file)).is(Code::kDamaged));
+  EXPECT_EQ(must(cluster_.scrub()).lost(), 1);
+  EXPECT_THAT(must(first_.run(fsck(first_.client, {}))).damaged,
+              testing::ElementsAre(HasSubstr("'/f'")));
+  must(first_.run(first_.vfs.remove(kRootInode, "f", false)));
+  idle(10s);
+  EXPECT_EQ(must(cluster_.status()).files(0).records(), 0);
+  must(cluster_.check_parity());
+}
+
+TEST_F(Recovery, TheVolumeScrubsItselfOnSchedule) {
+  store(first_, kRootInode, "f", noise(size_t{16} * kBlockSize));
+  idle(2s);
+  while (cluster_.check_parity()) cluster_.disk(1).flip_bit();
+  pb::Request request;
+  request.mutable_tune()->set_scrub_every_ms(10000);
+  must(first_.run(first_.ask(request)));
+  idle(20s);
+  must(cluster_.check_parity());
+}
+
+TEST_F(Recovery, ASplitWithoutRoomWaitsAndSaysSo) {
+  store(first_, kRootInode, "f", noise(size_t{60} * kBlockSize));
+  for (uint32_t node = 1; node <= 6; ++node)
+    cluster_.disk(node).room = SimulatedDisk::Room::kOnlyReserve;
+  pb::Request request;
+  request.mutable_tune()->set_bucket_size(uint64_t{8} * kBlockSize);
+  must(first_.run(first_.ask(request)));
+  idle(5s);
+  EXPECT_THAT(must(cluster_.status()).blocked(), testing::Contains(HasSubstr("disk is full")));
+  for (uint32_t node = 1; node <= 6; ++node)
+    cluster_.disk(node).room = SimulatedDisk::Room::kPlenty;
+  idle(5s);
+  EXPECT_GT(must(cluster_.status()).files(0).data_buckets(), 4);
+}
+
+TEST_F(Recovery, FsckFindsAndMendsEachKindOfFault) {
+  const InodeId directory = make(first_, kRootInode, "d", S_IFDIR);
+  const InodeId counted = store(first_, directory, "counted", "1");
+  store(first_, directory, "unnamed", "2");
+  const InodeId erased = store(first_, directory, "erased", "3");
+  Catalog catalog(first_.client);
+  must(first_.run(catalog.run([&](Operation& operation) -> Task<Status> {
+    (*co_await operation.inode(counted))->set_links(5);
+    CO_TRY(co_await operation.entry(directory, "unnamed"));
+    operation.transaction().erase(entry_key(directory, "unnamed"));
+    CO_TRY(co_await operation.inode(erased));
+    operation.erase_inode(erased);
+    co_return Ok{};
+  })));
+  EXPECT_THAT(must(first_.run(fsck(first_.client, {}))).faults,
+              testing::UnorderedElementsAre(
+                  HasSubstr("'/d/counted' has 1 link, but counts 5"), HasSubstr("has no name"),
+                  HasSubstr("'/d/erased' names an inode that does not exist"),
+                  HasSubstr("1 orphaned block")));
+  EXPECT_EQ(must(first_.run(fsck(first_.client, {.repair = true}))).mended.size(), 4);
+  const FsckReport after = must(first_.run(fsck(first_.client, {})));
+  EXPECT_THAT(after.faults, testing::IsEmpty());
+  EXPECT_EQ(after.blocks, 2);
+  must(second_.run(second_.vfs.lookup(kRootInode, "lost+found")));
+}
+
+}  // namespace
+}  // namespace lhrs::sim

@@ -1,0 +1,70 @@
+#pragma once
+
+#include <fcntl.h>
+#include <gmock/gmock.h>
+#include <sys/stat.h>
+
+#include "tests/sim/cluster.h"
+
+namespace lhrs::sim {
+
+// Six nodes with parity 2 and two mounts, for tests that choose their own faults.
+class Scenario : public testing::Test {
+ protected:
+  Scenario() {
+    must(first_.run(first_.mount()));
+    must(second_.run(second_.mount()));
+  }
+
+  template <class T>
+  static T must(Result<T> result, std::source_location where = std::source_location::current()) {
+    if (result) return std::move(*result);
+    throw std::runtime_error("line " + std::to_string(where.line()) + ": " +
+                             result.error().message + " " + std::to_string(result.error().posix));
+  }
+
+  std::string noise(size_t size) {
+    std::string bytes(size, '\0');
+    for (char& byte : bytes) byte = static_cast<char>(world_.random());
+    return bytes;
+  }
+  void idle(Duration duration) {
+    world_.run_until([] { return false; }, duration);
+  }
+
+  static InodeId make(User& user, InodeId directory, const std::string& name, uint32_t type) {
+    return must(user.run(user.vfs.create({}, directory, name, {type}))).id;
+  }
+  static std::unique_ptr<FileHandle> open(User& user, InodeId id) {
+    return must(user.run(user.vfs.open(id, O_RDWR, 1)));
+  }
+  static Task<Status> write_and_sync(FileHandle& handle, uint64_t offset, std::string bytes) {
+    CO_TRY(handle.file->write(offset, Bytes::copy_of(bytes)));
+    co_return co_await Vfs::sync(handle);
+  }
+  static InodeId store(User& user, InodeId directory, const std::string& name,
+                       const std::string& content) {
+    const InodeId id = make(user, directory, name, S_IFREG);
+    must(user.run(write_and_sync(*open(user, id), 0, content)));
+    return id;
+  }
+  static Result<std::string> read(User& user, FileHandle& handle, uint64_t offset = 0,
+                                  uint64_t length = kMiB) {
+    LET(const Parts parts, user.run(user.vfs.read(handle, offset, length)));
+    std::string content;
+    for (const Bytes& part : parts) content += part.text();
+    return content;
+  }
+  static pb::Settings settings() {
+    pb::Settings settings = tiny_settings(4, 2);
+    settings.set_bucket_size(uint64_t{32} * kBlockSize);
+    return settings;
+  }
+
+  World world_{7};
+  Cluster cluster_{world_, settings(), 6};
+  User first_{world_, "first"};
+  User second_{world_, "second"};
+};
+
+}  // namespace lhrs::sim
