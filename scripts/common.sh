@@ -35,7 +35,7 @@ install() {
 }
 
 install_for_build() { install "${build_packages[@]}"; }
-install_for_tests() { install "${build_packages[@]}" "${test_packages[@]}" "$@"; }
+install_for_tests() { install "${build_packages[@]}" "${test_packages[@]}"; }
 
 # configure FOLDER [CMake options]
 configure() {

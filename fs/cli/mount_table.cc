@@ -71,9 +71,12 @@ Path resolve(const Path& path) {
     const Path parent = fs::weakly_canonical(at.parent_path(), error);
     at = ((error ? at.parent_path() : parent) / at.filename()).lexically_normal();
     if (at.has_relative_path() && !at.has_filename()) at = at.parent_path();
-    const Path target = fs::read_symlink(at, error);
-    if (error) break;
-    at = at.parent_path() / target;
+    // The library's way to read a link asks for its attributes first, which a stuck mount
+    // withholds.
+    std::string target(PATH_MAX, '\0');
+    const ssize_t size = readlink(at.c_str(), target.data(), target.size());
+    if (size < 0) break;
+    at = at.parent_path() / target.substr(0, size);
   }
   return at;
 }

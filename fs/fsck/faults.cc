@@ -272,7 +272,7 @@ class Inspector {
 
   // A block that is missing from a lost bucket may have been a hole, but must count as lost.
   void check_content(InodeId id, const File& file) {
-    if (!S_ISREG(file.inode.mode()) || file.inode.links() == 0) return;
+    if (!S_ISREG(file.inode.mode())) return;
     const Blocks blocks(client_, id, file.inode);
     const auto found = all_.blocks.find(id);
     const std::map<uint64_t, Inventory::StoredBlock> none;
@@ -298,7 +298,8 @@ class Inspector {
       mark.set_tag(file.inode.generation() | kLostFlag);
       mark.set_length(std::min<uint64_t>(blocks.block_size(), size - block * blocks.block_size()));
     }
-    if (lost + marks.size() == 0) return;
+    // A file without a name needs its marks for as long as it is open, but is no loss.
+    if (marks.empty() && (lost == 0 || file.inode.links() == 0)) return;
     Fault& fault = faults_.emplace_back(fmt::format("{} is damaged: {} cannot be read", named(id),
                                                     counted(lost + marks.size(), "block")));
     if (marks.empty()) return;

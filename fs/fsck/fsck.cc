@@ -85,7 +85,8 @@ Task<Result<FsckReport>> fsck(Client& client, FsckOptions options) {
       if (!fault.mend) {
         (complete ? report.damaged : report.faults).push_back(fault.text);
       } else if (!confirmed) {
-        again |= round == 1 || (repair && !report.mended.empty());
+        again |= round == 1 || (repair && (!report.mended.empty() || has_given_up(inventory)));
+        if (round == kMostRounds) report.faults.push_back(fault.text);
       } else if (repair && complete && round < kMostRounds) {
         const Status mended = co_await fault.mend();
         if (!mended.is(Code::kConflict)) CO_TRY(mended);

@@ -1,5 +1,7 @@
 #include "fs/fsck/inventory.h"
 
+#include "common/addressing/settings.h"
+
 namespace lhrs {
 namespace {
 
@@ -62,15 +64,22 @@ Task<Result<Inventory>> Inventory::take(Client& client, Transactor& transactor) 
   }));
   std::deque<Record> records;
   CO_TRY(co_await scan_file(client, FileId::kNames, inventory, [&](Record& record) {
-    if (!record.key.name.starts_with(Transactor::kDecisionPrefix))
+    if ((record.tag & kLostFlag) != 0) {
+      inventory.unreadable.push_back(record.key);
+    } else if (!record.key.name.starts_with(Transactor::kDecisionPrefix)) {
       records.push_back(std::move(record));
+    }
   }));
   for (; !records.empty(); records.pop_front()) {
     const Key key = records.front().key;
+    pb::Envelope envelope;
+    const bool sound = parse(records.front().bytes.text(), envelope);
     auto version = co_await transactor.interpret(std::move(records.front()));
     if (version.is(Code::kUnavailable) && !inventory.silent.at(raw(FileId::kNames)).empty())
       continue;
-    if (!version.is(Code::kDamaged)) CO_TRY(version);
+    // If only the decision of its intent is unreadable, that goes first, and the record stays.
+    if (version.is(Code::kDamaged) && sound && !inventory.unreadable.empty()) continue;
+    if (sound) CO_TRY(version);
     if (!version || !file_away(inventory, std::move(*version))) inventory.unreadable.push_back(key);
   }
   std::ranges::sort(inventory.names, {},

@@ -31,16 +31,22 @@ Adapter& adapter_of(fuse_req_t raw) { return *static_cast<Adapter*>(fuse_req_use
 
 }  // namespace
 
-template <auto handler, class... Arguments>
+template <auto handler, Interrupt interrupt, class... Arguments>
 void Adapter::dispatch(fuse_req_t raw, Arguments... arguments) {
   Adapter& self = adapter_of(raw);
-  const auto request = std::make_shared<Request>(raw, self.vfs_.client(), self.tasks_);
-  self.tasks_.spawn(conclude(request, (self.*handler)(*request, copy_of(std::move(arguments))...)));
+  const auto request = std::make_shared<Request>(raw, self.vfs_.client(), self.tasks_, interrupt);
+  self.tasks_.spawn(self.conclude(
+      request, (self.*handler)(*request, copy_of(std::move(arguments))...), interrupt));
   request->accept_interrupts();
 }
 
-Task<> Adapter::conclude(std::shared_ptr<Request> request, Task<Status> handler) {
-  const Status status = co_await handler;
+Task<> Adapter::conclude(std::shared_ptr<Request> request, Task<Status> handler,
+                         Interrupt interrupt) {
+  std::vector<Task<Status>> endings;
+  endings.push_back(std::move(handler));
+  if (interrupt == Interrupt::kCancels) endings.push_back(request->abandoned());
+  const Status status = endings.size() == 1 ? co_await endings.front()
+                                            : co_await first_of(runtime_, std::move(endings));
   request->fail(status ? posix(0) : status.error());
 }
 
@@ -61,51 +67,52 @@ void Adapter::init(void* self, fuse_conn_info* connection) {
 }
 
 fuse_lowlevel_ops Adapter::operations() {
+  using enum Interrupt;
   fuse_lowlevel_ops table{};
   table.init = init;
-  table.lookup = dispatch<&Adapter::lookup>;
-  table.getattr = dispatch<&Adapter::getattr>;
-  table.setattr = dispatch<&Adapter::setattr>;
-  table.readlink = dispatch<&Adapter::readlink>;
-  table.mknod = dispatch<&Adapter::mknod>;
-  table.mkdir = dispatch<&Adapter::mkdir>;
-  table.symlink = dispatch<&Adapter::symlink>;
-  table.link = dispatch<&Adapter::link>;
-  table.unlink = dispatch<&Adapter::unlink>;
-  table.rmdir = dispatch<&Adapter::rmdir>;
-  table.rename = dispatch<&Adapter::rename>;
-  table.statfs = dispatch<&Adapter::statfs>;
-  table.getxattr = dispatch<&Adapter::getxattr>;
-  table.listxattr = dispatch<&Adapter::listxattr>;
-  table.removexattr = dispatch<&Adapter::removexattr>;
-  table.opendir = dispatch<&Adapter::opendir>;
-  table.releasedir = dispatch<&Adapter::releasedir>;
-  table.fsyncdir = dispatch<&Adapter::fsyncdir>;
-  table.open = dispatch<&Adapter::open>;
-  table.create = dispatch<&Adapter::create>;
-  table.read = dispatch<&Adapter::read>;
-  table.flush = dispatch<&Adapter::flush>;
-  table.release = dispatch<&Adapter::release>;
-  table.fsync = dispatch<&Adapter::fsync>;
-  table.fallocate = dispatch<&Adapter::fallocate>;
-  table.lseek = dispatch<&Adapter::lseek>;
-  table.getlk = dispatch<&Adapter::getlk>;
-  table.setlk = dispatch<&Adapter::setlk>;
-  table.flock = dispatch<&Adapter::flock>;
+  table.lookup = dispatch<&Adapter::lookup, kAnySignal>;
+  table.getattr = dispatch<&Adapter::getattr, kAnySignal>;
+  table.setattr = dispatch<&Adapter::setattr, kCancels>;
+  table.readlink = dispatch<&Adapter::readlink, kAnySignal>;
+  table.mknod = dispatch<&Adapter::mknod, kCancels>;
+  table.mkdir = dispatch<&Adapter::mkdir, kCancels>;
+  table.symlink = dispatch<&Adapter::symlink, kCancels>;
+  table.link = dispatch<&Adapter::link, kCancels>;
+  table.unlink = dispatch<&Adapter::unlink, kCancels>;
+  table.rmdir = dispatch<&Adapter::rmdir, kCancels>;
+  table.rename = dispatch<&Adapter::rename, kCancels>;
+  table.statfs = dispatch<&Adapter::statfs, kAnySignal>;
+  table.getxattr = dispatch<&Adapter::getxattr, kAnySignal>;
+  table.listxattr = dispatch<&Adapter::listxattr, kAnySignal>;
+  table.removexattr = dispatch<&Adapter::removexattr, kCancels>;
+  table.opendir = dispatch<&Adapter::opendir, kAnySignal>;
+  table.releasedir = dispatch<&Adapter::releasedir, kAnySignal>;
+  table.fsyncdir = dispatch<&Adapter::fsyncdir, kAnySignal>;
+  table.open = dispatch<&Adapter::open, kAnySignal>;
+  table.create = dispatch<&Adapter::create, kCancels>;
+  table.read = dispatch<&Adapter::read, kAnySignal>;
+  table.flush = dispatch<&Adapter::flush, kFinishes>;
+  table.release = dispatch<&Adapter::release, kFinishes>;
+  table.fsync = dispatch<&Adapter::fsync, kFinishes>;
+  table.fallocate = dispatch<&Adapter::fallocate, kFinishes>;
+  table.lseek = dispatch<&Adapter::lseek, kAnySignal>;
+  table.getlk = dispatch<&Adapter::getlk, kAnySignal>;
+  table.setlk = dispatch<&Adapter::setlk, kFinishes>;
+  table.flock = dispatch<&Adapter::flock, kFinishes>;
   table.forget = [](fuse_req_t raw, fuse_ino_t id, uint64_t count) {
     adapter_of(raw).vfs_.forget(InodeId{id}, count);
     fuse_reply_none(raw);
   };
   table.readdir = [](fuse_req_t raw, fuse_ino_t, size_t room, off_t offset, fuse_file_info* file) {
-    dispatch<&Adapter::readdir>(raw, false, room, offset, file);
+    dispatch<&Adapter::readdir, kAnySignal>(raw, false, room, offset, file);
   };
   table.readdirplus = [](fuse_req_t raw, fuse_ino_t, size_t room, off_t offset,
                          fuse_file_info* file) {
-    dispatch<&Adapter::readdir>(raw, true, room, offset, file);
+    dispatch<&Adapter::readdir, kAnySignal>(raw, true, room, offset, file);
   };
   table.setxattr = [](fuse_req_t raw, fuse_ino_t id, const char* name, const char* value,
                       size_t size, int flags) {
-    dispatch<&Adapter::setxattr>(raw, id, name, std::string(value, size), flags);
+    dispatch<&Adapter::setxattr, kCancels>(raw, id, name, std::string(value, size), flags);
   };
   table.write = [](fuse_req_t raw, fuse_ino_t id, const char* data, size_t size, off_t offset,
                    fuse_file_info* file) {
@@ -114,8 +121,8 @@ fuse_lowlevel_ops Adapter::operations() {
     const bool fills_buffer = size > buffer.size() / 2;
     // The request's own header stays alive through `bytes` until the dispatch is over.
     if (fills_buffer) buffer = {};
-    dispatch<&Adapter::write>(raw, id, fills_buffer ? bytes : Bytes::copy_of(bytes.span()), offset,
-                              file);
+    dispatch<&Adapter::write, kFinishes>(
+        raw, id, fills_buffer ? bytes : Bytes::copy_of(bytes.span()), offset, file);
   };
   return table;
 }

@@ -13,6 +13,8 @@ class Adapter {
 
   static fuse_lowlevel_ops operations();
   void attach(fuse_session* session) { session_ = session; }
+  // Fails all requests that are under way, so that no thread stays blocked on one.
+  void stop() { tasks_.cancel(); }
   bool initialized() const { return initialized_; }
   // The buffer for the next request. A large write keeps it, in place of a copy.
   ByteSpan buffer();
@@ -21,9 +23,9 @@ class Adapter {
   using Handle = std::shared_ptr<FileHandle>;
 
   // Starts the handler with copies of libfuse's arguments, which last only for the call.
-  template <auto handler, class... Arguments>
+  template <auto handler, Interrupt interrupt, class... Arguments>
   static void dispatch(fuse_req_t raw, Arguments... arguments);
-  static Task<> conclude(std::shared_ptr<Request> request, Task<Status> handler);
+  Task<> conclude(std::shared_ptr<Request> request, Task<Status> handler, Interrupt interrupt);
   static void init(void* self, fuse_conn_info* connection);
 
   // name_handlers.cc
@@ -81,6 +83,8 @@ class Adapter {
   uint64_t last_handle_ = 0;
   std::unordered_map<uint64_t, Handle> files_;
   std::unordered_map<uint64_t, std::shared_ptr<DirectoryHandle>> directories_;
+  // Inodes whose pages the kernel has yet to drop, so nobody may be told that they are current.
+  std::multiset<InodeId> invalidating_;
   Scope tasks_;
 };
 

@@ -30,12 +30,14 @@ void Adapter::keep(Handle handle, fuse_file_info& file) {
 
 // On another thread, since the kernel may wait for a read that this one has yet to answer.
 Task<> Adapter::invalidate_content(InodeId id) {
-  return runtime_.offload(
+  const Finally done([this, entry = invalidating_.insert(id)] { invalidating_.erase(entry); });
+  co_await runtime_.offload(
       [session = session_, id] { fuse_lowlevel_notify_inval_inode(session, raw(id), 0, 0); });
 }
 
 Task<Status> Adapter::open(Request& request, InodeId id, fuse_file_info file) {
   CO_LET(const Handle handle, co_await vfs_.open(id, file.flags, request.who().pid));
+  handle->changed |= invalidating_.contains(id);
   // The answer to an open carries no attributes.
   if (handle->changed) fuse_lowlevel_notify_inval_inode(session_, raw(id), -1, 0);
   keep(handle, file);
@@ -172,7 +174,8 @@ Task<Status> Adapter::take_lock(Request& request, Handle handle, LockRequest loc
         lock.type = Type::kUnlock;
         continue;
       }
-      if (*changed) co_await invalidate_content(handle->file->id());
+      const InodeId id = handle->file->id();
+      if (*changed || invalidating_.contains(id)) co_await invalidate_content(id);
       co_return Ok{};
     }
     // The kernel does not wait for the release of a closed file, so its flock may linger a moment.

@@ -37,7 +37,7 @@ Task<Status> Adapter::answer_entry(Request& request, Task<Result<Inode>> task) {
 }
 
 Task<Status> Adapter::lookup(Request& request, InodeId directory, std::string name) {
-  return answer_entry(request, vfs_.lookup(directory, std::move(name)));
+  return answer_entry(request, vfs_.lookup(directory, std::move(name), request.who().pid));
 }
 
 Task<Status> Adapter::getattr(Request& request, InodeId id, fuse_file_info /*file*/) {

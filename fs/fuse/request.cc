@@ -44,8 +44,13 @@ struct stat stat_of(const Inode& inode, uint32_t block_size) {
   return status;
 }
 
-Request::Request(fuse_req_t raw, Client& client, Scope& watchers)
-    : raw_(raw), client_(client), watchers_(watchers), started_(client.runtime().now()) {
+Request::Request(fuse_req_t raw, Client& client, Scope& watchers, Interrupt interrupt)
+    : raw_(raw),
+      client_(client),
+      watchers_(watchers),
+      started_(client.runtime().now()),
+      interrupt_(interrupt),
+      given_up_(client.runtime()) {
   const fuse_ctx& context = *fuse_req_ctx(raw);
   who_ = {context.uid, context.gid, static_cast<uint32_t>(context.pid), context.umask};
 }
@@ -76,11 +81,18 @@ Task<> Request::give_up(std::shared_ptr<Request> self) {
   Runtime& runtime = self->client_.runtime();
   while (!self->answered()) {
     co_await runtime.sleep(100ms);
-    if (!self->answered() &&
-        (runtime.now() >= self->started_ + kHandledSignalAfter || is_dying(self->who_.pid))) {
+    const bool overdue = self->interrupt_ == Interrupt::kAnySignal &&
+                         runtime.now() >= self->started_ + kHandledSignalAfter;
+    if (!self->answered() && (overdue || is_dying(self->who_.pid))) {
       self->fail(posix(EINTR));
+      self->given_up_.notify();
     }
   }
+}
+
+Task<Status> Request::abandoned() {
+  co_await given_up_.wait();
+  co_return posix(EINTR);
 }
 
 void Request::fail(const Error& error) {

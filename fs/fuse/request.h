@@ -9,17 +9,28 @@ namespace lhrs {
 
 struct stat stat_of(const Inode& inode, uint32_t block_size);
 
+// What a signal may do to a request that is blocked. One that ends the caller always answers it.
+enum class Interrupt : uint8_t {
+  kAnySignal,  // the request changes nothing, so the caller may try again
+  kCancels,    // the work must not go on once the kernel has released its locks
+  kFinishes,   // the work goes on
+};
+
 // One request of the kernel. Only its first answer counts, and each says whether it arrived.
-// The work goes on after an interrupt has been answered.
 class Request : public std::enable_shared_from_this<Request> {
  public:
-  Request(fuse_req_t raw, Client& client, Scope& watchers);
+  Request(fuse_req_t raw, Client& client, Scope& watchers, Interrupt interrupt);
+  Request(const Request&) = delete;
+  Request& operator=(const Request&) = delete;
+  ~Request() { reply(fuse_reply_err, EIO); }
 
   const Credentials& who() const { return who_; }
   bool in_group(uint32_t gid) const;
   bool answered() const { return raw_ == nullptr; }
   bool interrupted() const { return interrupted_; }
   void accept_interrupts();
+  // Ends when an interrupt has been answered.
+  Task<Status> abandoned();
 
   template <class Reply, class... Arguments>
   bool reply(Reply send, Arguments... arguments) {
@@ -36,7 +47,9 @@ class Request : public std::enable_shared_from_this<Request> {
   Scope& watchers_;
   Credentials who_;
   Time started_;
+  Interrupt interrupt_;
   bool interrupted_ = false;
+  Signal given_up_;
 };
 
 }  // namespace lhrs

@@ -101,6 +101,7 @@ Task<Status> serve_mount(RealRuntime& runtime, Vfs& vfs, Path mount_point, std::
   endings.push_back(runtime.termination());
   endings.push_back(receive(runtime, session, adapter, std::move(on_ready)));
   const Status ended = co_await first_of(runtime, std::move(endings));
+  adapter.stop();
   // The session is left to the end of the process, since other threads may still hold it.
   fuse_session_unmount(session);
   co_return ended;

@@ -17,10 +17,8 @@ std::unique_ptr<FileHandle> make_handle(std::shared_ptr<OpenFile> file, const In
   return handle;
 }
 
-Status report_losses(FileHandle& handle, Status own) {
-  const uint64_t losses = handle.file->losses();
-  if (std::exchange(handle.losses_seen, losses) == losses || !own) return own;
-  return handle.file->last_loss();
+Status report_losses(const FileHandle& handle, Status own) {
+  return !own || handle.losses_seen == handle.file->losses() ? own : handle.file->last_loss();
 }
 
 }  // namespace
@@ -83,7 +81,9 @@ Task<Status> Vfs::flush(FileHandle& handle) {
 }
 
 Task<Status> Vfs::sync(FileHandle& handle) {
-  co_return report_losses(handle, co_await handle.file->sync());
+  const Status synced = report_losses(handle, co_await handle.file->sync());
+  handle.losses_seen = handle.file->losses();
+  co_return synced;
 }
 
 Task<> Vfs::release(FileHandle& handle) {

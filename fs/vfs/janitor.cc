@@ -100,6 +100,8 @@ Task<Status> Janitor::work_on(InodeId id) {
     if (use_of(id, before) != MountWatch::Use::kOpen) co_return Ok{};
     co_return co_await reap_truncations(std::move(*inode));
   } else {
+    // It may have lost its name only after it was found due for a truncation.
+    if (inode && use_of(id, before) != MountWatch::Use::kClosed) co_return Ok{};
     CO_TRY(co_await delete_orphan(id, inode ? inode->data : pb::Inode()));
   }
   if (chores_[id].notices == before.notices) chores_.erase(id);

@@ -50,9 +50,10 @@ Task<Result<pb::Inode*>> make_room(Operation& operation, InodeId directory, std:
 
 }  // namespace
 
-Task<Result<Inode>> Vfs::lookup(InodeId directory, std::string name) {
+Task<Result<Inode>> Vfs::lookup(InodeId directory, std::string name, uint32_t pid) {
   auto found = co_await catalog_.lookup(directory, std::move(name));
   if (found) co_return hold(std::move(*found));
+  std::erase(told_stale_, pid);
   if (is_errno(found.error(), ENOENT)) {
     // The name may be in another directory that has taken this one's place.
     const auto parent = co_await catalog_.inode(directory, Catalog::Freshness::kAny);

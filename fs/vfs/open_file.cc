@@ -44,6 +44,7 @@ OpenFile::~OpenFile() {
 void OpenFile::revoke() {
   table_.files.erase(id_);
   revoked_ = true;
+  table_.on_lost(id_);
   dirty_ = {};
   lock_owners.clear();
   weigh();
@@ -113,6 +114,17 @@ Task<> OpenFile::keep_sending(std::shared_ptr<OpenFile> self) {
   self->timer_runs_ = false;
 }
 
+Task<Status> OpenFile::flush() {
+  if (dirty_.empty() && sending_lock_.idle()) co_return usable();
+  const auto outcome = std::make_shared<std::optional<Status>>();
+  table_.tasks.spawn([](auto self, auto out) -> Task<> {
+    out->emplace(co_await self->send(Purpose::kFlush));
+    self->table_.changed.notify();
+  }(shared_from_this(), outcome));
+  while (!*outcome) co_await table_.changed.wait();
+  co_return outcome->value_or(Ok{});
+}
+
 Task<Status> OpenFile::send(Purpose purpose) {
   const Lock::Guard guard = co_await sending_lock_.exclusive();
   CO_TRY(usable());
@@ -130,6 +142,7 @@ Task<Status> OpenFile::send(Purpose purpose) {
     dirty_ = sending_;
   } else if (!stored) {
     ++losses_;
+    table_.on_lost(id_);
     last_loss_ = stored.error();
   }
   sending_ = {};

@@ -25,6 +25,8 @@ struct FileTable {
   Signal changed;
   // Told when this mount takes a file's content from one version to the next.
   std::function<void(InodeId, uint64_t from_version)> on_written;
+  // Told when writes are given up, which readers may have cached.
+  std::function<void(InodeId)> on_lost;
   Scope tasks;
 };
 
@@ -64,7 +66,8 @@ class OpenFile : public std::enable_shared_from_this<OpenFile> {
   Task<Status> clear(uint64_t from, uint64_t to, uint64_t size);
 
   // If these fail, the writes are given up, and `losses` counts it for the file's other users.
-  Task<Status> flush() { return send(Purpose::kFlush); }
+  // A flush, unlike the other changes, may be cancelled: it then ends in the background.
+  Task<Status> flush();
   Task<Status> sync();
   uint64_t losses() const { return losses_; }
   const Error& last_loss() const { return last_loss_; }

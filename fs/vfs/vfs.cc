@@ -17,6 +17,7 @@ Vfs::Vfs(Client& client, AccessTimes access_times)
       presence_(files_),
       janitor_(files_) {
   held_[kRootInode].count = 1;
+  files_.on_lost = [this](InodeId id) { distrust_cache(id); };
   files_.on_written = [this](InodeId id, uint64_t from_version) {
     const auto held = held_.find(id);
     if (held != held_.end() && held->second.cached_version == from_version)

@@ -84,7 +84,7 @@ class Vfs {
   Task<Result<Space>> space();
 
   // Every inode that these four return is held until it is forgotten as often.
-  Task<Result<Inode>> lookup(InodeId directory, std::string name);
+  Task<Result<Inode>> lookup(InodeId directory, std::string name, uint32_t pid = 0);
   Task<Result<Inode>> create(Credentials who, InodeId directory, std::string name, NewInode wanted);
   Task<Result<Inode>> link(InodeId id, InodeId directory, std::string name);
   std::optional<Inode> listed_child(InodeId directory, const DirectoryEntry& entry);
@@ -110,7 +110,9 @@ class Vfs {
   std::unique_ptr<FileHandle> open_new(const Inode& inode, int flags);
   Task<Result<Parts>> read(FileHandle& handle, uint64_t offset, uint64_t length);
   Task<Status> allocate(FileHandle& handle, int mode, uint64_t offset, uint64_t length);
-  // These also report writes that were given up since the handle last asked.
+  // These also report writes that were given up since the handle's last sync. A flush does not
+  // count as having told: it may be for a child process that closes its copy and ignores the
+  // answer.
   static Task<Status> flush(FileHandle& handle);
   static Task<Status> sync(FileHandle& handle);
   Task<> release(FileHandle& handle);

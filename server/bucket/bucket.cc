@@ -1,5 +1,6 @@
 #include "server/bucket/bucket.h"
 
+#include "common/rpc/handshake.h"
 #include "common/runtime/coverage.h"
 
 namespace lhrs {
@@ -129,7 +130,8 @@ Task<Result<Response>> Bucket::write(const pb::Write& request, const Parts& part
     CO_LET(receipt, co_await apply(request, parts));
   }
   const pb::Receipt answer = receipt.value_or(ticket);
-  CO_LET(Response response, co_await settle(std::move(guard), request.sync() && answer.refusal() == 0));
+  CO_LET(Response response,
+         co_await settle(std::move(guard), request.sync() && answer.refusal() == 0));
   if (answer.refusal() != 0) co_return refusal(static_cast<Code>(answer.refusal()));
   response.reply.mutable_accessed()->set_growth(answer.growth());
   co_return response;
@@ -178,6 +180,9 @@ Task<Status> Bucket::edit(Editor& editor, const Changes& changes, const Parts& p
       co_return undecodable();
     }
     CO_TRY(co_await editor.add(change, *payload++));
+    // It could never reach the other members.
+    if (total_size(editor.delta.payloads) > kLargestFrame * 3 / 4)
+      co_return invalid("a batch changes too much");
   }
   co_return Ok{};
 }

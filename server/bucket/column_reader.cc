@@ -47,7 +47,8 @@ Task<Result<std::vector<std::optional<Bytes>>>> ColumnReader::read(std::span<con
   CO_LET(std::vector<Held> decoded, co_await decode(peers_, column_, std::move(pieces)));
   for (size_t i = 0; i < missing.size(); ++i) {
     const bool has_any = offset < records[missing[i]].cell.length();
-    if (const auto& bytes = decoded[i].bytes) values[missing[i]] = bytes->slice(0, has_any ? length : 0);
+    if (const auto& bytes = decoded[i].bytes)
+      values[missing[i]] = bytes->slice(0, has_any ? length : 0);
   }
   co_return values;
 }

@@ -8,6 +8,7 @@ namespace lhrs {
 namespace {
 
 constexpr size_t kRecordsPerBatch = 256;
+constexpr size_t kChangesPerBatch = 16;
 // After so many rounds of changed records, writers are held until the rest is sent.
 constexpr int kMostRoundsBesideWriters = 4;
 
@@ -37,11 +38,10 @@ class Bucket::Export {
   Task<Status> run() {
     batch_.set_restart(true);
     CO_TRY(co_await send());
-    for (int round = 0; !scanned_ || (!changed_.empty() && round++ < kMostRoundsBesideWriters);) {
-      CO_LET(Lock::Guard guard, co_await source_.enter(false));
-      CO_TRY(co_await pack(scanned_ ? take_changed() : scan_on()));
-      guard.release();
-      CO_TRY(co_await send());
+    while (!scanned_) CO_TRY(co_await copy_beside_writers());
+    for (int round = 0; round < kMostRoundsBesideWriters; ++round) {
+      for (const size_t goal = taken_ + changed_.size(); taken_ < goal;)
+        CO_TRY(co_await copy_beside_writers());
     }
     // Syncing now leaves little to sync while writers are held.
     batch_.set_sync(true);
@@ -50,6 +50,13 @@ class Bucket::Export {
   }
 
  private:
+  Task<Status> copy_beside_writers() {
+    CO_LET(Lock::Guard guard, co_await source_.enter(false));
+    CO_TRY(co_await pack(scanned_ ? take_changed() : scan_on()));
+    guard.release();
+    co_return co_await send();
+  }
+
   Task<Status> switch_over() {
     CO_LET(const Lock::Guard guard, co_await source_.enter(true));
     while (!changed_.empty()) {
@@ -106,8 +113,10 @@ class Bucket::Export {
   std::vector<Located> take_changed() {
     reached("split copied a record again");
     std::vector<Located> records;
-    for (size_t seen = 0; !changed_.empty() && has_room(seen); ++seen) {
+    for (size_t seen = 0; !changed_.empty() && has_room(seen); ++seen, ++taken_) {
       const std::string name = std::move(changed_.extract(changed_.begin()).value());
+      // The target's Δ-record carries what the change replaces, which may be of any size.
+      bytes_ += source_.peers_.shelf().store().ranks().largest_record() / kChangesPerBatch;
       if (auto record = source_.reader_.find(name)) {
         consider(std::move(*record), records);
         continue;
@@ -158,6 +167,7 @@ class Bucket::Export {
   std::string cursor_;  // names below it have been copied
   bool scanned_ = false;
   std::set<std::string> changed_;
+  size_t taken_ = 0;
   pb::Import batch_;
   Parts parts_;
   uint64_t bytes_ = 0;

@@ -55,13 +55,12 @@ Status Coordinator::listen() {
 
 Task<Error> Coordinator::lead() {
   CO_LET(const pb::MapUpdate saved, co_await first_state());
-  CO_LET(const pb::Settings settings, retuned(saved.volume().settings(), options_.settings));
+
   term_ = std::make_unique<Term>(runtime_, caller_, store_, saved);
   const Finally end([this] { term_.reset(); });
   Term& term = *term_;
   const auto begin = [&]() -> Task<> {
-    co_await term.ledger.commit({},
-                                [&](pb::Volume& volume) { *volume.mutable_settings() = settings; });
+    co_await term.ledger.commit({});
     spdlog::info("leading in term {}", term.ledger.term());
     term.open = true;
     term.roster.start();

@@ -12,7 +12,7 @@ struct CoordinatorOptions {
   bool create = false;
   // A new volume waits for so many nodes, so that its first buckets spread over all of them.
   uint32_t first_nodes = 0;
-  pb::Settings settings;  // fields that are not zero replace the stored ones
+  pb::Settings settings;  // of a new volume; fields that are zero take their defaults
 };
 
 // `lhrsd coordinator`: decides where buckets live and when they split. It is off the data path.

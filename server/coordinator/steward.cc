@@ -150,7 +150,8 @@ void Steward::review(const pb::View& view, Review& review) {
     }
   }
   if (!changes) return;
-  ++review.backlog.failovers;
+  // Another loss may have to be accepted before this group can start.
+  if (!view.lost() || state.failures < kFailuresToShun) ++review.backlog.failovers;
   if (runtime_.now() >= state.retry_at) tasks_.spawn(change(std::move(wanted)));
 }
 
@@ -292,9 +293,22 @@ Task<Status> Steward::accept_loss() {
   if (!co_await roster_.reported().until(settled, start + 20s)) {
     co_return unavailable("groups are still changing; try again");
   }
+  // A bucket that has split already has handed its records to the next one.
+  co_await ledger_.commit({}, [this](pb::Volume& volume) {
+    for (const FileId file : {FileId::kBlocks, FileId::kNames}) {
+      const FileImage image = map_.image(file);
+      if (roster_.bucket(file, raw(image.split_pointer())).level() <= image.level()) continue;
+      volume.mutable_files(raw(file))->set_buckets(image.buckets() + 1);
+    }
+  });
+  const std::vector<GroupId> in_use = map_.groups();
+  std::set<GroupId> groups(in_use.begin(), in_use.end());
+  for (const auto& [group, view] : map_.views()) {
+    if (view.epoch() != 0) groups.insert(group);
+  }
   Placement places = placement();
   std::vector<pb::View> views;
-  for (const GroupId group : map_.groups()) {
+  for (const GroupId group : groups) {
     const pb::View* view = map_.view(group);
     if (view != nullptr && sound_members(*view) >= map_.group_size()) continue;
     CO_LET(views.emplace_back(), without_lost_buckets(group, places));

@@ -156,7 +156,10 @@ Time ViewChange::end_of_old_leases() const {
   for (int column = 0; std::cmp_less(column, group_size_); ++column) {
     const pb::Seat* leader = leader_of(old_, column, group_size_);
     const auto sealed = leader == nullptr ? sealed_.end() : sealed_.find(leader->position());
-    if (sealed != sealed_.end() && sealed->second.joined_epoch() >= old_.epoch()) continue;
+    // A spare or an empty folder in the leader's seat says nothing of the leader.
+    if (sealed != sealed_.end() && sealed->second.joined_epoch() >= old_.epoch() &&
+        sealed->second.whole() && !next_.lost())
+      continue;
     end = std::max(end, last_grant_ + with_drift(kLease));
     if (has_blank_seats(next_)) end = std::max(end, sealed_at_ + with_drift(kLease));
     for (const auto& [position, member] : sealed_) {

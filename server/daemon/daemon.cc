@@ -108,7 +108,10 @@ Status run_node(const DaemonOptions& options) {
 
 Status run_coordinator(const DaemonOptions& options) {
   LET(const std::string secret, read_secret(options.secret_file));
-  if (options.create) TRY(with_changes(default_settings(), options.settings));
+  if (!options.create && !settings_flags(options.settings).empty()) {
+    return invalid("settings need --create; those of a volume that exists change with lhrsfs tune");
+  }
+  TRY(with_changes(default_settings(), options.settings));
   std::vector<std::string> etcd;
   if (!options.etcd.empty()) {
     LET(etcd, parse_addresses(options.etcd));
@@ -120,9 +123,10 @@ Status run_coordinator(const DaemonOptions& options) {
   const std::string prefix = "lhrsfs/1/" + to_hex(keyed_hash(secret, "etcd").substr(0, 8)) + "/";
   const auto store =
       etcd.empty() ? make_disk_state_store(*disk) : make_etcd_state_store(runtime, etcd, prefix);
-  Coordinator coordinator(runtime, *store,
-                          {describe_self(options, folder), secret, options.create,
-                           options.first_nodes, options.settings});
+  Coordinator coordinator(
+      runtime, *store,
+      {describe_self(options, folder), secret, options.create && !folder.was_set_aside(),
+       options.first_nodes, options.settings});
   TRY(coordinator.listen());
   spdlog::info("listening on {}", coordinator.address());
   return guarded(folder, options, [&] {

@@ -16,6 +16,7 @@ class Folder {
   bool exists() const;
   // Moves the tables and slots to `damaged`, so that the daemon starts empty and is rebuilt.
   Status set_aside() const;
+  bool was_set_aside() const { return std::filesystem::exists(path_ / "damaged"); }
   // Gives back the space that was held for a disk that others fill. False if none is left.
   bool release_ballast() const;
 

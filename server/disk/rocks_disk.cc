@@ -1,10 +1,10 @@
 #include "server/disk/rocks_disk.h"
 
+#include <fcntl.h>
 #include <rocksdb/cache.h>
 #include <rocksdb/db.h>
 #include <rocksdb/filter_policy.h>
 #include <rocksdb/table.h>
-#include <rocksdb/utilities/table_properties_collectors.h>
 #include <sys/stat.h>
 #include <sys/statvfs.h>
 
@@ -54,6 +54,18 @@ rocksdb::ColumnFamilyOptions table_options(Table table,
   return options;
 }
 
+// RocksDB reads what a killed run left in the system's cache, but later syncs only its new log.
+void sync_old_logs(const Path& index) {
+  std::error_code ignored;
+  for (const auto& entry : std::filesystem::directory_iterator(index, ignored)) {
+    if (entry.path().extension() != ".log") continue;
+    const auto log = open_path(entry.path(), O_RDONLY);
+    if (!log || fdatasync(log->get()) != 0) {
+      throw DiskFailure(DiskFailure::Kind::kBroken, system_error("sync", entry.path()).message);
+    }
+  }
+}
+
 // Shared with blocking work that may outlive the disk.
 struct Database {
   Database() = default;
@@ -73,6 +85,7 @@ class RocksDisk final : public Disk {
  public:
   RocksDisk(RealRuntime& runtime, const Path& folder)
       : runtime_(runtime), folder_(folder), files_(runtime, folder / "slots") {
+    sync_old_logs(folder / "index");
     rocksdb::DBOptions options;
     options.create_if_missing = true;
     options.create_missing_column_families = true;

@@ -68,8 +68,9 @@ Task<Status> Node::run() {
     }
     const Status joined = co_await join(options_.coordinators[turn % options_.coordinators.size()]);
     if (joined) continue;
-    // Another program may have the coordinator's port for now; a member keeps serving meanwhile.
-    if (joined.is(Code::kInvalid) || (joined.is(Code::kDenied) && !store_)) co_return joined;
+    // Whatever has the coordinator's port now, a node that has joined keeps serving.
+    if ((joined.is(Code::kInvalid) && joined_term_ == 0) || (joined.is(Code::kDenied) && !store_))
+      co_return joined;
     ++turn;
     co_await backoff.pause();
   }

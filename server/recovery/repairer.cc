@@ -98,20 +98,23 @@ Task<Result<Rank>> Repairer::match_leader(uint32_t column, Rank from, pb::Scrubb
             [&] { return shelf_.applied(column) >= theirs.applied(); }, peers_.patience())) {
       co_return unavailable("this member lags behind its group");
     }
-    ranks = differing(column, from, theirs);
     end = Rank{theirs.end()};
+    ranks = differing(column, from, end, theirs);
   }
   CO_TRY(co_await fetch(std::move(ranks), tally));
   co_return end;
 }
 
-std::vector<Rank> Repairer::differing(uint32_t column, Rank from, const pb::Stamps& theirs) const {
+std::vector<Rank> Repairer::differing(uint32_t column, Rank from, Rank& end,
+                                      const pb::Stamps& theirs) const {
   std::map<Rank, const pb::Stamp*> unmatched;
   for (int i = 0; i < std::min(theirs.ranks_size(), theirs.stamps_size()); ++i) {
     unmatched[Rank{theirs.ranks(i)}] = &theirs.stamps(i);
   }
+  size_t seen = 0;
   shelf_.list_ranks(from, [&](Rank rank, const pb::RankRecord& record) {
-    if (raw(rank) >= theirs.end()) return false;
+    if (++seen > 4 * kRanksPerSlice) end = std::min(end, rank);
+    if (rank >= end) return false;
     const pb::Cell& cell = cell_at(record.cells(), column);
     if (!cell.has_key()) return true;
     const pb::Stamp* stamp = unmatched[rank];
@@ -123,6 +126,7 @@ std::vector<Rank> Repairer::differing(uint32_t column, Rank from, const pb::Stam
   });
   std::vector<Rank> ranks;
   for (const auto& [rank, stamp] : unmatched) {
+    if (rank >= end) break;
     // A later Δ-record has either brought the cell up to date or marked the record as damaged.
     if (shelf_.column(column).log.touching(rank, theirs.applied()).empty()) ranks.push_back(rank);
   }

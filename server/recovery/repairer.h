@@ -22,7 +22,9 @@ class Repairer {
   // Fetches the ranks of one slice that differ from the leader's, and returns where the next
   // starts.
   Task<Result<Rank>> match_leader(uint32_t column, Rank from, pb::Scrubbed& tally);
-  std::vector<Rank> differing(uint32_t column, Rank from, const pb::Stamps& theirs) const;
+  // Lowers `end` if this member has too many records in the slice.
+  std::vector<Rank> differing(uint32_t column, Rank from, Rank& end,
+                              const pb::Stamps& theirs) const;
   Task<Status> repair_damaged();
   Task<Status> fetch(std::vector<Rank> ranks, pb::Scrubbed& tally);
   Task<Status> fetch_slice(Pieces pieces, pb::Scrubbed& tally);

@@ -157,7 +157,8 @@ Task<bool> RankStore::fold() {
   bool room = true;
   size_t since_yield = 0;
   for (const auto& [place, pages] : folding_) {
-    if (!room || !copy_to_slot(place, untouched(place, pages))) {
+    // Also without room, since the holes that it punches are what makes some.
+    if (!copy_to_slot(place, untouched(place, pages))) {
       room = false;
       mark_dirty(place, pages);
     }
@@ -183,6 +184,7 @@ Task<bool> RankStore::fold() {
 
 bool RankStore::copy_to_slot(Place place, const Pages& pages) {
   const pb::RankRecord record = load(place);
+  bool room = true;
   for (uint32_t page = 0; page < kMostPages; ++page) {
     if (!pages[page]) continue;
     const Home home = home_of(record, page);
@@ -198,11 +200,11 @@ bool RankStore::copy_to_slot(Place place, const Pages& pages) {
         copy_overlap(view_of(disk_.get(Table::kJournal, page_key(place, at)).value_or("")),
                      uint64_t{at - page} * page_size_, run.span(), 0);
       }
-      if (!disk_.write_file(slot_file(place), offset, run.span())) return false;
+      room = room && disk_.write_file(slot_file(place), offset, run.span());
     }
     page = end - 1;
   }
-  return true;
+  return room;
 }
 
 void RankStore::leave_journal(WriteBatch& batch, Place place, const Pages& pages) {

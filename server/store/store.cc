@@ -101,7 +101,10 @@ Task<> Store::keep_tidy() {
     co_await runtime_.sleep(kTidyTurn);
     quiet_ = written_ - before < kPagesOfAQuietTurn * ranks_.page_size();
     quiet_turns = quiet_ ? std::min(quiet_turns + 1, kQuietTurnsToTidy) : 0;
-    if (quiet_turns < kQuietTurnsToTidy || !settling()) continue;
+    // Dead entries of the journal must not be what fills a small disk.
+    const bool cramped =
+        written_ - written_when_tidy_ > kMostDirtyPages * page_size() && free_bytes() < kGiB;
+    if (!cramped && (quiet_turns < kQuietTurnsToTidy || !settling())) continue;
     const uint64_t written = written_;
     co_await disk_.tidy_tables();
     written_when_tidy_ = written;

@@ -21,7 +21,9 @@ class Search {
     for (size_t i = 0; i < history_.size(); ++i) {
       // Nothing is gained by putting off a call that fits now and changes nothing.
       Value value = values.back();
-      if (done_[i] || !history_[i].only_looks || history_[i].start > horizon || !history_[i].apply(value)) continue;
+      if (done_[i] || !history_[i].only_looks || history_[i].start > horizon ||
+          !history_[i].apply(value))
+        continue;
       done_[i] = true;
       if (explains_rest(values)) return true;
       done_[i] = false;

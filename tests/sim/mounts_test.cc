@@ -65,6 +65,54 @@ TEST_F(Mounts, AWriteThatMeetsAnotherMountsTruncationComesAfterIt) {
   EXPECT_EQ(must(read(second_, *open(second_, file))), std::string("a\0\0X", 4));
 }
 
+TEST_F(Mounts, AFileThatIsTruncatedAndDeletedAmongManyOthersStaysUsable) {
+  std::vector<std::unique_ptr<FileHandle>> handles;
+  for (int i = 0; i < 200; ++i)
+    handles.push_back(open(first_, store(first_, kRootInode, std::to_string(i), "abc")));
+  for (const auto& handle : handles)
+    must(first_.run(first_.vfs.set_attributes(handle->file->id(), {.size = 2})));
+  for (int i = 0; i < 200; ++i) {
+    must(first_.run(first_.vfs.set_attributes(handles[i]->file->id(), {.size = 1})));
+    if (i >= 20) must(first_.run(first_.vfs.remove(kRootInode, std::to_string(i - 20), false)));
+  }
+  idle(10s);
+  for (const auto& handle : handles) EXPECT_EQ(must(read(first_, *handle)), "a");
+}
+
+TEST_F(Mounts, ASyncReportsWritesThatAnEarlierFlushGaveUp) {
+  const auto handle = open(first_, store(first_, kRootInode, "f", "x"));
+  for (uint32_t node = 1; node <= 6; ++node)
+    cluster_.disk(node).room = SimulatedDisk::Room::kOnlyReserve;
+  idle(1s);
+  first_.process.enter([&] { must(handle->file->write(0, Bytes::copy_of("y"))); });
+  EXPECT_TRUE(first_.run(Vfs::flush(*handle)).is(Code::kNoSpace));
+  EXPECT_TRUE(first_.run(Vfs::sync(*handle)).is(Code::kNoSpace));
+  must(first_.run(Vfs::sync(*handle)));
+  EXPECT_TRUE(open(first_, handle->file->id())->changed) << "the kernel may hold the lost bytes";
+}
+
+TEST_F(Mounts, AThreadIsToldOfEveryFileThatAnotherMountHasDeleted) {
+  for (int round = 0; round < 2; ++round) {
+    store(first_, kRootInode, "journal", "x");
+    const InodeId seen = must(second_.run(second_.vfs.lookup(kRootInode, "journal", 1))).id;
+    must(first_.run(first_.vfs.remove(kRootInode, "journal", false)));
+    EXPECT_THROW(open(second_, seen), std::runtime_error);
+    EXPECT_FALSE(second_.run(second_.vfs.lookup(kRootInode, "journal", 1)));
+  }
+}
+
+TEST_F(Mounts, AGapReadsTheSameBeforeAndAfterTheWriteBeyondItIsSent) {
+  const InodeId file = store(first_, kRootInode, "f", "a");
+  // As a mount leaves it that dies between writing a block and its inode.
+  BlockEffects effects;
+  must(first_.run(Blocks(first_.client, file, {}).change({0, 1, Bytes::copy_of("b")}, effects)));
+  const auto handle = open(second_, file);
+  second_.process.enter([&] { must(handle->file->write(2, Bytes::copy_of("c"))); });
+  const std::string before = must(read(second_, *handle));
+  must(second_.run(Vfs::flush(*handle)));
+  EXPECT_EQ(must(read(second_, *handle)), before);
+}
+
 TEST_F(Mounts, ALockRangeCanBeSplit) {
   const InodeId file = store(first_, kRootInode, "f", "x");
   const auto handle = open(first_, file);

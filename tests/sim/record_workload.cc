@@ -128,7 +128,8 @@ class RecordWorkload final : public Workload {
         co_await client.write(FileId::kBlocks, key(index).hash, request, {Bytes::copy_of(bytes)});
     Event& event = histories_[index][position];
     if (written.is(Code::kNoSpace)) {
-      event = {[](Value&) { return true; }, event.start, world_.now(), false, false, "no space", true};
+      event = {
+          [](Value&) { return true; }, event.start, world_.now(), false, false, "no space", true};
     }
     if (!written.is(Code::kConflict)) CO_TRY(written);
     event.end = world_.now();

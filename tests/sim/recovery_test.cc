@@ -107,6 +107,18 @@ TEST_F(Recovery, RotBeyondParityIsAnErrorAndTheFileCanStillBeDeleted) {
   must(cluster_.check_parity());
 }
 
+TEST_F(Recovery, ALateRequestFromALostFolderDoesNotShutOutItsSuccessor) {
+  for (int round = 0; round < 8; ++round) {
+    world_.cut("m1", "m0");
+    world_.cut("m0", "m1");
+    idle(2s);
+    cluster_.wipe(1);
+    world_.heal();
+    cluster_.start(1);
+    must(cluster_.await_health(false));
+  }
+}
+
 TEST_F(Recovery, TheVolumeScrubsItselfOnSchedule) {
   store(first_, kRootInode, "f", noise(size_t{16} * kBlockSize));
   idle(2s);

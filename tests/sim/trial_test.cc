@@ -41,6 +41,48 @@ TEST(Simulator, EverySeedRecovers) {
   const uint64_t count = setting("LHRS_SEEDS", kSeedsByDefault);
   for (uint64_t seed = first; seed < first + count; ++seed) expect_pass(seed);
   for (const auto& [path, times] : path_counts()) fmt::print("{:>10}  {}\n", times, path);
+  if (count < kSeedsByDefault) return;
+  for (const char* path : {"bucket rebuilt on a spare",
+                           "checksum failed",
+                           "coordinator deposed",
+                           "coordinator rebuilt its state",
+                           "daemon stopped at a failed sync",
+                           "damage repaired",
+                           "damaged record decoded",
+                           "dead mount cleaned up",
+                           "dead mount's lock freed",
+                           "fold without room",
+                           "intent finished by another",
+                           "intent undone",
+                           "learner finished",
+                           "member returned",
+                           "mount started over",
+                           "old leader's lease waited out",
+                           "parity bucket added",
+                           "power cut everywhere",
+                           "reads allowed in a stranded group",
+                           "replaced member dropped",
+                           "request of another epoch refused",
+                           "request relayed",
+                           "retry answered from its receipt",
+                           "revoked client refused",
+                           "rolled forward",
+                           "share caught up from the log",
+                           "split copied a record again",
+                           "split started again",
+                           "stand-in decoded",
+                           "transaction aborted",
+                           "unreachable member left out",
+                           "view change failed",
+                           "write refused for lack of space"}) {
+    EXPECT_TRUE(path_counts().contains(path)) << "no seed reaches: " << path;
+  }
+}
+
+// Any change of the code sends a seed down another path, so each fault has a scenario of its own
+// too.
+TEST(Simulator, SeedsThatOnceFailedPass) {
+  for (const uint64_t seed : {49, 383, 513, 877, 941}) expect_pass(seed);
 }
 
 TEST(Simulator, ASeedReplaysExactly) {

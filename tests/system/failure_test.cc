@@ -174,6 +174,25 @@ TEST_F(Failure, TheCoordinatorRebuildsItsStateFromTheNodes) {
   expect_clean();
 }
 
+TEST_F(Failure, ACoordinatorWithARottenIndexStartsAgainOnItsPort) {
+  up("--parity 2");
+  must("echo kept >$A/file; lhrsfs down $DIR");
+  flip_bytes("coordinator/index", 200);
+  must("echo garbled >$DIR/coordinator/index/CURRENT");
+  up();
+  EXPECT_EQ(must("cat $A/file; ls $DIR/coordinator/damaged"), "kept\nindex\nslots\n");
+}
+
+TEST_F(Failure, ALargeFileIsDeletedWhileItsBucketSplits) {
+  up("--group-size 1 --block-size 1M");
+  must(
+      "head -c 256M /dev/urandom >$A/large; lhrsfs tune $A --bucket-size 200M; sleep 1; rm "
+      "$A/large");
+  expect_clean();
+  EXPECT_EQ(figure("/files/blocks/records"), 0);
+  EXPECT_THAT(must("cat $DIR/*.log"), testing::Not(HasSubstr("over the limit")));
+}
+
 TEST_F(Failure, BeyondParityCallsFailCanBeInterruptedAndWorkAgain) {
   up("--parity 2 --io-timeout 6s");
   must("head -c 4M /dev/urandom | tee $ROOT/large >$A/large");
@@ -247,24 +266,42 @@ TEST_F(Failure, AnotherCoordinatorTakesOverInTheMiddleOfARebuild) {
   EXPECT_EQ(writer_->verify(root() / "b" / "file"), "");
 }
 
-class AsRootFailure : public Failure {};
+class AsRootFailure : public Failure {
+ protected:
+  void cut_power() {
+    // From the kernel's ext4 interface, which Debian 12's headers lack.
+    constexpr unsigned long kShutDown = _IOR('X', 125, uint32_t);
+    constexpr uint32_t kWithoutLogFlush = 2;
+    ASSERT_EQ(ioctl(open_path(root() / "disk", O_RDONLY)->get(), kShutDown, &kWithoutLogFlush), 0);
+    kill_everything();
+    if (writer_) writer_->stop();
+    must("umount $DISK; mount -o loop $ROOT/image $DISK");
+  }
+};
 
 TEST_F(AsRootFailure, APowerCutAndTwoLostNodesKeepEverySyncedByte) {
-  // From the kernel's ext4 interface, which Debian 12's headers lack.
-  constexpr unsigned long kShutDown = _IOR('X', 125, uint32_t);
-  constexpr uint32_t kWithoutLogFlush = 2;
   use_own_disk("3G");
   up("--parity 2 --bucket-size 4M");
   must("cp -r /usr/include/linux $A; sleep 5");
   start_writer().await_syncs(1000);
-  ASSERT_EQ(ioctl(open_path(root() / "disk", O_RDONLY)->get(), kShutDown, &kWithoutLogFlush), 0);
-  kill_everything();
-  writer_->stop();
-  must("umount $DISK; mount -o loop $ROOT/image $DISK; rm -r $DIR/node-[36]");
+  cut_power();
+  must("rm -r $DIR/node-[36]");
   up();
   expect_every_synced_byte();
   must("diff -r /usr/include/linux $B/linux");
   expect_clean();
+}
+
+TEST_F(AsRootFailure, WhatOutlivedKilledProcessesOutlivesAPowerCutOnceSynced) {
+  use_own_disk("1G");
+  up("--parity 2");
+  must("seq 50000 >$A/closed");
+  kill_everything();
+  up();
+  must("sync $A/closed");
+  cut_power();
+  up();
+  must("seq 50000 | cmp - $A/closed");
 }
 
 TEST_F(AsRootFailure, AFullDiskRefusesWritesUntilFilesAreDeleted) {

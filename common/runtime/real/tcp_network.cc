@@ -220,6 +220,7 @@ class TcpListener final : public Listener {
         acceptor_(std::move(acceptor)),
         pause_(acceptor_.get_executor()),
         accept_(std::move(accept)) {
+    fcntl(acceptor_.native_handle(), F_SETFD, FD_CLOEXEC);
     accept_next();
   }
 
