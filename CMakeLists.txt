@@ -29,13 +29,15 @@ if(LHRS_SANITIZE)
 endif()
 if(CMAKE_CXX_COMPILER_ID STREQUAL "Clang")
   add_link_options(-fuse-ld=lld)
-  add_compile_options("SHELL:-Xclang -fno-pch-timestamp")
 endif()
-find_program(CCACHE ccache)
-if(CCACHE)
-  set(CMAKE_CXX_COMPILER_LAUNCHER ${CMAKE_COMMAND} -E env
-      CCACHE_SLOPPINESS=pch_defines,time_macros,include_file_mtime,include_file_ctime ${CCACHE})
+find_program(CMAKE_CXX_COMPILER_LAUNCHER ccache)
+if(NOT CMAKE_CXX_COMPILER_LAUNCHER)
+  set(CMAKE_CXX_COMPILER_LAUNCHER "")
 endif()
+# A target compiles as one unit, so the heavy headers are read once for it: by the linter too, which
+# precompiled headers would not help.
+option(CMAKE_UNITY_BUILD "Compile each target as one unit" ON)
+set(CMAKE_UNITY_BUILD_BATCH_SIZE 0)
 
 find_package(Boost 1.81 REQUIRED COMPONENTS json)
 find_package(CLI11 REQUIRED)
@@ -55,7 +57,6 @@ function(lhrs_library name folder)
   list(FILTER sources EXCLUDE REGEX "(/main|_test)\\.cc$")
   add_library(${name} STATIC ${sources})
   target_link_libraries(${name} PUBLIC lhrs_proto spdlog::spdlog ${ARGN})
-  target_precompile_headers(${name} REUSE_FROM lhrs_base)
 endfunction()
 
 add_subdirectory(common)

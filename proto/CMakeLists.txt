@@ -10,6 +10,7 @@ add_custom_command(
   VERBATIM)
 
 add_library(lhrs_proto STATIC ${generated})
+set_target_properties(lhrs_proto PROPERTIES UNITY_BUILD OFF)
 target_include_directories(lhrs_proto PUBLIC ${PROJECT_SOURCE_DIR})
 target_include_directories(lhrs_proto SYSTEM PUBLIC ${PROJECT_BINARY_DIR})
 target_link_libraries(lhrs_proto PUBLIC protobuf::libprotobuf-lite)

@@ -9,7 +9,6 @@ function(lhrs_tests folder)
   file(GLOB tests CONFIGURE_DEPENDS ${folder}/*_test.cc)
   add_executable(${folder}_tests ${tests})
   target_link_libraries(${folder}_tests PRIVATE lhrs_test_main ${ARGN})
-  target_precompile_headers(${folder}_tests PRIVATE <gmock/gmock.h> <spdlog/spdlog.h> <proto/wire.pb.h>)
   gtest_discover_tests(${folder}_tests DISCOVERY_MODE PRE_TEST PROPERTIES LABELS ${folder} TIMEOUT 1200 ENVIRONMENT RC_PARAMS=seed=1)
 endfunction()
 
