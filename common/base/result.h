@@ -66,9 +66,9 @@ using Status = Result<Ok>;
   auto held = (__VA_ARGS__);               \
   if (!held) leave held.error();           \
   target = std::move(*held)
-#define LHRS_TRY(leave, ...)                                     \
-  do {                                                           \
-    if (auto tried = (__VA_ARGS__); !tried) leave tried.error(); \
+#define LHRS_TRY(leave, ...)                                            \
+  do {                                                                  \
+    if (const auto& tried = (__VA_ARGS__); !tried) leave tried.error(); \
   } while (false)
 // NOLINTEND(bugprone-macro-parentheses)
 #define TRY(...) LHRS_TRY(return, __VA_ARGS__)

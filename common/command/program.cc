@@ -41,6 +41,11 @@ Result<std::string> read_secret(const Path& path) {
   constexpr std::string_view kByteOrderMark = "\xef\xbb\xbf";
   constexpr std::string_view kSpace = " \t\r\n";
   LET(std::string secret, read_whole_file(path));
+  if (secret.starts_with("\xff\xfe") || secret.starts_with("\xfe\xff") ||
+      secret.find('\0') != std::string::npos) {
+    return invalid("the secret in " + quote(path.string()) +
+                   " is not plain text; save it as ASCII or UTF-8");
+  }
   if (secret.starts_with(kByteOrderMark)) secret.erase(0, kByteOrderMark.size());
   secret.erase(0, secret.find_first_not_of(kSpace));
   secret.erase(secret.find_last_not_of(kSpace) + 1);

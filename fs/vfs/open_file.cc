@@ -177,11 +177,12 @@ Task<Result<pb::Inode>> OpenFile::inode_for(const Update& update) {
   CO_LET(Inode inode, co_await catalog_.inode(id_, Catalog::Freshness::kAny));
   const uint64_t blocks = update.changes.empty() ? 0 : update.changes.back().block + 1;
   if (blocks > std::max<uint64_t>(inode.data.reach(), 1)) {
-    // First, so that deleting the file finds these blocks even if this mount dies.
+    // On disk first, so that deleting the file finds these blocks whatever happens.
     CO_TRY(co_await catalog_.run([&](Operation& operation) -> Task<Status> {
       CO_LET(pb::Inode * data, co_await operation.inode(id_));
       data->set_reach(std::max(data->reach(), reach_for(blocks)));
       inode.data = *data;
+      operation.transaction().sync = true;
       co_return Ok{};
     }));
   }

@@ -80,7 +80,11 @@ Task<Status> Vfs::rename(InodeId from, std::string name, InodeId to, std::string
     if (!source.entry || (mode == RenameMode::kExchange && !target.entry)) co_return posix(ENOENT);
     if (target.entry) {
       if (mode == RenameMode::kNoReplace) co_return posix(EEXIST);
-      if (target.entry->inode() == source.entry->inode()) co_return Ok{};
+      if (target.entry->inode() == source.entry->inode()) {
+        // Nothing changes, but only a commit proves that both names were so at one moment.
+        operation.put_entry(from, name, InodeId{source.entry->inode()}, source.entry->type());
+        co_return Ok{};
+      }
       if (S_ISREG(source.entry->type()) && secured.insert(source.entry->inode()).second) {
         CO_TRY(co_await secure_content(InodeId{source.entry->inode()}));
       }

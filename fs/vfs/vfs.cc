@@ -46,6 +46,7 @@ Task<Status> Vfs::stop() {
   janitor_.stop();
   std::vector<std::shared_ptr<OpenFile>> files;
   std::vector<Task<Status>> flushes;
+  flushes.reserve(files_.files.size());
   for (const auto& [id, file] : files_.files)
     flushes.push_back(files.emplace_back(file.lock())->flush());
   CO_TRY(co_await all_ok(client_.runtime(), std::move(flushes)));

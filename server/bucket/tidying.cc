@@ -77,7 +77,8 @@ Task<Status> Bucket::compact_slice() {
   uint64_t bytes = 0;
   for (const Rank rank : column().taken.strays(kRecordsPerSlice)) {
     CO_TRY(co_await editor.move(reader_.at(rank)));
-    if ((bytes += capacity_of(rank)) >= peers_.shelf().store().ranks().largest_record() / 2) break;
+    bytes += capacity_of(rank);
+    if (bytes >= peers_.shelf().store().ranks().largest_record() / 2) break;
   }
   reached("ranks compacted");
   if (bytes > 0) replicator_.submit(std::move(editor.delta), {});

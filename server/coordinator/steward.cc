@@ -20,7 +20,9 @@ struct Steward::Review {
   Backlog backlog;
 
   bool take_learner(uint32_t node) {
-    return learners[node] < kLearnersPerNode && ++learners[node] > 0;
+    if (learners[node] >= kLearnersPerNode) return false;
+    ++learners[node];
+    return true;
   }
 };
 

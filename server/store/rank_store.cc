@@ -162,7 +162,8 @@ Task<bool> RankStore::fold() {
       room = false;
       mark_dirty(place, pages);
     }
-    if ((since_yield += pages.count()) >= kPagesBetweenYields) {
+    since_yield += pages.count();
+    if (since_yield >= kPagesBetweenYields) {
       since_yield = 0;
       co_await runtime_.yield();
     }

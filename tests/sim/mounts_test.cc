@@ -67,6 +67,7 @@ TEST_F(Mounts, AWriteThatMeetsAnotherMountsTruncationComesAfterIt) {
 
 TEST_F(Mounts, AFileThatIsTruncatedAndDeletedAmongManyOthersStaysUsable) {
   std::vector<std::unique_ptr<FileHandle>> handles;
+  handles.reserve(200);
   for (int i = 0; i < 200; ++i)
     handles.push_back(open(first_, store(first_, kRootInode, std::to_string(i), "abc")));
   for (const auto& handle : handles)
@@ -111,6 +112,34 @@ TEST_F(Mounts, AGapReadsTheSameBeforeAndAfterTheWriteBeyondItIsSent) {
   const std::string before = must(read(second_, *handle));
   must(second_.run(Vfs::flush(*handle)));
   EXPECT_EQ(must(read(second_, *handle)), before);
+}
+
+TEST_F(Mounts, TwoExchangesOfOnePairAtOnceBothTakeEffect) {
+  const InodeId left = make(first_, kRootInode, "a", S_IFIFO);
+  make(first_, kRootInode, "b", S_IFIFO);
+  const auto exchange = [](User& user, Duration delay) -> Task<Status> {
+    co_await user.process.sleep(delay);
+    co_return co_await user.vfs.rename(kRootInode, "a", kRootInode, "b", RenameMode::kExchange);
+  };
+  for (int round = 0; round < 300; ++round) {
+    first_.spawn([](Task<Status> task) -> Task<> {
+      EXPECT_TRUE(co_await task);
+    }(exchange(first_, world_.up_to(3ms))));
+    must(second_.run(exchange(second_, world_.up_to(3ms))));
+    idle(100ms);
+    ASSERT_EQ(must(second_.run(second_.vfs.lookup(kRootInode, "a"))).id, left);
+  }
+}
+
+TEST_F(Mounts, NoBlockIsOnDiskBeforeItsInodeReachesIt) {
+  const InodeId file = store(first_, kRootInode, "f", "a");
+  const auto handle = open(first_, file);
+  first_.process.enter(
+      [&] { must(handle->file->write(uint64_t{9} * kBlockSize, Bytes::copy_of("b"))); });
+  must(first_.run(Vfs::flush(*handle)));
+  for (uint32_t node = 1; node <= 6; ++node) cluster_.cut_power(node);
+  cluster_.start_all();
+  EXPECT_GE(must(second_.run(second_.vfs.attributes(file))).data.reach(), 10);
 }
 
 TEST_F(Mounts, ALockRangeCanBeSplit) {

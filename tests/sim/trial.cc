@@ -78,7 +78,7 @@ class Nemesis {
 
   void harmless_fault(uint32_t machine) {
     const uint64_t kind = world_.below(5);
-    note("fault on machine", machine * 10 + kind);
+    spdlog::debug("harmless fault {} on machine {}", kind, machine);
     if (kind < 2) cluster_.kill(machine);
     if (kind == 1 || kind == 2) cluster_.start(machine);
     if (kind == 3) cluster_.pause(machine, pause_time());
@@ -113,7 +113,7 @@ class Nemesis {
     for (uint64_t faults = 1 + world_.below(5); faults > 0; --faults, interlude()) {
       const uint32_t node = nodes[world_.below(nodes.size())];
       const uint64_t kind = world_.below(6);
-      note("casualty", node * 10 + kind);
+      spdlog::debug("casualty {} on machine {}", kind, node);
       if (kind == 0) cluster_.wipe(node);
       if (kind == 1) cluster_.cut_power(node);
       if (kind <= 1 && world_.one_in(2)) cluster_.start(node);

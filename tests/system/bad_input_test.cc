@@ -81,6 +81,9 @@ TEST_F(BadInput, DaemonsListenOnLoopbackAndTurnStrangersAway) {
   expect_refusal("echo the secret of another volume >$ROOT/other; lhrsfs status " + address +
                      " --secret-file $ROOT/other",
                  1, "secrets differ");
+  expect_refusal("iconv -t UTF-16 $DIR/secret >$ROOT/wide; lhrsfs status " + address +
+                     " --secret-file $ROOT/wide",
+                 1, "not plain text");
   EXPECT_EQ(status().at("health"), "ok");
 }
 

@@ -68,6 +68,7 @@ TEST(LinearHashing, AScanReachesEachBucketOnceAsInThePaper) {
     const FileImage file = image_at(row, 0);
     const FileImage image = image_at(row, 2);
     std::vector<std::pair<std::string, ScanTarget>> messages;
+    messages.reserve(file.buckets());
     for (uint32_t bucket = 0; bucket < image.buckets(); ++bucket) {
       messages.emplace_back("c", ScanTarget{BucketId{bucket}, image.level_of(BucketId{bucket})});
     }

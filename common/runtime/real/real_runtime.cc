@@ -42,7 +42,7 @@ struct RealRuntime::Loop {
   asio::executor_work_guard<asio::io_context::executor_type> busy{io.get_executor()};
   TcpNetwork network{io};
   std::map<int, asio::posix::stream_descriptor> watched;
-  std::optional<asio::thread_pool> threads;
+  std::unique_ptr<asio::thread_pool> threads;
   std::array<uint64_t, 64> entropy{};
   size_t entropy_left = 0;
 };
@@ -90,7 +90,7 @@ void RealRuntime::run_task(Task<> task) {
 
 Task<> RealRuntime::offload(std::function<void()> work) {
   const auto completion = std::make_shared<Completion>(*this);
-  if (!loop_->threads) loop_->threads.emplace(kBlockingThreads);
+  if (!loop_->threads) loop_->threads = std::make_unique<asio::thread_pool>(kBlockingThreads);
   asio::post(*loop_->threads,
              [&io = loop_->io, shared = completion, job = std::move(work)]() mutable {
                try {
