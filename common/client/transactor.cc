@@ -191,8 +191,8 @@ Task<Status> Transactor::commit(const Transaction& transaction) {
   co_return co_await send(std::move(batch));
 }
 
-// Buckets sync independently. So the intents are on disk before the decision, the decision before
-// they are cleared, and their clearing before the decision goes.
+// Buckets sync independently, so each step is on disk before the next: the list of keys, the
+// intents, the decision, the clearing of the intents, and then the decision goes.
 Task<Status> Transactor::commit_in_two_phases(const Transaction& transaction,
                                               std::set<uint64_t> hashes) {
   const uint64_t primary = transaction.primary.value_or(*hashes.begin());
@@ -227,6 +227,7 @@ Task<Status> Transactor::commit_in_two_phases(const Transaction& transaction,
   const std::string committed = with_outcome(decision, pb::Decision::COMMITTED);
   Batch begin = batch_for(transaction, primary);
   begin.set(key, pending);
+  begin.write.set_sync(true);
   CO_TRY(co_await send(std::move(begin)));
 
   Status outcome = co_await all_ok(client_.runtime(), std::move(intents));
@@ -240,8 +241,11 @@ Task<Status> Transactor::commit_in_two_phases(const Transaction& transaction,
     decide.write.set_sync(true);
     outcome = co_await send(std::move(decide));
   }
+  if (outcome.is(Code::kUnavailable)) co_return outcome;
   if (!outcome) {
-    if (!outcome.is(Code::kUnavailable)) std::ignore = co_await finish(key, 0s);
+    CO_TRY(co_await finish(key, 0s));
+    // Whoever aborted the transaction may have removed its decision before the intents arrived.
+    for (const pb::Key& held : decision.keys()) CO_TRY(co_await resolve(key_of(held), key, false));
     co_return outcome;
   }
   // If this fails, whoever meets the intents clears them.

@@ -66,7 +66,10 @@ Task<Status> Janitor::search() {
   // A live mount removes its own within a second.
   const std::set<Key> earlier = std::exchange(decisions_, decisions);
   for (const Key& decision : decisions) {
-    if (earlier.contains(decision)) CO_TRY(co_await catalog_.transactor().finish(decision));
+    // Until another mount is revoked, intents of its may still arrive that only the decision lists.
+    if (earlier.contains(decision) && watch_.looks() > 0 && !watch_.has_lease(owner_of(decision))) {
+      CO_TRY(co_await catalog_.transactor().finish(decision));
+    }
   }
   co_return Ok{};
 }

@@ -22,6 +22,8 @@ class MountWatch {
   Use use_of(InodeId id, uint64_t since_look) const;
   // Mounts that have not renewed since the watch began, or that are being cleaned up after.
   size_t doubtful() const;
+  // For other mounts, as of the last look.
+  bool has_lease(uint64_t mount) const { return mounts_.contains(mount); }
   uint64_t looks() const { return looks_; }
   Signal& looked() { return looked_; }
 

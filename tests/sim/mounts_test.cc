@@ -142,6 +142,16 @@ TEST_F(Mounts, NoBlockIsOnDiskBeforeItsInodeReachesIt) {
   EXPECT_GE(must(second_.run(second_.vfs.attributes(file))).data.reach(), 10);
 }
 
+TEST_F(Mounts, AMkdirEndsWhereverItsMountWasFrozen) {
+  for (int round = 0; round < 40; ++round) {
+    const std::string name = std::to_string(round);
+    world_.at(world_.now() + round * 50us, [this] { first_.process.pause(15s); });
+    make(first_, kRootInode, name, S_IFDIR);
+    must(second_.run(second_.vfs.lookup(kRootInode, name)));
+    idle(20s);
+  }
+}
+
 TEST_F(Mounts, ALockRangeCanBeSplit) {
   const InodeId file = store(first_, kRootInode, "f", "x");
   const auto handle = open(first_, file);

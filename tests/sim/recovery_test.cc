@@ -119,6 +119,24 @@ TEST_F(Recovery, ALateRequestFromALostFolderDoesNotShutOutItsSuccessor) {
   }
 }
 
+TEST_F(Recovery, APowerCutAtAnyMomentOfAMkdirLeavesNoIntent) {
+  for (int round = 0; round < 30; ++round) {
+    auto user = std::make_unique<User>(world_, "doomed");
+    must(user->run(user->mount()));
+    make(*user, kRootInode, "f" + std::to_string(round), S_IFIFO);
+    user->spawn([](Vfs& vfs, int name) -> Task<> {
+      std::ignore = co_await vfs.create({}, kRootInode, std::to_string(name), {S_IFDIR});
+    }(user->vfs, round));
+    idle(round * 300us);
+    user.reset();
+    for (uint32_t node = 1; node <= 6; ++node) cluster_.cut_power(node);
+    cluster_.start_all();
+    must(cluster_.await_health(false));
+  }
+  idle(2min);
+  EXPECT_THAT(must(first_.run(fsck(first_.client, {}))).faults, testing::IsEmpty());
+}
+
 TEST_F(Recovery, TheVolumeScrubsItselfOnSchedule) {
   store(first_, kRootInode, "f", noise(size_t{16} * kBlockSize));
   idle(2s);
