@@ -187,6 +187,11 @@ Result<Response> Node::poll(const pb::Poll& request) {
     reached("deposed coordinator refused");
     return Error{Code::kRevoked, "a later coordinator leads"};
   }
+  if (request.term() > record_.term()) {
+    // From now on the earlier coordinator is refused, though the node may ask it first to join.
+    record_.set_term(request.term());
+    save();
+  }
   // A late request to join, from a folder that this one has replaced, may have overwritten ours.
   if (request.term() != joined_term_ || request.folder_id() != record_.folder_id()) {
     polled_at_ = {};

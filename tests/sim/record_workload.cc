@@ -146,11 +146,15 @@ class RecordWorkload final : public Workload {
 
   void on_black_out(bool calm) override {
     for (std::vector<Event>& history : histories_) {
-      for (Event& event : history) event.durable |= calm && event.end < world_.now() - 5s;
+      for (Event& event : history) {
+        event.durable |= calm && event.end > last_cut_ && event.end < world_.now() - 5s;
+      }
       history.push_back({{}, world_.now() + 1ns, world_.now() + 1ns, false, true, "power cut"});
     }
+    last_cut_ = world_.now() + 1ns;
   }
 
+  Time last_cut_;
   uint64_t salt_;
   std::vector<std::vector<Event>> histories_;
   std::map<size_t, Value> last_seen_;

@@ -137,6 +137,18 @@ TEST_F(Recovery, APowerCutAtAnyMomentOfAMkdirLeavesNoIntent) {
   EXPECT_THAT(must(first_.run(fsck(first_.client, {}))).faults, testing::IsEmpty());
 }
 
+TEST_F(Recovery, ACoordinatorThatWakesAfterItsSuccessorHasBegunIsDeposed) {
+  // The successor gathers the nodes, but they hear from it only after the first has woken.
+  cluster_.replace_frozen_coordinator(10s);
+  const uint64_t rebuilt = path_counts()["coordinator rebuilt its state"];
+  world_.run_until([&] { return path_counts()["coordinator rebuilt its state"] > rebuilt; }, 9s);
+  cluster_.pause(0, 15s);
+  const uint64_t deposed = path_counts()["coordinator deposed"];
+  idle(40s);
+  EXPECT_EQ(path_counts()["coordinator deposed"], deposed + 1);
+  must(cluster_.await_health(false));
+}
+
 TEST_F(Recovery, TheVolumeScrubsItselfOnSchedule) {
   store(first_, kRootInode, "f", noise(size_t{16} * kBlockSize));
   idle(2s);
