@@ -153,6 +153,9 @@ Task<Status> FileTraffic::check(Vfs& vfs, FileHandle& handle, uint64_t turn) {
 
 Task<Status> FileTraffic::verify(Vfs& vfs) {
   CO_LET(const auto handle, co_await open(vfs, file_));
+  if (!co_await vfs.try_lock(*handle, {LockRequest::Type::kExclusive, 1, true})) {
+    co_return invalid("a lock has outlived its mount");
+  }
   now_ = since_flush_;
   co_return co_await check(vfs, *handle, turns_);
 }

@@ -53,7 +53,13 @@ class FilesystemWorkload final : public Workload {
       crash(index);
     }
     User checker(world_, "checker");
-    TRY(checker.run(checker.connect()));
+    TRY(checker.run(checker.mount()));
+    TRY(check(checker));
+    return checker.run(checker.vfs.stop());
+  }
+
+ private:
+  Status check(User& checker) {
     TRY(checker.run(clean_up(checker.client)));
     TRY(checker.run(names_.verify(checker.vfs)));
     TRY(checker.run(file_.verify(checker.vfs)));
@@ -72,7 +78,6 @@ class FilesystemWorkload final : public Workload {
     return Ok{};
   }
 
- private:
   struct Made {
     InodeId top{};
     InodeId shared{};
