@@ -98,6 +98,8 @@ Task<Status> Vfs::rename(InodeId from, std::string name, InodeId to, std::string
     }
     if (target.entry && mode == RenameMode::kReplace) {
       CO_TRY(check_replaceable(*source.entry, *target.entry));
+      // The source was read in it. Whatever a later read finds, it must not be erased here.
+      if (InodeId{target.entry->inode()} == from) co_return posix(ENOTEMPTY);
       CO_LET(replaced, co_await unlink(operation, InodeId{target.entry->inode()}, *target.parent));
     }
     operation.touch(*source.parent);

@@ -152,6 +152,17 @@ TEST_F(Mounts, AMkdirEndsWhereverItsMountWasFrozen) {
   }
 }
 
+TEST_F(Mounts, RenamingAStaleNameOverItsOwnDirectoryLeavesTheDirectory) {
+  const InodeId outer = make(first_, kRootInode, "outer", S_IFDIR);
+  make(first_, outer, "inner", S_IFDIR);
+  must(second_.run(second_.vfs.rename(outer, "inner", kRootInode, "away", RenameMode::kReplace)));
+  const Status renamed =
+      first_.run(first_.vfs.rename(outer, "inner", kRootInode, "outer", RenameMode::kReplace));
+  ASSERT_FALSE(renamed);
+  EXPECT_EQ(errno_of(renamed.error()), ENOENT);
+  EXPECT_EQ(must(second_.run(second_.vfs.lookup(kRootInode, "outer"))).id, outer);
+}
+
 TEST_F(Mounts, ALockRangeCanBeSplit) {
   const InodeId file = store(first_, kRootInode, "f", "x");
   const auto handle = open(first_, file);

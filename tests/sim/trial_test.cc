@@ -82,7 +82,8 @@ TEST(Simulator, EverySeedRecovers) {
 // Any change of the code sends a seed down another path, so each fault has a scenario of its own
 // too.
 TEST(Simulator, SeedsThatOnceFailedPass) {
-  for (const uint64_t seed : {49, 383, 513, 877, 941, 2065, 11107, 12845, 13549, 13803, 14188})
+  for (const uint64_t seed :
+       {49, 383, 513, 877, 941, 2065, 11107, 12731, 12845, 13549, 13803, 14188})
     expect_pass(seed);
 }
 
