@@ -9,6 +9,7 @@ constexpr uint32_t kWriteSlots = 64;
 constexpr size_t kBucketsAtOnce = 16;
 constexpr Duration kRelayAfter = 3s;
 constexpr Duration kRelayFor = 10s;
+constexpr Duration kTimeToMakeRoom = 3s;
 
 Found found_in(Response response) {
   pb::Accessed& accessed = *response.reply.mutable_accessed();
@@ -123,12 +124,22 @@ Task<Result<Written>> Client::write(FileId file, uint64_t hash, pb::Write reques
   pb::Receipt& ticket = *request.mutable_receipt();
   ticket.set_client(outer.client());
   ticket.set_slot(slot);
-  ticket.set_sequence(++sequence_);
   outer.set_hash(hash);
   *outer.mutable_write() = std::move(request);
-  CO_LET(const Response response, co_await access(std::move(outer), std::move(parts)));
-  const pb::Accessed& accessed = response.reply.accessed();
-  co_return Written{accessed.growth(), BucketId{accessed.bucket()}};
+  // Journals can fill a small disk for a moment; the nodes shrink them once writing pauses.
+  for (const Time give_up = runtime_.now() + kTimeToMakeRoom;;) {
+    outer.mutable_write()->mutable_receipt()->set_sequence(++sequence_);
+    const auto response = co_await access(outer, parts);
+    if (response) {
+      if (!outer.write().use_reserve() && !parts.empty()) known_full_ = false;
+      const pb::Accessed& accessed = response->reply.accessed();
+      co_return Written{accessed.growth(), BucketId{accessed.bucket()}};
+    }
+    if (!response.is(Code::kNoSpace)) co_return response.error();
+    known_full_ |= runtime_.now() >= give_up;
+    if (known_full_) co_return response.error();
+    co_await runtime_.sleep(kTimeToMakeRoom / 10);
+  }
 }
 
 Task<Status> Client::sync(FileId file, std::set<BucketId> buckets) {

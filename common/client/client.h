@@ -85,6 +85,7 @@ class Client {
   std::array<uint32_t, kFileCount> adjusted_buckets_{};
   // Nodes that did not answer this client but may answer other nodes, and until when to assume so.
   std::map<uint32_t, Time> cut_off_;
+  bool known_full_ = false;
   uint64_t sequence_ = 0;
   std::vector<uint32_t> free_slots_;
   Signal slot_freed_;
