@@ -4,6 +4,7 @@
 #include "common/command/options.h"
 #include "fs/cli/commands.h"
 #include "fs/cli/mount_table.h"
+#include "fs/cli/plan.h"
 
 namespace lhrs {
 namespace {
@@ -121,6 +122,10 @@ class CommandLine {
         .add_option("PATH", path_, "A file on a mount")
         ->type_name("")
         ->required();
+    add_plan_options(add("plan", "Work out reliability, space and read time of a planned cluster",
+                         "--data 50T --nodes 24 --group-size 8 --target-mttf 1e6",
+                         [this] { return show_plan(plan_); }),
+                     plan_);
   }
 
   void add_maintenance() {
@@ -146,6 +151,7 @@ class CommandLine {
   UpOptions up_;
   MountOptions mount_options_;
   FsckOptions fsck_;
+  PlanOptions plan_;
   std::optional<Duration> timeout_;
   bool json_ = false;
   bool foreground_ = false;
