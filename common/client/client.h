@@ -38,6 +38,17 @@ struct Written {
   BucketId bucket{};
 };
 
+// What several writes have left to account for.
+struct Effects {
+  int64_t growth = 0;
+  std::set<BucketId> buckets;
+
+  void add(const Written& written) {
+    growth += written.growth;
+    buckets.insert(written.bucket);
+  }
+};
+
 // The LH*RS client. A call tries for the volume's I/O timeout before it fails with kUnavailable;
 // a write is applied once at most, however often it is sent.
 class Client {
@@ -46,6 +57,7 @@ class Client {
 
   Runtime& runtime() const { return runtime_; }
   Locator& locator() { return locator_; }
+  Caller& caller() { return caller_; }
   const pb::Settings& settings() const { return locator_.map().settings(); }
   Duration io_timeout() const {
     return timeout_.value_or(from_milliseconds(settings().io_timeout_ms()));

@@ -5,7 +5,7 @@
 namespace lhrs {
 
 uint32_t crc32c(ByteView bytes);
-uint64_t hash_bytes(std::string_view bytes);
+uint64_t hash_bytes(std::string_view bytes, uint64_t seed = 0);
 uint64_t hash_number(uint64_t number);
 
 // The xor of a hash of each page, so that a change of some pages needs only those. Trailing zeros

@@ -55,13 +55,29 @@ Bytes ReedSolomon::solve(uint32_t target, const std::vector<Share>& shares, size
   survivors.reserve(shares.size());
   for (const Share& share : shares) survivors.push_back(share.position);
   const std::vector<uint8_t> inverse = decoding_matrix(survivors);
-  Bytes out = Bytes::zeros(length);
+  std::vector<uint8_t> factors(shares.size());
+  std::vector<uint8_t*> sources;
+  size_t common = length;
   for (size_t row = 0; row < shares.size(); ++row) {
-    uint8_t factor = 0;
     for (uint32_t column = 0; column < group_size_; ++column) {
-      factor ^= gf_mul(inverse[row * group_size_ + column], coefficient(target, column));
+      factors[row] ^= gf_mul(inverse[row * group_size_ + column], coefficient(target, column));
     }
-    multiply_add(factor, shares[row].bytes.slice(0, length).span(), out.span());
+    sources.push_back(shares[row].bytes.data());
+    common = std::min(common, shares[row].bytes.size());
+  }
+  // One pass as far as all shares reach.
+  Bytes out = Bytes::uninitialized(length);
+  if (common > 0) {
+    const int count = static_cast<int>(shares.size());
+    std::vector<uint8_t> tables(kTableSize * count);
+    uint8_t* first = out.data();
+    ec_init_tables(count, 1, factors.data(), tables.data());
+    ec_encode_data(static_cast<int>(common), count, 1, tables.data(), sources.data(), &first);
+  }
+  const ByteSpan rest = out.span().subspan(common);
+  std::ranges::fill(rest, uint8_t{0});
+  for (size_t row = 0; row < shares.size(); ++row) {
+    multiply_add(factors[row], shares[row].bytes.slice(common, rest.size()).span(), rest);
   }
   return out;
 }

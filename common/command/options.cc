@@ -1,5 +1,7 @@
 #include "common/command/options.h"
 
+#include "common/base/bytes.h"
+
 namespace lhrs {
 namespace {
 
@@ -22,6 +24,13 @@ Result<uint64_t> parse_count(std::string_view text) {
   const uint64_t count = digits ? std::strtoul(std::string(text).c_str(), nullptr, 10) : 0;
   if (count == 0) return invalid(quote(text) + " is not a count; use a whole number from 1 on");
   return count;
+}
+
+Result<uint64_t> parse_rate(std::string_view text) {
+  if (text == "off") return UINT64_MAX;
+  LET(const uint64_t size, parse_size(text));
+  if (size < kKiB) return invalid("that rate is too low; use 1K or more, or off");
+  return size;
 }
 
 Result<uint64_t> parse_positive_size(std::string_view text) {
@@ -80,6 +89,12 @@ void add_settings(CLI::App& command, pb::Settings& settings) {
         settings.set_block_size(std::min<uint64_t>(value, UINT32_MAX));
       },
       "The largest record of a file; fixed (256K)");
+  add_parsed<uint64_t>(
+      command, "--background-rate", parse_rate,
+      [&settings](uint64_t value) { settings.set_background_rate(value); },
+      "What a node may copy each second for splits, merges, moves and rebuilds (off)")
+      ->type_name("SIZE|off")
+      ->group(group);
   time("--rebuild-after", &Settings::set_rebuild_after_ms,
        "How long a node may be away before it is rebuilt (60s)");
   time("--io-timeout", &Settings::set_io_timeout_ms,

@@ -22,6 +22,11 @@ std::vector<std::string> settings_flags(const pb::Settings& settings) {
   add("--rebuild-after", settings.rebuild_after_ms(), "ms");
   add("--io-timeout", settings.io_timeout_ms(), "ms");
   add("--scrub-every", settings.scrub_every_ms(), "ms");
+  if (settings.background_rate() == UINT64_MAX) {
+    flags.emplace_back("--background-rate=off");
+  } else {
+    add("--background-rate", settings.background_rate());
+  }
   if (!settings.code().empty()) flags.push_back("--code=" + settings.code());
   if (!settings.scheme().empty()) flags.push_back("--scheme=" + settings.scheme());
   return flags;
@@ -61,7 +66,7 @@ std::string to_hex(std::string_view bytes) {
 
 void tune_allocator() {
   mallopt(M_MMAP_THRESHOLD, static_cast<int>(8 * kMiB));
-  mallopt(M_TRIM_THRESHOLD, static_cast<int>(64 * kMiB));
+  mallopt(M_TRIM_THRESHOLD, static_cast<int>(192 * kMiB));
 }
 
 }  // namespace lhrs

@@ -23,27 +23,22 @@ class DiskFailure : public std::runtime_error {
   Kind kind_;
 };
 
-// Entries of the journal live for moments. Kept apart, they do not churn the index.
-enum class Table : uint8_t { kIndex, kJournal };
-
 class WriteBatch {
  public:
   enum class Action : uint8_t { kPut, kErase, kErasePrefix };
   struct Entry {
     Action action;
-    Table table;
     std::string key;
     Bytes value;
   };
 
-  void put(Table table, std::string key, Bytes value = {}) {
-    entries_.push_back({Action::kPut, table, std::move(key), std::move(value)});
+  void add(Entry entry) { entries_.push_back(std::move(entry)); }
+  void put(std::string key, Bytes value = {}) {
+    entries_.push_back({Action::kPut, std::move(key), std::move(value)});
   }
-  void erase(Table table, std::string key) {
-    entries_.push_back({Action::kErase, table, std::move(key), {}});
-  }
-  void erase_prefix(Table table, std::string prefix) {
-    entries_.push_back({Action::kErasePrefix, table, std::move(prefix), {}});
+  void erase(std::string key) { entries_.push_back({Action::kErase, std::move(key), {}}); }
+  void erase_prefix(std::string prefix) {
+    entries_.push_back({Action::kErasePrefix, std::move(prefix), {}});
   }
   const std::vector<Entry>& entries() const { return entries_; }
 
@@ -57,23 +52,31 @@ struct DiskSpace {
   uint64_t device = 0;  // equal for folders of one machine that share their space
 };
 
-// A daemon's folder: two ordered tables and some sparse files. A write survives the death of the
-// process at once, and a power cut after the matching sync. Any method may throw DiskFailure.
+// A daemon's folder: an ordered index, two logs and some sparse files. A write survives the death
+// of the process at once, and a power cut after the matching sync. Any method may throw
+// DiskFailure.
 class Disk {
  public:
-  // Returns false to stop. It must not write to the tables.
+  // Returns false to stop. It must not write.
   using Visitor = std::function<bool(std::string_view key, std::string_view value)>;
 
   virtual ~Disk() = default;
 
-  virtual std::optional<std::string> get(Table table, std::string_view key) = 0;
-  virtual void scan(Table table, std::string_view from, std::string_view to,
-                    const Visitor& visit) = 0;
+  virtual std::optional<std::string> get(std::string_view key) = 0;
+  virtual void scan(std::string_view from, std::string_view to, const Visitor& visit) = 0;
   // Atomic. A power cut keeps a prefix of the batches.
   virtual void write(const WriteBatch& batch) = 0;
-  virtual Task<> sync_tables() = 0;
+  virtual Task<> sync_index() = 0;
   // Gives the space of erased entries back.
-  virtual Task<> tidy_tables() = 0;
+  virtual Task<> tidy_index() = 0;
+
+  // `log` is 0 or 1. Zeros, or what was written there earlier, may follow the last write. A power
+  // cut keeps any part of what was not synced.
+  virtual Bytes read_log(uint32_t log) = 0;
+  virtual void write_log(uint32_t log, uint64_t offset, ByteView bytes) = 0;
+  virtual Task<> sync_log(uint32_t log) = 0;
+  // Gives back the space from `size` on.
+  virtual void shrink_log(uint32_t log, uint64_t size) = 0;
 
   // What is missing or unreadable reads as zeros, for the caller's checksum to catch.
   virtual void read_file(const std::string& name, uint64_t offset, ByteSpan out) = 0;
@@ -83,12 +86,13 @@ class Disk {
   virtual void punch_file(const std::string& name, uint64_t offset, uint64_t length) = 0;
   virtual void remove_file(const std::string& name) = 0;
   virtual std::vector<std::string> list_files() = 0;
+  // One at a time.
   virtual Task<> sync_files() = 0;
 
   virtual DiskSpace space() = 0;
 
-  void scan_prefix(Table table, const std::string& prefix, const Visitor& visit) {
-    scan(table, prefix, prefix_end(prefix), visit);
+  void scan_prefix(const std::string& prefix, const Visitor& visit) {
+    scan(prefix, prefix_end(prefix), visit);
   }
 };
 

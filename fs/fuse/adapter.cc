@@ -34,6 +34,7 @@ Adapter& adapter_of(fuse_req_t raw) { return *static_cast<Adapter*>(fuse_req_use
 template <auto handler, Interrupt interrupt, class... Arguments>
 void Adapter::dispatch(fuse_req_t raw, Arguments... arguments) {
   Adapter& self = adapter_of(raw);
+  self.vfs_.note_use();
   const auto request = std::make_shared<Request>(raw, self.vfs_.client(), self.tasks_, interrupt);
   self.tasks_.spawn(self.conclude(
       request, (self.*handler)(*request, copy_of(std::move(arguments))...), interrupt));

@@ -6,9 +6,10 @@
 namespace lhrs {
 namespace {
 
-std::optional<pb::Timestamp> time_to_set(bool wanted, bool now, timespec given, int64_t wall_time) {
+std::optional<pb::Timestamp> time_to_set(bool wanted, bool now, timespec given,
+                                         const pb::Timestamp& current) {
   if (!wanted) return std::nullopt;
-  if (now) return timestamp_of(wall_time);
+  if (now) return current;
   pb::Timestamp time;
   time.set_seconds(given.tv_sec);
   time.set_nanoseconds(given.tv_nsec);
@@ -54,7 +55,7 @@ Task<Status> Adapter::setattr(Request& request, InodeId id, struct stat values, 
   if (has(FUSE_SET_ATTR_UID)) changes.uid = values.st_uid;
   if (has(FUSE_SET_ATTR_GID)) changes.gid = values.st_gid;
   if (has(FUSE_SET_ATTR_SIZE)) changes.size = values.st_size;
-  const int64_t now = runtime_.wall_time();
+  const pb::Timestamp now = vfs_.now();
   changes.atime =
       time_to_set(has(FUSE_SET_ATTR_ATIME), has(FUSE_SET_ATTR_ATIME_NOW), values.st_atim, now);
   changes.mtime =

@@ -77,9 +77,13 @@ Task<Result<Inode>> Vfs::attributes(InodeId id) {
 
 Task<Result<Inode>> Vfs::set_attributes(InodeId id, AttributeChanges changes) {
   const auto file = files_.find(id);
+  if (changes.atime) access_clock_.forget(id);
+  const bool only_times =
+      changes.mtime && !changes.size && !changes.mode && !changes.uid && !changes.gid;
+  const bool carried = file && only_times && file->carry_times(*changes.mtime, changes.atime);
   // Buffered writes came first, and must not overrule the new size or time later.
   if (file && (changes.size || changes.mtime)) CO_TRY(co_await file->flush());
-  if (file && changes.atime) file->forget_access_time();
+  if (carried) co_return co_await attributes(id);
   Inode result{id, {}, client_.runtime().now()};
   CO_TRY(co_await catalog_.run([&](Operation& operation) -> Task<Status> {
     if (file) CO_TRY(file->usable());

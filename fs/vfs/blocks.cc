@@ -75,8 +75,11 @@ Task<Result<std::map<uint64_t, Blocks::Stored>>> Blocks::list(uint64_t first, ui
   co_return blocks;
 }
 
-Task<Status> Blocks::change(BlockChange change, BlockEffects& effects) const {
-  pb::Change message;
+Task<Status> Blocks::change(BlockChange change, Effects& effects, bool sync) const {
+  pb::Write request;
+  request.set_use_reserve(change.bytes.empty());
+  request.set_sync(sync);
+  pb::Change& message = *request.add_changes();
   message.set_kind(change.bytes.empty() ? pb::Change::ZERO : pb::Change::UPDATE);
   *message.mutable_key() = to_message(block_key(id_, change.block));
   message.set_tag(generation_);
@@ -89,18 +92,30 @@ Task<Status> Blocks::change(BlockChange change, BlockEffects& effects) const {
     cut.set_tag(truncation.generation());
     cut.set_length(kept);
   }
-  return send(std::move(message), std::move(change.bytes), effects);
+  const uint64_t hash = message.key().hash();
+  CO_LET(const Written written, co_await client_.write(FileId::kBlocks, hash, std::move(request),
+                                                       {std::move(change.bytes)}));
+  effects.add(written);
+  co_return Ok{};
 }
 
-Task<Status> Blocks::send(pb::Change change, Bytes bytes, BlockEffects& effects) const {
-  const uint64_t hash = change.key().hash();
+// The blocks seem to share a bucket.
+Task<Status> Blocks::erase(std::vector<uint64_t> blocks, Effects& effects) const {
   pb::Write request;
-  request.set_use_reserve(bytes.empty());
-  *request.add_changes() = std::move(change);
-  CO_LET(const Written written,
-         co_await client_.write(FileId::kBlocks, hash, std::move(request), {std::move(bytes)}));
-  effects.growth += written.growth;
-  effects.buckets.insert(written.bucket);
+  request.set_use_reserve(true);
+  for (const uint64_t block : blocks) {
+    pb::Change& change = *request.add_changes();
+    change.set_kind(pb::Change::ERASE);
+    *change.mutable_key() = to_message(block_key(id_, block));
+  }
+  const auto written = co_await client_.write(FileId::kBlocks, block_key(id_, blocks.front()).hash,
+                                              std::move(request), Parts(blocks.size()));
+  if (written.is(Code::kConflict) && blocks.size() > 1) {
+    for (const uint64_t block : blocks) CO_TRY(co_await erase({block}, effects));
+    co_return Ok{};
+  }
+  CO_TRY(written);
+  effects.add(*written);
   co_return Ok{};
 }
 
@@ -113,19 +128,24 @@ Task<Result<int64_t>> Blocks::reap(bool everything) const {
   if (reach_ > 1) {
     CO_LET(blocks, co_await list(first, reach_));
   }
-  BlockEffects effects;
+  Effects effects;
   for (auto next = blocks.begin(); next != blocks.end();) {
     std::vector<Task<Status>> changes;
+    std::map<BucketId, std::vector<uint64_t>> doomed;
     for (; next != blocks.end() && changes.size() < 16 * kBlocksAtOnce; ++next) {
-      if (everything) {
-        pb::Change erase;
-        erase.set_kind(pb::Change::ERASE);
-        *erase.mutable_key() = to_message(block_key(id_, next->first));
-        changes.push_back(send(std::move(erase), {}, effects));
-      } else if (next->second.stale) {
-        changes.push_back(change({next->first}, effects));
+      if (!everything) {
+        if (next->second.stale) changes.push_back(change({next->first}, effects));
+        continue;
+      }
+      const BucketId bucket =
+          client_.image(FileId::kBlocks).address(block_key(id_, next->first).hash);
+      doomed[bucket].push_back(next->first);
+      if (doomed[bucket].size() * block_size() >=
+          kBlocksAtOnce / 2 * std::min<uint64_t>(block_size(), 256 * kKiB)) {
+        changes.push_back(erase(std::move(doomed.extract(bucket).mapped()), effects));
       }
     }
+    for (auto& [bucket, rest] : doomed) changes.push_back(erase(std::move(rest), effects));
     CO_TRY(co_await all_ok(client_.runtime(), std::move(changes), kBlocksAtOnce / 2));
   }
   // All buckets, for what another mount has reaped must be on disk as well.

@@ -12,12 +12,6 @@ struct BlockChange {
   uint32_t cleared = 0;
 };
 
-// What changing blocks has left to account for.
-struct BlockEffects {
-  int64_t growth = 0;
-  std::set<BucketId> buckets;
-};
-
 // The block records of one file, as of one state of its inode. A block carries the truncation
 // generation in which it was last written, and later truncations hide its end until it is reaped.
 class Blocks {
@@ -40,14 +34,14 @@ class Blocks {
   // Its cost follows the blocks that exist, not the width of the range.
   Task<Result<std::map<uint64_t, Stored>>> list(uint64_t first, uint64_t end) const;
 
-  Task<Status> change(BlockChange change, BlockEffects& effects) const;
+  Task<Status> change(BlockChange change, Effects& effects, bool sync = false) const;
   // Removes what truncations have cut off, or everything. It is on disk afterwards.
   Task<Result<int64_t>> reap(bool everything) const;
   // Whoever wrote the blocks.
   Task<Status> sync() const;
 
  private:
-  Task<Status> send(pb::Change change, Bytes bytes, BlockEffects& effects) const;
+  Task<Status> erase(std::vector<uint64_t> blocks, Effects& effects) const;
 
   Client& client_;
   InodeId id_;

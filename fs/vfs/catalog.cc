@@ -15,6 +15,12 @@ uint64_t revision_of(const Version& version) {
   return version.content ? version.content->tag() : 0;
 }
 
+bool same_reads(const Transaction& a, const Transaction& b) {
+  return std::ranges::equal(a.items, b.items, [](const auto& x, const auto& y) {
+    return x.first == y.first && x.second.read.stored == y.second.read.stored;
+  });
+}
+
 Result<Inode> inode_in(const Version& version, Time as_of) {
   if (!version.content) return posix(ESTALE);
   LET(pb::Inode data, value_of<pb::Inode>(version));
@@ -137,6 +143,13 @@ Task<Result<std::vector<DirectoryEntry>>> Catalog::list(InodeId directory, std::
   co_return entries;
 }
 
+std::optional<Inode> Catalog::cached_inode(InodeId id) {
+  const Cached* cached = find(inode_key(id).name);
+  if (cached == nullptr) return std::nullopt;
+  auto inode = inode_in(cached->version, cached->as_of);
+  return inode ? std::optional(std::move(*inode)) : std::nullopt;
+}
+
 std::optional<Inode> Catalog::cached_child(InodeId directory, const DirectoryEntry& entry) {
   const Cached* named = find(entry_key(directory, entry.name).name, kCacheTime);
   if (named == nullptr || revision_of(named->version) != raw(entry.inode)) return std::nullopt;
@@ -150,12 +163,18 @@ Task<Status> Catalog::run(Body body) {
   Runtime& runtime = client_.runtime();
   const Time deadline = runtime.now() + client_.io_timeout();
   Backoff backoff(runtime, 100us, 50ms);
+  Transaction last;
   for (bool first = true;; first = false) {
     Operation operation(*this, first);
     Status status = co_await body(operation);
     if (!status || !operation.seal()) {
-      if (operation.guessed_ && (status || status.is(Code::kPosix))) continue;
-      co_return status;
+      if (!status && !status.is(Code::kPosix)) co_return status;
+      // Without a commit, only reading the same twice shows that the records were so at one moment.
+      const bool proven = status || operation.transaction_.items.size() < 2 ||
+                          same_reads(last, operation.transaction_);
+      if (!operation.guessed_ && (proven || runtime.now() >= deadline)) co_return status;
+      last = std::move(operation.transaction_);
+      continue;
     }
     const Time sent = runtime.now();
     status = co_await transactor_.commit(operation.transaction_);

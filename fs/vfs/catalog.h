@@ -9,6 +9,7 @@ namespace lhrs {
 
 // How long names and attributes may lag behind other mounts.
 inline constexpr Duration kCacheTime = 1s;
+inline constexpr Duration kTimeTick = 10ms;
 
 struct Inode {
   InodeId id{};
@@ -33,7 +34,10 @@ class Catalog {
 
   Client& client() const { return client_; }
   Transactor& transactor() { return transactor_; }
-  pb::Timestamp now() const { return timestamp_of(client_.runtime().wall_time()); }
+  // In ticks, as on a local disk, so that changes within one need not rewrite an inode.
+  pb::Timestamp now() const {
+    return timestamp_of(client_.runtime().wall_time() / kTimeTick.count() * kTimeTick.count());
+  }
 
   Task<Result<Inode>> inode(InodeId id, Freshness freshness);
   Task<Result<Version>> get(Key key, bool durable = false);
@@ -41,6 +45,7 @@ class Catalog {
   Task<Result<Inode>> lookup(InodeId directory, std::string name);
   // Entries whose keys are from `from` on; `from` is left at the next page, or empty at the end.
   Task<Result<std::vector<DirectoryEntry>>> list(InodeId directory, std::string& from);
+  std::optional<Inode> cached_inode(InodeId id);
   // The entry's inode, if the cache has both, and recently.
   std::optional<Inode> cached_child(InodeId directory, const DirectoryEntry& entry);
 

@@ -36,6 +36,19 @@ void Extents::add(const Extents& later, uint64_t from, uint64_t to) {
   }
 }
 
+Extents Extents::take_from(uint64_t offset) {
+  Extents rest;
+  for (auto next = first_ending_after(offset); next != extents_.end();) {
+    const auto [start, bytes] = *next;
+    next = extents_.erase(next);
+    const uint64_t kept = offset - std::min(offset, start);
+    if (kept > 0) extents_[start] = bytes.slice(0, kept);
+    rest.add(start + kept, bytes.slice(kept));
+  }
+  weight_ -= std::min(weight_, rest.weight_);
+  return rest;
+}
+
 uint64_t Extents::end() const { return empty() ? 0 : end_of(*extents_.rbegin()); }
 
 bool Extents::touches(uint64_t from, uint64_t to) const {

@@ -14,6 +14,8 @@ class Extents {
   void add(const Extents& later, uint64_t from = 0, uint64_t to = UINT64_MAX);
 
   bool empty() const { return extents_.empty(); }
+  // Gives away all from the offset on.
+  Extents take_from(uint64_t offset);
   uint64_t end() const;
   // An estimate of the memory that is held, with what later writes have covered.
   uint64_t weight() const { return weight_; }

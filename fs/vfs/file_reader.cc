@@ -39,19 +39,32 @@ class FileReader::Fetch {
   Scope task_;
 };
 
+void FileReader::expect(const pb::Inode& inode) {
+  FileTable& table = file_.table();
+  const Blocks blocks(table.catalog.client(), file_.id(), inode);
+  if (!read_ahead_ || inode.size() == 0 || inode.size() > blocks.block_size() / 2 ||
+      table.blocks_read_ahead >= FileTable::kMostReadAhead)
+    return;
+  data_version_ = inode.data_version();
+  ahead_[0] = std::make_shared<Fetch>(table, blocks, 0);
+}
+
 void FileReader::plan_ahead(const pb::Inode& inode, uint64_t offset, uint64_t end) {
   FileTable& table = file_.table();
   const Blocks blocks(table.catalog.client(), file_.id(), inode);
   const uint32_t block_size = blocks.block_size();
   const bool follows = std::exchange(next_offset_, end) == offset;
   streak_bytes_ = follows ? streak_bytes_ + end - offset : 0;
-  if (std::exchange(data_version_, inode.data_version()) != inode.data_version() || !follows)
+  if (std::exchange(data_version_, inode.data_version()) != inode.data_version() || !follows ||
+      !inode.writers().empty())
     ahead_.clear();
   std::erase_if(ahead_, [&](const auto& entry) {
     return entry.first < offset / block_size || entry.second->failed();
   });
   // A short first read may be all that the program wants.
-  if (!read_ahead_ || streak_bytes_ < block_size / 8 || end >= inode.size()) return;
+  if (!read_ahead_ || streak_bytes_ < block_size / 8 || end >= inode.size() ||
+      !inode.writers().empty())
+    return;
   const uint64_t window = std::min(2 * streak_bytes_, kMostBlocksAhead * block_size);
   const uint64_t last = divide_up(std::min(inode.size(), end + window), block_size);
   for (uint64_t block = offset / block_size; block < last; ++block) {
@@ -93,6 +106,7 @@ Task<Result<Parts>> FileReader::read(uint64_t offset, uint64_t length) {
     reads.push_back(read_piece(blocks, fetch == ahead_.end() ? nullptr : fetch->second, at,
                                piece_end(at) - at));
   }
+  if (end == seen.size()) ahead_.clear();
   Parts parts;
   uint64_t at = offset;
   for (Result<Bytes>& piece :

@@ -9,6 +9,8 @@ class FileReader {
  public:
   FileReader(OpenFile& file, bool read_ahead) : file_(file), read_ahead_(read_ahead) {}
 
+  // Starts to fetch a small file, which counts only if its inode proves to be still the same.
+  void expect(const pb::Inode& inode);
   // Shorter than asked only at the end of the file.
   Task<Result<Parts>> read(uint64_t offset, uint64_t length);
   // The first offset from this one on that has data, or that has none. ENXIO past the end.

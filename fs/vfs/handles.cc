@@ -8,11 +8,9 @@ namespace {
 
 constexpr size_t kMostToldStale = 64;
 
-std::unique_ptr<FileHandle> make_handle(std::shared_ptr<OpenFile> file, const Inode& inode,
-                                        int flags) {
+std::unique_ptr<FileHandle> make_handle(std::shared_ptr<OpenFile> file, int flags) {
   auto handle = std::make_unique<FileHandle>(std::move(file), (flags & O_DIRECT) == 0);
   handle->keeps_access_time = (flags & O_NOATIME) != 0;
-  handle->mode = inode.data.mode();
   handle->flags = flags;
   return handle;
 }
@@ -26,7 +24,13 @@ Status report_losses(const FileHandle& handle, Status own) {
 Task<Result<std::unique_ptr<FileHandle>>> Vfs::open(InodeId id, int flags, uint32_t pid) {
   const bool was_open = files_.files.contains(id);
   // Listed in the lease from before it is seen to have a name, so that nobody deletes it.
-  auto file = files_.open(id);
+  auto handle = make_handle(files_.open(id), flags);
+  const auto known = catalog_.cached_inode(id);
+  const auto held = held_.find(id);
+  if (known && (flags & O_ACCMODE) == O_RDONLY &&
+      (held == held_.end() || held->second.cached_version != known->data.data_version())) {
+    handle->reader.expect(known->data);
+  }
   CO_LET(const Inode inode, co_await catalog_.inode(id, Catalog::Freshness::kNow));
   // The kernel looks a name up again only once, so the second answer must do.
   const bool again = std::erase(told_stale_, pid) > 0;
@@ -35,7 +39,7 @@ Task<Result<std::unique_ptr<FileHandle>>> Vfs::open(InodeId id, int flags, uint3
     told_stale_.push_back(pid);
     co_return posix(ESTALE);
   }
-  auto handle = make_handle(std::move(file), inode, flags);
+  handle->mode = inode.data.mode();
   handle->changed = changed(inode);
   co_return handle;
 }
@@ -44,18 +48,18 @@ std::unique_ptr<FileHandle> Vfs::open_new(const Inode& inode, int flags) {
   changed(inode);
   auto file = files_.open(inode.id);
   file->set_own_version(inode.data.data_version());
-  return make_handle(std::move(file), inode, flags);
+  auto handle = make_handle(std::move(file), flags);
+  handle->mode = inode.data.mode();
+  return handle;
 }
 
 Task<Result<Parts>> Vfs::read(FileHandle& handle, uint64_t offset, uint64_t length) {
   CO_LET(Parts parts, co_await handle.reader.read(offset, length));
-  if (!handle.keeps_access_time && access_times_ != AccessTimes::kNever) {
-    const auto inode = co_await catalog_.inode(handle.file->id(), Catalog::Freshness::kAny);
-    if (inode && !handle.file->has_access_time() && access_time_due(inode->data)) {
-      files_.tasks.spawn(update_access_time(inode->id, handle.file));
-      // Once a handle, or a file that is being written would cost a write for every read.
-      handle.keeps_access_time = access_times_ == AccessTimes::kRelative;
-    }
+  if (!handle.keeps_access_time) {
+    const auto inode = catalog_.cached_inode(handle.file->id());
+    // Once a handle, or a file that is being written would cost a write for every read.
+    if (inode && access_clock_.note_read(*inode))
+      handle.keeps_access_time = access_clock_.rule() == AccessTimes::kRelative;
   }
   co_return parts;
 }
@@ -87,6 +91,7 @@ Task<Status> Vfs::sync(FileHandle& handle) {
 }
 
 Task<> Vfs::release(FileHandle& handle) {
+  co_await handle.file->stop_overwriting();
   const auto owners = handle.file->lock_owners;
   for (const auto& [owner, through] : owners) {
     if (through != &handle) continue;

@@ -10,6 +10,9 @@ namespace {
 // A later search finds those that do not fit.
 constexpr size_t kMostChores = 65536;
 constexpr size_t kChoresAtOnce = 16;
+constexpr Duration kInUseFor = 20ms;
+// While programs use the mount, it rests so many times as long as it has worked.
+constexpr int kJanitorRest = 15;
 
 }  // namespace
 
@@ -75,6 +78,7 @@ Task<Status> Janitor::search() {
 }
 
 Task<> Janitor::keep_working() {
+  Runtime& runtime = client_.runtime();
   for (;;) {
     co_await watch_.looked().wait();
     std::vector<InodeId> due;
@@ -82,12 +86,21 @@ Task<> Janitor::keep_working() {
       if (!chore.orphan || use_of(id, chore) == MountWatch::Use::kClosed) due.push_back(id);
     }
     while (!due.empty()) {
+      const size_t count = yields() ? kChoresAtOnce / 2 : 4 * kChoresAtOnce;
+      const Time start = runtime.now();
       std::vector<Task<Status>> batch;
-      for (; !due.empty() && batch.size() < 16 * kChoresAtOnce; due.pop_back())
+      for (; !due.empty() && batch.size() < count; due.pop_back())
         batch.push_back(work_on(due.back()));
-      std::ignore = co_await all_ok(client_.runtime(), std::move(batch), kChoresAtOnce);
+      std::ignore = co_await all_ok(runtime, std::move(batch), kChoresAtOnce);
+      const Time rested =
+          runtime.now() + std::min<Duration>(kJanitorRest * (runtime.now() - start), 1s);
+      while (yields() && runtime.now() < rested) co_await runtime.sleep(kInUseFor);
     }
   }
+}
+
+bool Janitor::yields() const {
+  return client_.runtime().now() < files_.used_at + kInUseFor && chores_.size() < kMostChores / 4;
 }
 
 Task<Status> Janitor::work_on(InodeId id) {

@@ -32,6 +32,7 @@ class Janitor {
   Task<> keep_searching(Duration every);
   Task<Status> search();
   Task<> keep_working();
+  bool yields() const;
   Task<Status> work_on(InodeId id);
   Task<Status> reap_truncations(Inode inode);
   Task<Status> delete_orphan(InodeId id, pb::Inode inode);

@@ -32,7 +32,8 @@ std::string_view entry_name(const Key& key) {
 }
 
 Key block_key(InodeId id, uint64_t block) {
-  Key key{hash_number(raw(id)) + block, {}};
+  // Unlike a sum, this puts each aligned run of blocks into the buckets of one group.
+  Key key{hash_number(raw(id)) ^ block, {}};
   append_number(key.name, raw(id));
   append_number(key.name, block);
   return key;
@@ -44,6 +45,11 @@ pb::Timestamp timestamp_of(int64_t nanoseconds) {
   time.set_seconds(seconds.count());
   time.set_nanoseconds((Duration(nanoseconds) - seconds).count());
   return time;
+}
+
+void remove_writer(pb::Inode& inode, uint64_t mount) {
+  const auto found = std::ranges::find(inode.writers(), mount);
+  if (found != inode.writers().end()) inode.mutable_writers()->erase(found);
 }
 
 int errno_of(const Error& error) {

@@ -58,6 +58,12 @@ inline bool earlier(const pb::Timestamp& a, const pb::Timestamp& b) {
   return std::pair(a.seconds(), a.nanoseconds()) < std::pair(b.seconds(), b.nanoseconds());
 }
 
+inline bool same_time(const pb::Timestamp& a, const pb::Timestamp& b) {
+  return !earlier(a, b) && !earlier(b, a);
+}
+
+void remove_writer(pb::Inode& inode, uint64_t mount);
+
 // An absent record gives an empty message.
 template <class Message>
 Result<Message> value_of(const Version& version) {

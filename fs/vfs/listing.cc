@@ -16,8 +16,7 @@ Task<Status> Vfs::list(DirectoryHandle& handle, uint64_t offset) {
       CO_LET(const Inode directory, co_await attributes(handle.id));
       if (offset == 0) handle.entries.push_back({".", handle.id, S_IFDIR});
       handle.entries.push_back({"..", InodeId{directory.data.parent()}, S_IFDIR});
-      if (access_time_due(directory.data))
-        files_.tasks.spawn(update_access_time(handle.id, nullptr));
+      if (const auto stored = catalog_.cached_inode(handle.id)) access_clock_.note_read(*stored);
     }
     handle.next_page = key_of(Kind::kEntry, handle.id).name;
     append_number(handle.next_page, offset + 1);

@@ -121,16 +121,17 @@ Task<Status> MountWatch::revoke(uint64_t mount, uint64_t renewals) {
   CO_LET(const Version taken, co_await catalog_.get(mount_key(Kind::kSerials, mount)));
   CO_LET(const pb::Serials serials, value_of<pb::Serials>(taken));
   for (const uint64_t first : serials.firsts()) {
-    CO_TRY(co_await sweep(make_inode_id(first, 0), make_inode_id(first + kSerialsPerRange, 0)));
+    CO_TRY(
+        co_await sweep(mount, make_inode_id(first, 0), make_inode_id(first + kSerialsPerRange, 0)));
   }
   for (const uint64_t id : lease.open_inodes())
-    CO_TRY(co_await sweep(InodeId{id}, InodeId{id + 1}));
+    CO_TRY(co_await sweep(mount, InodeId{id}, InodeId{id + 1}));
   CO_TRY(co_await catalog_.transactor().sync());
   co_return co_await forget_mount(catalog_, mount);
 }
 
 // A power cut can keep blocks and lose the inode, or the reach, that was written before them.
-Task<Status> MountWatch::sweep(InodeId first, InodeId end) {
+Task<Status> MountWatch::sweep(uint64_t mount, InodeId first, InodeId end) {
   std::map<InodeId, uint64_t> reaches;
   pb::Read request;
   request.set_length(0);
@@ -147,6 +148,7 @@ Task<Status> MountWatch::sweep(InodeId first, InodeId end) {
     const Status raised = co_await catalog_.run([&](Operation& operation) -> Task<Status> {
       CO_LET(pb::Inode * inode, co_await operation.inode(id));
       if (reach > 1) inode->set_reach(std::max(inode->reach(), reach));
+      remove_writer(*inode, mount);
       operation.transaction().use_reserve = true;
       co_return Ok{};
     });

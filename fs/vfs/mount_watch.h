@@ -41,7 +41,7 @@ class MountWatch {
   void note(Watched& watched, pb::MountLease lease, Duration passed) const;
   Task<> bury(uint64_t mount, uint64_t renewals);
   Task<Status> revoke(uint64_t mount, uint64_t renewals);
-  Task<Status> sweep(InodeId first, InodeId end);
+  Task<Status> sweep(uint64_t mount, InodeId first, InodeId end);
 
   Catalog& catalog_;
   Client& client_;

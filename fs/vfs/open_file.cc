@@ -9,6 +9,7 @@ namespace {
 
 constexpr Duration kSendAfter = 700ms;
 constexpr uint64_t kBlocksWorthSending = 16;
+constexpr int kMostWriters = 16;
 
 // Ahead of a growing file, so that it seldom needs a round trip of its own.
 uint64_t reach_for(uint64_t blocks) {
@@ -64,10 +65,19 @@ void OpenFile::weigh() {
 void OpenFile::overlay(pb::Inode& inode) const {
   inode.set_size(std::max({inode.size(), dirty_.end(), sending_.end()}));
   inode.set_allocated(inode.allocated() + weight_);
-  if (atime_) *inode.mutable_atime() = *atime_;
-  if (!mtime_) return;
-  *inode.mutable_mtime() = *mtime_;
-  if (earlier(inode.ctime(), *mtime_)) *inode.mutable_ctime() = *mtime_;
+  if (times_) times_->apply(inode);
+}
+
+void OpenFile::Times::apply(pb::Inode& inode) const {
+  *inode.mutable_mtime() = mtime;
+  if (atime) *inode.mutable_atime() = *atime;
+  if (earlier(inode.ctime(), ctime)) *inode.mutable_ctime() = ctime;
+}
+
+bool OpenFile::carry_times(const pb::Timestamp& mtime, const std::optional<pb::Timestamp>& atime) {
+  if (dirty_.empty() || !sending_lock_.idle()) return false;
+  times_ = {catalog_.now(), mtime, atime};
+  return true;
 }
 
 Extents OpenFile::unsent(uint64_t from, uint64_t to) const {
@@ -81,7 +91,7 @@ Task<Status> OpenFile::await_room() {
   const uint64_t most = FileTable::kMostDirty * client_.settings().block_size();
   const Time deadline = client_.runtime().now() + client_.io_timeout();
   // One file that cannot be sent must leave room for the others.
-  while (!out_of_space_ && (table_.dirty_weight >= most || weight_ >= most / 4)) {
+  while (!out_of_space_ && (table_.dirty_weight >= most || dirty_.weight() >= most / 4)) {
     if (client_.runtime().now() >= deadline) co_return unavailable("earlier writes cannot be sent");
     co_await table_.changed.wait(deadline);
   }
@@ -93,7 +103,7 @@ Status OpenFile::write(uint64_t offset, Bytes bytes) {
   if (offset + bytes.size() > kLargestFile) return posix(EFBIG);
   if (out_of_space_) return posix(ENOSPC);
   dirty_.add(offset, std::move(bytes));
-  mtime_ = catalog_.now();
+  times_ = {catalog_.now(), catalog_.now(), times_ ? times_->atime : std::nullopt};
   weigh();
   if (!std::exchange(timer_runs_, true)) table_.tasks.spawn(keep_sending(shared_from_this()));
   return Ok{};
@@ -130,9 +140,18 @@ Task<Status> OpenFile::send(Purpose purpose) {
   CO_TRY(usable());
   if (dirty_.empty()) co_return Ok{};
   sending_ = std::exchange(dirty_, {});
-  const Status stored =
-      co_await store({sending_.changes(client_.settings().block_size()), sending_.end(),
-                      mtime_.value_or(catalog_.now()), std::nullopt, purpose == Purpose::kSync});
+  const uint32_t block_size = client_.settings().block_size();
+  if (purpose == Purpose::kBackground && sending_.weight() >= kBlocksWorthSending * block_size) {
+    // The writer is likely to complete the last stripe.
+    const uint64_t last_stripe =
+        round_down(sending_.end(), uint64_t{block_size} * client_.settings().group_size());
+    if (sending_.touches(0, last_stripe)) dirty_ = sending_.take_from(last_stripe);
+  }
+  const Times times = times_.value_or(Times{catalog_.now()});
+  if (times_) times_->atime.reset();
+  weigh();
+  const Status stored = co_await store({sending_.changes(block_size), sending_.end(), times,
+                                        std::nullopt, purpose == Purpose::kSync});
   const bool may_pass = stored.is(Code::kUnavailable) || stored.is(Code::kNoSpace);
   const bool keep = may_pass && purpose == Purpose::kBackground && !revoked_;
   out_of_space_ = keep && stored.is(Code::kNoSpace);
@@ -146,7 +165,7 @@ Task<Status> OpenFile::send(Purpose purpose) {
     last_loss_ = stored.error();
   }
   sending_ = {};
-  if (dirty_.empty()) mtime_.reset();
+  if (dirty_.empty()) times_.reset();
   weigh();
   co_return stored;
 }
@@ -156,13 +175,12 @@ Task<Status> OpenFile::store(Update update) {
   for (;;) {
     CO_LET(const pb::Inode inode, co_await inode_for(update));
     if (update.generation && *update.generation != inode.generation()) co_return Ok{};
-    const Blocks blocks(client_, id_, inode);
-    std::vector<Task<Status>> changes;
-    changes.reserve(update.changes.size());
-    for (const BlockChange& change : update.changes)
-      changes.push_back(change_block(blocks, change));
-    failure_.reset();
-    CO_TRY(co_await all_ok(runtime, std::move(changes), kBlocksAtOnce));
+    if (only_overwrites(inode, update)) {
+      CO_LET(const bool done, co_await overwrite(inode, update));
+      if (done) co_return Ok{};
+    } else {
+      CO_TRY(co_await write_blocks(inode, update, false));
+    }
     std::vector<Task<Result<bool>>> steps;
     steps.push_back(publish(update, inode.generation()));
     if (update.sync) steps.push_back(sync_written_blocks());
@@ -194,11 +212,71 @@ Task<Result<pb::Inode>> OpenFile::inode_for(const Update& update) {
   co_return std::move(inode.data);
 }
 
-Task<Status> OpenFile::change_block(const Blocks& blocks, BlockChange change) {
+Task<Status> OpenFile::write_blocks(const pb::Inode& inode, const Update& update, bool sync) {
+  const Blocks blocks(client_, id_, inode);
+  StripeWriter::Job whole{FileId::kBlocks, inode.generation(), {}, [this] {
+                            return failure_ ? Status(*failure_) : usable();
+                          }};
+  std::vector<Task<Status>> changes;
+  for (const BlockChange& change : update.changes) {
+    if (change.bytes.size() == blocks.block_size() && !sync) {
+      whole.records.push_back({block_key(id_, change.block), change.bytes});
+    } else {
+      changes.push_back(change_block(blocks, change, sync));
+    }
+  }
+  if (!whole.records.empty()) changes.push_back(table_.stripes.write(std::move(whole), effects_));
+  failure_.reset();
+  co_return co_await all_ok(client_.runtime(), std::move(changes), kBlocksAtOnce);
+}
+
+bool OpenFile::only_overwrites(const pb::Inode& inode, const Update& update) const {
+  return update.sync && overwriting_ &&
+         update.changes.size() < client_.settings().group_size() + kBlocksAtOnce &&
+         update.size <= inode.size() && !update.times.atime &&
+         same_time(update.times.mtime, inode.mtime()) &&
+         !earlier(inode.ctime(), update.times.ctime) && effects_.buckets.empty() &&
+         effects_.growth == 0 && std::ranges::count(inode.writers(), client_.id()) > 0;
+}
+
+Task<Result<bool>> OpenFile::overwrite(const pb::Inode& inode, const Update& update) {
+  // A truncation that this read misses began after the write did, and so may come after it.
+  pb::Inode current;
+  const auto look = [&]() -> Task<Status> {
+    CO_LET(Inode found, co_await catalog_.inode(id_, Catalog::Freshness::kNow));
+    current = std::move(found.data);
+    co_return Ok{};
+  };
+  std::vector<Task<Status>> steps;
+  steps.push_back(write_blocks(inode, update, true));
+  steps.push_back(look());
+  CO_TRY(co_await all_ok(client_.runtime(), std::move(steps)));
+  effects_.buckets.clear();
+  if (current.generation() != inode.generation() || !only_overwrites(current, update))
+    co_return false;
+  reached("synced without writing the inode");
+  co_return true;
+}
+
+Task<> OpenFile::stop_overwriting() {
+  if (!overwriting_) co_return;
+  const Lock::Guard guard = co_await sending_lock_.exclusive();
+  overwriting_ = false;
+  // If this fails, other mounts only cache less.
+  std::ignore = co_await catalog_.run([&](Operation& operation) -> Task<Status> {
+    CO_LET(pb::Inode * inode, co_await operation.inode(id_));
+    remove_writer(*inode, client_.id());
+    operation.transaction().use_reserve = true;
+    operation.transaction().transient = true;
+    co_return Ok{};
+  });
+}
+
+Task<Status> OpenFile::change_block(const Blocks& blocks, BlockChange change, bool sync) {
   CO_TRY(usable());
   // Each of the others would wait as long.
   if (failure_) co_return *failure_;
-  const Status changed = co_await blocks.change(std::move(change), effects_);
+  const Status changed = co_await blocks.change(std::move(change), effects_, sync);
   if (!changed) failure_ = changed.error();
   co_return changed;
 }
@@ -207,6 +285,7 @@ Task<Result<bool>> OpenFile::publish(const Update& update, uint64_t generation) 
   uint64_t written = 0;
   for (const BlockChange& change : update.changes) written += change.bytes.size();
   std::optional<uint64_t> from_version;
+  bool listed = false;
   CO_TRY(co_await catalog_.run([&](Operation& operation) -> Task<Status> {
     from_version.reset();
     CO_TRY(usable());
@@ -214,6 +293,13 @@ Task<Result<bool>> OpenFile::publish(const Update& update, uint64_t generation) 
     if (inode->generation() != generation) co_return Ok{};
     from_version = inode->data_version();
     inode->set_data_version(inode->data_version() + 1);
+    listed = std::ranges::count(inode->writers(), client_.id()) > 0;
+    // The second sync within a tick will hardly be the last.
+    if (!listed && update.sync && update.size <= inode->size() &&
+        same_time(update.times.mtime, inode->mtime()) && inode->writers_size() < kMostWriters) {
+      inode->add_writers(client_.id());
+      listed = true;
+    }
     inode->set_size(std::max(inode->size(), update.size));
     if (!update.changes.empty() && update.changes.back().block > 0) {
       inode->set_reach(std::max(inode->reach(), update.changes.back().block + 1));
@@ -221,13 +307,13 @@ Task<Result<bool>> OpenFile::publish(const Update& update, uint64_t generation) 
     // Never zero for a file with data, which programs would take for one hole.
     inode->set_allocated(std::max(static_cast<int64_t>(inode->allocated()) + effects_.growth,
                                   static_cast<int64_t>(written)));
-    *inode->mutable_mtime() = update.time;
-    if (earlier(inode->ctime(), update.time)) *inode->mutable_ctime() = update.time;
+    update.times.apply(*inode);
     operation.transaction().sync = update.sync;
     operation.transaction().use_reserve = true;
     co_return Ok{};
   }));
   if (!from_version) co_return false;
+  overwriting_ = listed && (overwriting_ || update.sync);
   effects_.growth = 0;
   note_own_change(*from_version);
   table_.on_written(id_, *from_version);
@@ -276,7 +362,7 @@ Task<Result<uint64_t>> OpenFile::append(Bytes bytes) {
   Extents extent;
   extent.add(offset, std::move(bytes));
   const Status stored =
-      co_await store({extent.changes(block_size), extent.end(), catalog_.now(), generation});
+      co_await store({extent.changes(block_size), extent.end(), {catalog_.now()}, generation});
   if (stored) co_return offset;
   // Otherwise the next append would leave a gap. After a timeout, the bytes may yet arrive.
   if (!stored.is(Code::kUnavailable)) {
@@ -295,7 +381,7 @@ Task<Status> OpenFile::clear(uint64_t from, uint64_t to, uint64_t size) {
   const Lock::Guard guard = co_await sending_lock_.exclusive();
   CO_LET(const Inode inode, co_await catalog_.inode(id_, Catalog::Freshness::kNow));
   const uint32_t block_size = client_.settings().block_size();
-  Update update{{}, size, catalog_.now()};
+  Update update{{}, size, {catalog_.now()}};
   if (from < to) {
     CO_LET(const auto stored, co_await Blocks(client_, id_, inode.data)
                                   .list(from / block_size, divide_up(to, block_size)));

@@ -1,5 +1,6 @@
 #pragma once
 
+#include "common/client/stripe_writer.h"
 #include "common/runtime/concurrency.h"
 #include "fs/vfs/catalog.h"
 #include "fs/vfs/extents.h"
@@ -11,14 +12,17 @@ class OpenFile;
 // What the open files of one mount share.
 struct FileTable {
   // Limits of memory, in blocks.
-  static constexpr uint64_t kMostDirty = 256;
+  static constexpr uint64_t kMostDirty = 512;
   static constexpr uint64_t kMostReadAhead = 256;
 
-  explicit FileTable(Catalog& catalog) : catalog(catalog), changed(catalog.client().runtime()) {}
+  explicit FileTable(Catalog& catalog)
+      : catalog(catalog), stripes(catalog.client()), changed(catalog.client().runtime()) {}
   std::shared_ptr<OpenFile> open(InodeId id);
   std::shared_ptr<OpenFile> find(InodeId id) const;
 
   Catalog& catalog;
+  StripeWriter stripes;
+  Time used_at;  // by a program
   std::map<InodeId, std::weak_ptr<OpenFile>> files;
   uint64_t dirty_weight = 0;
   uint64_t blocks_read_ahead = 0;
@@ -48,9 +52,9 @@ class OpenFile : public std::enable_shared_from_this<OpenFile> {
   // Adds what the inode does not show yet.
   void overlay(pb::Inode& inode) const;
   Extents unsent(uint64_t from, uint64_t to) const;
-  void set_access_time(pb::Timestamp time) { atime_ = std::move(time); }
-  void forget_access_time() { atime_.reset(); }
-  bool has_access_time() const { return atime_.has_value(); }
+  // False if no writes are buffered that could take the times along.
+  bool carry_times(const pb::Timestamp& mtime, const std::optional<pb::Timestamp>& atime);
+
   // All content up to this version was written through this object, or is on disk.
   void set_own_version(uint64_t version) { own_version_ = version; }
   void note_own_change(uint64_t from_version) {
@@ -69,6 +73,8 @@ class OpenFile : public std::enable_shared_from_this<OpenFile> {
   // A flush, unlike the other changes, may be cancelled: it then ends in the background.
   Task<Status> flush();
   Task<Status> sync();
+  // Lets other mounts trust the version of the content again.
+  Task<> stop_overwriting();
   uint64_t losses() const { return losses_; }
   const Error& last_loss() const { return last_loss_; }
 
@@ -78,10 +84,17 @@ class OpenFile : public std::enable_shared_from_this<OpenFile> {
 
  private:
   enum class Purpose : uint8_t { kBackground, kFlush, kSync };
+  struct Times {
+    pb::Timestamp ctime;
+    pb::Timestamp mtime = ctime;
+    std::optional<pb::Timestamp> atime;
+
+    void apply(pb::Inode& inode) const;
+  };
   struct Update {
     std::vector<BlockChange> changes;
     uint64_t size = 0;
-    pb::Timestamp time;
+    Times times;
     // Only in this generation: after a truncation it counts as having come before it.
     std::optional<uint64_t> generation;
     bool sync = false;
@@ -91,7 +104,12 @@ class OpenFile : public std::enable_shared_from_this<OpenFile> {
   Task<Status> send(Purpose purpose);
   Task<Status> store(Update update);
   Task<Result<pb::Inode>> inode_for(const Update& update);
-  Task<Status> change_block(const Blocks& blocks, BlockChange change);
+  Task<Status> write_blocks(const pb::Inode& inode, const Update& update, bool sync);
+  Task<Status> change_block(const Blocks& blocks, BlockChange change, bool sync);
+  // The inode would stay as it is, apart from the version of the content.
+  bool only_overwrites(const pb::Inode& inode, const Update& update) const;
+  // False if the inode must be written after all.
+  Task<Result<bool>> overwrite(const pb::Inode& inode, const Update& update);
   // False if the file was truncated meanwhile.
   Task<Result<bool>> publish(const Update& update, uint64_t generation);
   Task<Result<bool>> sync_written_blocks();
@@ -105,12 +123,12 @@ class OpenFile : public std::enable_shared_from_this<OpenFile> {
   Extents dirty_;
   Extents sending_;
   uint64_t weight_ = 0;
-  std::optional<pb::Timestamp> mtime_;
-  std::optional<pb::Timestamp> atime_;
+  std::optional<Times> times_;  // of the writes that the inode does not show yet
+  bool overwriting_ = false;    // the inode on disk lists this mount among its writers
   bool timer_runs_ = false;
   bool revoked_ = false;
   bool out_of_space_ = false;
-  BlockEffects effects_;
+  Effects effects_;
   std::optional<Error> failure_;  // of a block of the update that is being stored
   std::optional<uint64_t> own_version_;
   uint64_t durable_generation_ = 0;

@@ -11,8 +11,8 @@ constexpr Duration kSearchEvery = 5s;
 
 Vfs::Vfs(Client& client, AccessTimes access_times)
     : client_(client),
-      access_times_(access_times),
       catalog_(client),
+      access_clock_(catalog_, access_times),
       files_(catalog_),
       presence_(files_),
       janitor_(files_) {
@@ -50,6 +50,7 @@ Task<Status> Vfs::stop() {
   for (const auto& [id, file] : files_.files)
     flushes.push_back(files.emplace_back(file.lock())->flush());
   CO_TRY(co_await all_ok(client_.runtime(), std::move(flushes)));
+  co_await access_clock_.write_all();
   pb::Access request;
   request.mutable_sync();
   CO_TRY(co_await client_.broadcast(FileId::kBlocks, std::move(request)));
@@ -76,6 +77,7 @@ Task<Result<Space>> Vfs::space() {
 
 Inode Vfs::shown(Inode inode) const {
   if (const auto file = files_.find(inode.id)) file->overlay(inode.data);
+  access_clock_.overlay(inode);
   // Until a truncation is reaped, what it cut off still counts as allocated.
   const uint64_t page_size = client_.settings().page_size();
   inode.data.set_allocated(std::min(round_up(inode.data.allocated(), page_size),
@@ -107,37 +109,16 @@ bool Vfs::renamed(const Inode& inode) {
 
 bool Vfs::changed(const Inode& inode) {
   const auto held = held_.find(inode.id);
-  const uint64_t version = inode.data.data_version();
-  return held == held_.end() || std::exchange(held->second.cached_version, version) != version;
+  const bool settled = std::ranges::all_of(
+      inode.data.writers(), [this](uint64_t mount) { return mount == client_.id(); });
+  const uint64_t version = settled ? inode.data.data_version() : UINT64_MAX;
+  return held == held_.end() || std::exchange(held->second.cached_version, version) != version ||
+         !settled;
 }
 
 void Vfs::distrust_cache(InodeId id) {
   if (const auto held = held_.find(id); held != held_.end())
     held->second.cached_version = UINT64_MAX;
-}
-
-bool Vfs::access_time_due(const pb::Inode& inode) const {
-  if (access_times_ != AccessTimes::kRelative) return access_times_ == AccessTimes::kStrict;
-  const pb::Timestamp yesterday =
-      timestamp_of(client_.runtime().wall_time() - Duration(24h).count());
-  const pb::Timestamp& atime = inode.atime();
-  return !earlier(inode.mtime(), atime) || !earlier(inode.ctime(), atime) ||
-         earlier(atime, yesterday);
-}
-
-// In the background, since reading must not need a write to succeed.
-Task<> Vfs::update_access_time(InodeId id, std::shared_ptr<OpenFile> file) {
-  const pb::Timestamp now = catalog_.now();
-  if (file) file->set_access_time(now);
-  std::ignore = co_await catalog_.run([&](Operation& operation) -> Task<Status> {
-    CO_LET(pb::Inode * inode, co_await operation.inode(id));
-    // Times that a program has set since the read must stand.
-    if (earlier(now, inode->ctime())) co_return Ok{};
-    *inode->mutable_atime() = now;
-    operation.transaction().transient = true;
-    co_return Ok{};
-  });
-  if (file) file->forget_access_time();
 }
 
 }  // namespace lhrs

@@ -1,5 +1,6 @@
 #pragma once
 
+#include "fs/vfs/access_times.h"
 #include "fs/vfs/file_reader.h"
 #include "fs/vfs/janitor.h"
 
@@ -28,7 +29,6 @@ struct AttributeChanges {
 };
 
 enum class RenameMode : uint8_t { kReplace, kNoReplace, kExchange };
-enum class AccessTimes : uint8_t { kNever, kRelative, kStrict };
 
 struct FileHandle {
   FileHandle(std::shared_ptr<OpenFile> opened, bool read_ahead)
@@ -76,6 +76,9 @@ class Vfs {
   ~Vfs();
 
   Client& client() const { return client_; }
+  pb::Timestamp now() const { return catalog_.now(); }
+  // Deleting in the background yields to programs.
+  void note_use() { files_.used_at = client_.runtime().now(); }
   // If the volume has none yet.
   Task<Status> make_root(Credentials owner);
   void start();
@@ -137,9 +140,6 @@ class Vfs {
   bool renamed(const Inode& inode);
   // True if the content is not what the caller last saw; afterwards it is.
   bool changed(const Inode& inode);
-  bool access_time_due(const pb::Inode& inode) const;
-  Task<> update_access_time(InodeId id, std::shared_ptr<OpenFile> file);
-
   // names.cc, rename.cc
   struct Unlinked {
     Inode inode;
@@ -154,8 +154,8 @@ class Vfs {
   Task<Status> change_locks(InodeId id, LockRequest request);
 
   Client& client_;
-  AccessTimes access_times_;
   Catalog catalog_;
+  AccessClock access_clock_;
   FileTable files_;
   Presence presence_;
   Janitor janitor_;

@@ -27,6 +27,7 @@ Bucket::Bucket(Peers& peers, uint32_t column)
 void Bucket::start(Scope& scope) {
   replicator_.start(scope);
   scope.spawn(keep_tidy());
+  scope.spawn(keep_sweeping());
 }
 
 bool Bucket::owns(uint64_t hash) const {
@@ -107,13 +108,17 @@ Task<Result<Response>> Bucket::settle(Lock::Guard guard, bool sync) {
 }
 
 uint64_t Bucket::submit(Editor& editor) {
-  if (std::ranges::any_of(editor.delta.message.changes(),
-                          [](const pb::CellChange& change) { return !change.has_cell(); })) {
+  if (std::ranges::any_of(editor.delta.message.changes(), [](const pb::CellChange& change) {
+        return !change.has_cell() && !is_stripe(Rank{change.rank()});
+      })) {
     last_removal_ = peers_.runtime().now();
     removed_.notify();
   }
   if (on_change_) std::ranges::for_each(editor.names, on_change_);
-  return replicator_.submit(std::move(editor.delta), std::move(editor.names));
+  const bool had_hidden = column().record.hidden() > 0;
+  const uint64_t number = replicator_.submit(std::move(editor.delta), std::move(editor.names));
+  if (!had_hidden && column().record.hidden() > 0) removed_.notify();
+  return number;
 }
 
 Task<Result<Response>> Bucket::write(const pb::Write& request, const Parts& parts,
@@ -173,7 +178,8 @@ Task<Status> Bucket::edit(Editor& editor, const Changes& changes, const Parts& p
   CO_TRY(Editor::check(changes, parts, peers_.shelf().store().ranks().largest_record()));
   auto payload = parts.begin();
   for (const pb::Change& change : changes) {
-    if (!owns(change.key().hash())) co_return invalid("a batch must stay within one bucket");
+    if (!owns(change.key().hash()))
+      co_return Error{Code::kConflict, "a batch must stay within one bucket"};
     // The bytes around the update would read as zeros, where they may have been lost.
     if (state().lost() && change.kind() == pb::Change::UPDATE &&
         !reader_.find(change.key().name())) {
@@ -194,7 +200,8 @@ pb::BucketReport Bucket::report() const {
   report.set_lost(state().lost());
   report.set_records(column().record.records());
   report.set_data_bytes(column().record.data_bytes());
-  report.set_tidying(state().leftovers() || (untidy() && may_compact()));
+  report.set_tidying(state().leftovers() || column().record.hidden() > 0 ||
+                     (untidy() && may_compact()));
   return report;
 }
 

@@ -19,6 +19,8 @@ class Bucket {
   void start(Scope& scope);
 
   Task<Result<Outcome>> serve(const pb::Access& access, const Parts& parts);
+  // Gives each stripe a hidden cell in this column.
+  Task<Status> stage(const pb::Stage& request);
   pb::BucketReport report() const;
   Replicator& replicator() { return replicator_; }
   const pb::BucketState& state() const { return column().record.state(); }
@@ -59,9 +61,18 @@ class Bucket {
   bool may_compact() const;
   Task<> keep_tidy();
   Task<Status> drop_leftovers();
+  Task<Result<uint64_t>> drop_slice(std::string& cursor, uint32_t level, bool& more);
   // Erases, from the cursor on, a slice of the records that the test picks. False at the end.
   Task<Result<bool>> erase_slice(std::string& cursor, std::function<bool(const pb::Cell&)> picks);
-  Task<Status> compact_slice();
+  Task<Result<uint64_t>> compact_slice();
+
+  // stripes.cc
+  Task<> keep_sweeping();
+  Task<Status> sweep(const std::vector<Rank>& ranks);
+  Task<Result<std::set<Rank>>> find_void(const std::vector<Rank>& ranks);
+  // Takes ranks from the back, as far as one Δ-record should reach.
+  Task<Result<uint64_t>> sweep_slice(std::vector<Rank>& ranks, const std::set<Rank>& void_ranks);
+  bool is_older(const pb::Cell& cell, Duration age) const;
 
   Peers& peers_;
   uint32_t column_;
@@ -77,6 +88,8 @@ class Bucket {
   std::function<void(const std::string&)> on_change_;
   Time last_removal_;
   Signal removed_;
+  // How far the column was at each recent sweep.
+  std::deque<std::pair<Time, uint64_t>> sweeps_;
 };
 
 }  // namespace lhrs

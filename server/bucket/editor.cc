@@ -23,11 +23,14 @@ Status Editor::check(const google::protobuf::RepeatedPtrField<pb::Change>& chang
     return invalid("a change lacks its bytes");
   if (total_size(payloads) > 4 * uint64_t{largest_record}) return invalid("a batch is too large");
   std::set<std::string_view> names;
+  std::set<uint64_t> staged;
   auto payload = payloads.begin();
   for (const pb::Change& change : changes) {
     const std::string& name = change.key().name();
     if (name.empty() || name.size() > kLongestKeyName) return invalid("a key's length is wrong");
-    if (!names.insert(name).second) return invalid("a batch changes one record twice");
+    if (!names.insert(name).second ||
+        (change.kind() == pb::Change::PUBLISH && !staged.insert(change.rank()).second))
+      return invalid("a batch changes one record twice");
     if (!pb::Change::Kind_IsValid(change.kind())) return invalid("unknown kind of change");
     if (change.offset() + std::max<uint64_t>(change.length(), payload++->size()) > largest_record) {
       return invalid("a record would be longer than " + format_size(largest_record));
@@ -66,6 +69,7 @@ Editor::Edit Editor::edit_of(const pb::Change& change, Bytes payload, const pb::
 }
 
 Task<Status> Editor::add(const pb::Change& change, Bytes payload) {
+  if (change.kind() == pb::Change::PUBLISH) co_return co_await publish(change);
   const auto record = reader_.find(change.key().name());
   const Edit edit = edit_of(change, std::move(payload), record ? record->cell : pb::Cell());
   names.push_back(change.key().name());
@@ -85,6 +89,54 @@ Task<Status> Editor::add(const pb::Change& change, Bytes payload) {
     if (!edited.is(Code::kDamaged) || edit.kept > 0) co_return edited;
   }
   co_return co_await replace(*record, edit);
+}
+
+Task<Status> Editor::publish(const pb::Change& change) {
+  const Located staged = reader_.at(Rank{change.rank()});
+  const auto record = reader_.find(change.key().name());
+  // Members of a later epoch have not promised that they hold the stripe.
+  if (staged.cell.state() != pb::Cell::STAGED || staged.cell.stamp().epoch() != epoch_ ||
+      (record && record->cell.length() > staged.cell.length())) {
+    co_return Error{Code::kConflict, "the stripe is not staged"};
+  }
+  names.push_back(change.key().name());
+  if (record) CO_TRY(co_await erase(*record));
+  pb::Cell& cell = *emit(staged.rank, staged.cell, staged.cell.length(), {}).mutable_cell();
+  *cell.mutable_key() = change.key();
+  cell.set_tag(std::max(change.tag(), record ? record->cell.tag() & ~kLostFlag : 0));
+  cell.set_checksum(staged.cell.checksum());
+  co_return Ok{};
+}
+
+void Editor::stage(Rank rank, uint32_t length, uint64_t checksum) {
+  pb::CellChange& change = hide(rank, {}, pb::Cell::STAGED);
+  change.set_blind(true);
+  change.mutable_cell()->set_length(length);
+  change.mutable_cell()->set_checksum(checksum);
+}
+
+void Editor::bury(const Located& record) { hide(record.rank, record.cell, pb::Cell::DEAD); }
+
+pb::CellChange& Editor::hide(Rank rank, const pb::Cell& old, pb::Cell::State state) {
+  pb::CellChange& change = emit(rank, old, 0, {});
+  pb::Cell& cell = *change.mutable_cell();
+  cell.mutable_key()->set_hash(raw(rank));
+  cell.set_length(old.length());
+  cell.set_checksum(old.checksum());
+  cell.set_state(state);
+  return change;
+}
+
+Task<Status> Editor::purge(const Located& record, bool is_void) {
+  std::optional<Bytes> bytes;
+  if (!is_void) {
+    CO_LET(const auto values, co_await reader_.read(std::span(&record, 1), 0, UINT32_MAX));
+    bytes = values.front();
+  }
+  pb::CellChange& change = emit(record.rank, record.cell, 0, bytes.value_or(Bytes()));
+  change.clear_cell();
+  change.set_blind(!bytes);
+  co_return Ok{};
 }
 
 Task<Status> Editor::edit_in_place(const Located& record, const Edit& edit) {
@@ -131,6 +183,10 @@ Task<Status> Editor::replace(const Located& record, const Edit& edit) {
 }
 
 Task<Status> Editor::erase(const Located& record) {
+  if (is_stripe(record.rank)) {
+    bury(record);
+    co_return Ok{};
+  }
   CO_LET(const auto values, co_await reader_.read(std::span(&record, 1), 0, UINT32_MAX));
   remove(record, values.front());
   co_return Ok{};
@@ -163,6 +219,10 @@ void Editor::insert(const pb::Key& key, const Edit& edit, const Bytes& old) {
 }
 
 void Editor::remove(const Located& record, const std::optional<Bytes>& bytes) {
+  if (is_stripe(record.rank)) {
+    bury(record);
+    return;
+  }
   if (!bytes) reached("undecodable record removed");
   pb::CellChange& change = emit(record.rank, record.cell, 0, bytes.value_or(Bytes()));
   change.clear_cell();
@@ -172,7 +232,8 @@ void Editor::remove(const Located& record, const std::optional<Bytes>& bytes) {
 pb::CellChange& Editor::emit(Rank rank, const pb::Cell& old, uint32_t length,
                              const Bytes& difference) {
   const uint32_t page_size = shelf_.store().page_size();
-  growth += static_cast<int64_t>(round_up(length, page_size) - round_up(old.length(), page_size));
+  growth += static_cast<int64_t>(round_up(length, page_size) -
+                                 round_up(is_live(old) ? old.length() : 0, page_size));
   delta.payloads.push_back(difference.slice(0, without_trailing_zeros(difference.span()).size()));
   pb::CellChange& change = *delta.message.add_changes();
   change.set_rank(raw(rank));

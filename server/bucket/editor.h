@@ -9,7 +9,10 @@ namespace lhrs {
 class Editor {
  public:
   Editor(Peers& peers, uint32_t column)
-      : shelf_(peers.shelf()), column_(column), reader_(peers, column) {}
+      : shelf_(peers.shelf()),
+        epoch_(peers.view().epoch()),
+        column_(column),
+        reader_(peers, column) {}
 
   // kInvalid if the changes could never be applied.
   static Status check(const google::protobuf::RepeatedPtrField<pb::Change>& changes,
@@ -19,6 +22,11 @@ class Editor {
   Task<Status> erase(const Located& record);
   // To the lowest free rank. A record that cannot be decoded arrives marked as lost.
   Task<Status> move(const Located& record);
+  // The hidden cells of stripes: made without bytes, given up, and taken out of the parity. The
+  // last needs no bytes if the stripe will never hold a live record again.
+  void stage(Rank rank, uint32_t length, uint64_t checksum);
+  void bury(const Located& record);
+  Task<Status> purge(const Located& record, bool is_void);
 
   Delta delta;
   std::vector<std::string> names;
@@ -39,13 +47,16 @@ class Editor {
   };
   static Edit edit_of(const pb::Change& change, Bytes payload, const pb::Cell& old);
 
+  Task<Status> publish(const pb::Change& change);
   Task<Status> edit_in_place(const Located& record, const Edit& edit);
   Task<Status> replace(const Located& record, const Edit& edit);
   void insert(const pb::Key& key, const Edit& edit, const Bytes& old);
   void remove(const Located& record, const std::optional<Bytes>& bytes);
+  pb::CellChange& hide(Rank rank, const pb::Cell& old, pb::Cell::State state);
   pb::CellChange& emit(Rank rank, const pb::Cell& old, uint32_t length, const Bytes& difference);
 
   Shelf& shelf_;
+  uint64_t epoch_;
   uint32_t column_;
   ColumnReader reader_;
   std::map<uint32_t, uint64_t> next_index_;

@@ -38,7 +38,13 @@ class Bucket::Export {
   Task<Status> run() {
     batch_.set_restart(true);
     CO_TRY(co_await send());
-    while (!scanned_) CO_TRY(co_await copy_beside_writers());
+    const Host& host = source_.peers_.host();
+    while (!scanned_) {
+      // Writers must not keep a bucket from splitting for ever.
+      const bool yields = std::cmp_less(source_.column().record.data_bytes() / 2,
+                                        host.map.settings().bucket_size());
+      CO_TRY(co_await source_.peers_.host().pacer.run(copy_beside_writers(), yields));
+    }
     for (int round = 0; round < kMostRoundsBesideWriters; ++round) {
       for (const size_t goal = taken_ + changed_.size(); taken_ < goal;)
         CO_TRY(co_await copy_beside_writers());
@@ -50,11 +56,13 @@ class Bucket::Export {
   }
 
  private:
-  Task<Status> copy_beside_writers() {
+  Task<Result<uint64_t>> copy_beside_writers() {
     CO_LET(Lock::Guard guard, co_await source_.enter(false));
     CO_TRY(co_await pack(scanned_ ? take_changed() : scan_on()));
     guard.release();
-    co_return co_await send();
+    const uint64_t bytes = total_size(parts_);
+    CO_TRY(co_await send());
+    co_return bytes;
   }
 
   Task<Status> switch_over() {

@@ -23,7 +23,7 @@ Task<> Bucket::keep_tidy() {
     if (state().leftovers()) {
       done = co_await drop_leftovers();
     } else if (may_compact()) {
-      done = co_await compact_slice();
+      done = co_await peers_.host().pacer.run(compact_slice());
     }
     co_await peers_.runtime().sleep(done ? 0ms : 100ms);
   }
@@ -31,22 +31,27 @@ Task<> Bucket::keep_tidy() {
 
 Task<Status> Bucket::drop_leftovers() {
   const uint32_t level = state().level();
-  for (std::string cursor;;) {
-    CO_LET(Lock::Guard guard, co_await enter(true));
-    if (state().level() != level) co_return Ok{};
-    CO_LET(const bool more, co_await erase_slice(cursor, [this](const pb::Cell& cell) {
-             return !owns(cell.key().hash());
-           }));
-    if (!more) {
-      Editor editor(peers_, column_);
-      *editor.delta.message.mutable_state() = state();
-      editor.delta.message.mutable_state()->set_leftovers(false);
-      submit(editor);
-      co_return Ok{};
-    }
-    CO_TRY(co_await settle(std::move(guard), false));
-    co_await peers_.runtime().yield();
+  std::string cursor;
+  for (bool more = true; more; co_await peers_.runtime().yield()) {
+    CO_TRY(co_await peers_.host().pacer.run(drop_slice(cursor, level, more)));
   }
+  co_return Ok{};
+}
+
+Task<Result<uint64_t>> Bucket::drop_slice(std::string& cursor, uint32_t level, bool& more) {
+  CO_LET(Lock::Guard guard, co_await enter(true));
+  more = false;
+  if (state().level() != level) co_return 0;
+  CO_LET(more, co_await erase_slice(
+                   cursor, [this](const pb::Cell& cell) { return !owns(cell.key().hash()); }));
+  if (!more) {
+    Editor editor(peers_, column_);
+    *editor.delta.message.mutable_state() = state();
+    editor.delta.message.mutable_state()->set_leftovers(false);
+    submit(editor);
+  }
+  CO_TRY(co_await settle(std::move(guard), false));
+  co_return 0;
 }
 
 Task<Result<bool>> Bucket::erase_slice(std::string& cursor,
@@ -59,7 +64,7 @@ Task<Result<bool>> Bucket::erase_slice(std::string& cursor,
     cursor = name;
     more = seen++ == kRecordsPerSlice || bytes >= peers_.shelf().store().ranks().largest_record();
     if (Located record = reader_.at(rank); !more && picks(record.cell)) {
-      bytes += record.cell.length();
+      bytes += is_stripe(rank) ? 0 : record.cell.length();
       records.push_back(std::move(record));
     }
     return !more;
@@ -71,7 +76,7 @@ Task<Result<bool>> Bucket::erase_slice(std::string& cursor,
 }
 
 // 5.9: a record group costs as much parity when half of its cells are empty.
-Task<Status> Bucket::compact_slice() {
+Task<Result<uint64_t>> Bucket::compact_slice() {
   CO_LET(Lock::Guard guard, co_await enter(true));
   Editor editor(peers_, column_);
   uint64_t bytes = 0;
@@ -83,7 +88,7 @@ Task<Status> Bucket::compact_slice() {
   reached("ranks compacted");
   if (bytes > 0) replicator_.submit(std::move(editor.delta), {});
   CO_TRY(co_await settle(std::move(guard), false));
-  co_return Ok{};
+  co_return 0;
 }
 
 }  // namespace lhrs

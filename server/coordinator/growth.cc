@@ -20,7 +20,9 @@ bool Growth::due() const {
   const FileImage image = map_.image(file_);
   const pb::BucketReport& source = roster_.bucket(file_, raw(image.split_pointer()));
   const bool begun = roster_.bucket(file_, image.buckets()).level() > 0;
-  if (begun || source.level() > image.level()) return true;
+  // A stripe needs all buckets of its group at one level.
+  const bool amid_group = image.buckets() % map_.group_size() != 0;
+  if (amid_group || begun || source.level() > image.level()) return true;
   const uint64_t size = map_.settings().bucket_size();
   const uint64_t weight_of_a_key = map_.settings().page_size() / 32;
   uint64_t total = 0;

@@ -11,7 +11,7 @@ class DiskStateStore final : public StateStore {
 
   Task<Result<pb::MapUpdate>> lead() override {
     pb::MapUpdate state;
-    disk_.scan_prefix(Table::kIndex, "v", [&](std::string_view key, std::string_view value) {
+    disk_.scan_prefix("v", [&](std::string_view key, std::string_view value) {
       if (add_entry(state, key, value)) return true;
       throw DiskFailure(DiskFailure::Kind::kCorrupt, "unreadable entry");
     });
@@ -21,11 +21,11 @@ class DiskStateStore final : public StateStore {
   Task<Status> save(pb::MapUpdate update) override {
     WriteBatch batch;
     for (const auto& [key, value] : entries_of(update)) {
-      batch.put(Table::kIndex, key, Bytes::copy_of(value));
+      batch.put(key, Bytes::copy_of(value));
     }
     disk_.write(batch);
-    co_await disk_.sync_tables();
-    co_await disk_.tidy_tables();
+    co_await disk_.sync_index();
+    co_await disk_.tidy_index();
     co_return Ok{};
   }
 

@@ -80,7 +80,7 @@ Status Folder::set_aside() const {
   std::error_code error;
   fs::remove_all(path_ / "damaged", error);
   TRY(make_folder(path_ / "damaged"));
-  for (const char* name : {"index", "slots"}) {
+  for (const char* name : {"log-0", "log-1", "slots", "index"}) {
     if (rename((path_ / name).c_str(), (path_ / "damaged" / name).c_str()) != 0 &&
         errno != ENOENT) {
       return system_error("move", path_ / name);

@@ -14,7 +14,7 @@ class Folder {
   const Path& path() const { return path_; }
   // False once someone has deleted or replaced it.
   bool exists() const;
-  // Moves the tables and slots to `damaged`, so that the daemon starts empty and is rebuilt.
+  // Moves the index, logs and slots to `damaged`, so that the daemon starts empty and is rebuilt.
   Status set_aside() const;
   bool was_set_aside() const { return std::filesystem::exists(path_ / "damaged"); }
   // Gives back the space that was held for a disk that others fill. False if none is left.

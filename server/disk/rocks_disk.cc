@@ -10,15 +10,15 @@
 
 #include <array>
 
+#include "server/disk/log_file.h"
 #include "server/disk/slot_files.h"
 
 namespace lhrs {
 namespace {
 
-// With the two pairs of write buffers, this is all the memory that RocksDB may take.
+// With the two write buffers, this is all the memory that RocksDB may take.
 constexpr size_t kCacheSize = 64 * kMiB;
 constexpr size_t kIndexBufferSize = 8 * kMiB;
-constexpr size_t kJournalBufferSize = 16 * kMiB;
 // Less erasing than this is not worth a pass over the whole index.
 constexpr uint64_t kErasedShareToCompact = 8;
 
@@ -37,20 +37,29 @@ class SilentLogger final : public rocksdb::Logger {
   void Logv(const char* /*format*/, va_list /*arguments*/) override {}
 };
 
-rocksdb::ColumnFamilyOptions table_options(Table table,
-                                           const std::shared_ptr<rocksdb::Cache>& cache) {
+rocksdb::Options index_options() {
   rocksdb::BlockBasedTableOptions blocks;
-  blocks.block_cache = cache;
+  blocks.block_cache = rocksdb::NewLRUCache(kCacheSize, 2);
   blocks.cache_index_and_filter_blocks = true;
   blocks.filter_policy.reset(rocksdb::NewBloomFilterPolicy(10));
-  rocksdb::ColumnFamilyOptions options;
+  rocksdb::Options options;
   options.table_factory.reset(rocksdb::NewBlockBasedTableFactory(blocks));
   options.compression = rocksdb::kNoCompression;
   options.level_compaction_dynamic_level_bytes = true;
   options.target_file_size_base = 16 * kMiB;
-  options.write_buffer_size = table == Table::kIndex ? kIndexBufferSize : kJournalBufferSize;
+  options.write_buffer_size = kIndexBufferSize;
   options.memtable_whole_key_filtering = true;
   options.memtable_prefix_bloom_size_ratio = 0.01;
+  options.create_if_missing = true;
+  options.info_log = std::make_shared<SilentLogger>();
+  options.allow_fallocate = false;
+  options.avoid_flush_during_recovery = true;
+  options.max_open_files = 256;
+  options.max_manifest_file_size = kMiB;
+  options.stats_dump_period_sec = 0;
+  options.stats_persist_period_sec = 0;
+  options.max_bgerror_resume_count = 0;
+  options.avoid_unnecessary_blocking_io = true;
   return options;
 }
 
@@ -66,66 +75,35 @@ void sync_old_logs(const Path& index) {
   }
 }
 
-// Shared with blocking work that may outlive the disk.
-struct Database {
-  Database() = default;
-  Database(const Database&) = delete;
-  Database& operator=(const Database&) = delete;
-  ~Database() {
-    for (auto* table : tables) std::ignore = db->DestroyColumnFamilyHandle(table);
-  }
-  rocksdb::ColumnFamilyHandle* operator[](Table table) const {
-    return tables[static_cast<size_t>(table)];
-  }
-  std::unique_ptr<rocksdb::DB> db;
-  std::vector<rocksdb::ColumnFamilyHandle*> tables;
-};
-
 class RocksDisk final : public Disk {
  public:
   RocksDisk(RealRuntime& runtime, const Path& folder)
-      : runtime_(runtime), folder_(folder), files_(runtime, folder / "slots") {
+      : runtime_(runtime),
+        folder_(folder),
+        files_(runtime, folder / "slots"),
+        logs_{LogFile(runtime, folder / "log-0"), LogFile(runtime, folder / "log-1")} {
     sync_old_logs(folder / "index");
-    rocksdb::DBOptions options;
-    options.create_if_missing = true;
-    options.create_missing_column_families = true;
-    options.info_log = std::make_shared<SilentLogger>();
-    options.max_total_wal_size = 2 * kJournalBufferSize;
-    options.allow_fallocate = false;
-    options.avoid_flush_during_recovery = true;
-    options.max_open_files = 256;
-    options.max_manifest_file_size = kMiB;
-    options.stats_dump_period_sec = 0;
-    options.stats_persist_period_sec = 0;
-    options.max_bgerror_resume_count = 0;
-    options.avoid_unnecessary_blocking_io = true;
-    const auto cache = rocksdb::NewLRUCache(kCacheSize, 2);
     rocksdb::DB* db = nullptr;
-    check(rocksdb::DB::Open(options, folder / "index",
-                            {{"default", table_options(Table::kIndex, cache)},
-                             {"journal", table_options(Table::kJournal, cache)}},
-                            &database_->tables, &db));
-    database_->db.reset(db);
+    check(rocksdb::DB::Open(index_options(), folder / "index", &db));
+    db_.reset(db);
     if (const Status synced = sync_folder(folder); !synced) {
       throw DiskFailure(DiskFailure::Kind::kBroken, synced.error().message);
     }
   }
 
-  std::optional<std::string> get(Table table, std::string_view key) override {
+  std::optional<std::string> get(std::string_view key) override {
     std::string value;
-    const auto status = database_->db->Get({}, (*database_)[table], key, &value);
+    const auto status = db_->Get({}, key, &value);
     if (status.IsNotFound()) return std::nullopt;
     check(status);
     return value;
   }
 
-  void scan(Table table, std::string_view from, std::string_view to,
-            const Visitor& visit) override {
+  void scan(std::string_view from, std::string_view to, const Visitor& visit) override {
     const rocksdb::Slice end(to);
     rocksdb::ReadOptions options;
     options.iterate_upper_bound = &end;
-    const std::unique_ptr<rocksdb::Iterator> cursor(
-        database_->db->NewIterator(options, (*database_)[table]));
+    const std::unique_ptr<rocksdb::Iterator> cursor(db_->NewIterator(options));
     for (cursor->Seek(from); cursor->Valid(); cursor->Next()) {
       if (!visit(cursor->key().ToStringView(), cursor->value().ToStringView())) break;
     }
@@ -136,40 +114,44 @@ class RocksDisk final : public Disk {
     size_t size = 0;
     for (const auto& entry : batch.entries()) size += entry.key.size() + entry.value.size() + 16;
     rocksdb::WriteBatch rocks(size);
-    for (const auto& [action, table, key, value] : batch.entries()) {
-      auto* handle = (*database_)[table];
+    for (const auto& [action, key, value] : batch.entries()) {
       if (action == WriteBatch::Action::kPut) {
-        check(rocks.Put(handle, key, value.text()));
+        check(rocks.Put(key, value.text()));
         continue;
       }
-      check(action == WriteBatch::Action::kErase ? rocks.Delete(handle, key)
-                                                 : rocks.DeleteRange(handle, key, prefix_end(key)));
-      if (table == Table::kIndex) ++erased_;
+      check(action == WriteBatch::Action::kErase ? rocks.Delete(key)
+                                                 : rocks.DeleteRange(key, prefix_end(key)));
+      ++erased_;
     }
     written_ += size;
-    check(database_->db->Write({}, &rocks));
+    check(db_->Write({}, &rocks));
   }
 
-  Task<> sync_tables() override {
-    return runtime_.offload([database = database_] { check(database->db->SyncWAL()); });
+  Task<> sync_index() override {
+    return runtime_.offload([db = db_] { check(db->SyncWAL()); });
   }
 
-  Task<> tidy_tables() override {
-    if (written_ < kMiB) co_return;
+  Task<> tidy_index() override {
+    if (written_ < kMiB / 4) co_return;
     written_ = 0;
     uint64_t keys = 0;
-    database_->db->GetIntProperty(rocksdb::DB::Properties::kEstimateNumKeys, &keys);
+    db_->GetIntProperty(rocksdb::DB::Properties::kEstimateNumKeys, &keys);
     const bool whole = erased_ * kErasedShareToCompact > keys;
     if (whole) erased_ = 0;
-    co_await runtime_.offload([database = database_, whole] {
-      rocksdb::DB& db = *database->db;
-      check(db.Flush({}, database->tables));
+    co_await runtime_.offload([db = db_, whole] {
+      check(db->Flush({}));
       rocksdb::CompactRangeOptions options;
       options.bottommost_level_compaction = rocksdb::BottommostLevelCompaction::kForceOptimized;
-      check(db.CompactRange(options, (*database)[Table::kJournal], nullptr, nullptr));
-      if (whole) check(db.CompactRange(options, (*database)[Table::kIndex], nullptr, nullptr));
+      if (whole) check(db->CompactRange(options, nullptr, nullptr));
     });
   }
+
+  Bytes read_log(uint32_t log) override { return logs_.at(log).read(); }
+  void write_log(uint32_t log, uint64_t offset, ByteView bytes) override {
+    logs_.at(log).write(offset, bytes);
+  }
+  Task<> sync_log(uint32_t log) override { return logs_.at(log).sync(); }
+  void shrink_log(uint32_t log, uint64_t size) override { logs_.at(log).shrink(size); }
 
   void read_file(const std::string& name, uint64_t offset, ByteSpan out) override {
     files_.read(name, offset, out);
@@ -197,7 +179,8 @@ class RocksDisk final : public Disk {
   RealRuntime& runtime_;
   Path folder_;
   SlotFiles files_;
-  std::shared_ptr<Database> database_ = std::make_shared<Database>();
+  std::array<LogFile, 2> logs_;
+  std::shared_ptr<rocksdb::DB> db_;  // blocking work may outlive the disk
   uint64_t written_ = 0;
   uint64_t erased_ = 0;
 };

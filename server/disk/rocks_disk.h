@@ -6,7 +6,7 @@
 
 namespace lhrs {
 
-// Opens or makes the tables in FOLDER/index, with RocksDB, and the files in FOLDER/slots.
+// Opens or makes the index in FOLDER/index, with RocksDB, the logs, and the files in FOLDER/slots.
 // Throws DiskFailure.
 std::unique_ptr<Disk> open_rocks_disk(RealRuntime& runtime, const Path& folder);
 

@@ -6,21 +6,18 @@
 
 #include <algorithm>
 
+#include "server/disk/failure.h"
+
 namespace lhrs {
 namespace {
 
 constexpr size_t kMostOpenFiles = 400;
 
-[[noreturn]] void fail(const Error& error) {
-  throw DiskFailure(error.posix == ENOSPC ? DiskFailure::Kind::kFull : DiskFailure::Kind::kBroken,
-                    error.message);
-}
-
 }  // namespace
 
 SlotFiles::SlotFiles(RealRuntime& runtime, Path folder)
     : runtime_(runtime), folder_(std::move(folder)) {
-  if (const Status made = make_folder(folder_); !made) fail(made.error());
+  if (const Status made = make_folder(folder_); !made) fail_disk(made.error());
 }
 
 SlotFiles::File SlotFiles::open(const std::string& name, bool create) {
@@ -28,7 +25,7 @@ SlotFiles::File SlotFiles::open(const std::string& name, bool create) {
   auto opened = open_path(folder_ / name, O_RDWR | O_NOATIME | (create ? O_CREAT : 0));
   if (!opened) {
     if (opened.error().posix == (create ? ENOSPC : ENOENT)) return nullptr;
-    fail(opened.error());
+    fail_disk(opened.error());
   }
   names_changed_ |= create;
   if (open_.size() >= kMostOpenFiles) {
@@ -49,7 +46,8 @@ bool SlotFiles::write(const std::string& name, uint64_t offset, ByteView bytes) 
   if (!file) return false;
   unsynced_.insert(file);
   const ssize_t count = pwrite(file->get(), bytes.data(), bytes.size(), static_cast<off_t>(offset));
-  if (count < 0 && errno != ENOSPC && errno != EDQUOT) fail(system_error("write", folder_ / name));
+  if (count < 0 && errno != ENOSPC && errno != EDQUOT)
+    fail_disk(system_error("write", folder_ / name));
   return count == std::ssize(bytes);
 }
 
@@ -87,10 +85,10 @@ Task<> SlotFiles::sync() {
                              names = std::exchange(names_changed_, false)] {
     for (const File& file : files) sync_file_range(file->get(), 0, 0, SYNC_FILE_RANGE_WRITE);
     for (const File& file : files) {
-      if (fdatasync(file->get()) != 0) fail(system_error("sync a file in", folder));
+      if (fdatasync(file->get()) != 0) fail_disk(system_error("sync a file in", folder));
     }
     if (!names) return;
-    if (const Status synced = sync_folder(folder); !synced) fail(synced.error());
+    if (const Status synced = sync_folder(folder); !synced) fail_disk(synced.error());
   });
 }
 

@@ -2,6 +2,7 @@
 
 #include "common/addressing/cluster_map.h"
 #include "common/rpc/caller.h"
+#include "server/group/pacer.h"
 #include "server/store/shelf.h"
 
 namespace lhrs {
@@ -15,6 +16,7 @@ struct Host {
   Caller& caller;
   const ClusterMap& map;
   uint64_t fetched_bytes = 0;  // by learners and repairs
+  Pacer pacer{runtime, map};
 };
 
 // One member's group during one epoch.

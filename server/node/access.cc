@@ -15,6 +15,7 @@ void Node::access(Call call) {
     call.answer(invalid("no such file"));
     return;
   }
+  if (request.has_hash()) host_.pacer.note_use(total_size(call.parts));
   const uint32_t group_size = record_.volume().settings().group_size();
   const auto member =
       members_.find({static_cast<FileId>(request.file()), request.bucket() / group_size});
@@ -36,6 +37,7 @@ Task<> Node::serve_access(Bucket& bucket, Call call) {
   if (!outcome) {
     call.answer(outcome.error());
   } else if (auto* response = std::get_if<Response>(&*outcome)) {
+    if (request.has_hash() && request.has_read()) host_.pacer.note_use(total_size(response->parts));
     call.answer(std::move(*response));
   } else if (request.hops() < kMostHops) {
     reached("request forwarded");

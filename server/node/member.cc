@@ -41,8 +41,9 @@ void Member::serve(Call call) {
     auto task = install(request.install());
     changing_.spawn(answer(std::move(call), std::move(task)));
   } else {
-    // Another member's request may overtake the coordinator's word, and proves that it was given.
-    if (step_ == Step::kInstalled) {
+    // Another member's request may overtake the coordinator's word, and proves that it was given. A
+    // client's proves nothing.
+    if (step_ == Step::kInstalled && !request.has_stage()) {
       step_ = Step::kStarted;
       tenure_ = std::make_unique<Tenure>(host_, shelf_, shelf_.record().view());
     }

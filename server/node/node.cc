@@ -15,7 +15,7 @@ Node::Node(Runtime& runtime, Disk& disk, NodeOptions options)
     : runtime_(runtime),
       disk_(disk),
       options_(std::move(options)),
-      sync_(runtime, disk),
+      tables_(runtime, disk),
       caller_(runtime, options_.secret),
       host_{runtime, caller_, map_},
       server_(runtime, options_.secret, [this](Call call) { handle(std::move(call)); }),
@@ -24,34 +24,36 @@ Node::Node(Runtime& runtime, Disk& disk, NodeOptions options)
 Node::~Node() = default;
 
 void Node::load() {
-  record_ = parse_stored<pb::NodeRecord>(disk_.get(Table::kIndex, keys::kNode).value_or(""));
+  record_ = parse_stored<pb::NodeRecord>(tables_.get(keys::kNode).value_or(Bytes()).text());
   if (record_.folder_id() == 0) {
     record_.set_folder_id(runtime_.random() | 1);
     record_.set_id(options_.info.id());
     save();
   }
   if (!record_.has_volume()) return;
-  Store& store = store_.emplace(runtime_, disk_, sync_, record_.volume().settings());
-  std::set<ShelfId> shelves;
-  disk_.scan_prefix(Table::kIndex, std::string(keys::kMembers), [&](auto key, auto value) {
-    const auto record = parse_stored<pb::MemberRecord>(value);
-    const ShelfId shelf{static_cast<uint32_t>(number_at(key, keys::kMembers.size(), 4))};
-    members_[id_of(record.group())] = std::make_unique<Member>(host_, store, shelf, record);
-    shelves.insert(shelf);
+  Store& store = store_.emplace(runtime_, disk_, tables_, record_.volume().settings());
+  std::map<ShelfId, pb::MemberRecord> records;
+  tables_.scan_prefix(std::string(keys::kMembers), [&](auto key, auto value) {
+    records[ShelfId{static_cast<uint32_t>(number_at(key, keys::kMembers.size(), 4))}] =
+        parse_stored<pb::MemberRecord>(value);
     return true;
   });
+  std::set<ShelfId> shelves;
+  for (const auto& [shelf, record] : records) {
+    members_[id_of(record.group())] = std::make_unique<Member>(host_, store, shelf, record);
+    shelves.insert(shelf);
+  }
   store.start(shelves);
 }
 
 void Node::save() {
   WriteBatch batch;
-  batch.put(Table::kIndex, std::string(keys::kNode), serialize(record_));
-  disk_.write(batch);
+  batch.put(std::string(keys::kNode), serialize(record_));
+  tables_.write(batch);
 }
 
 Task<Status> Node::run() {
-  // What a killed run left in the system's cache must be on disk before anything builds on it.
-  co_await sync_();
+  co_await tables_.open();
   load();
   CO_TRY(server_.listen(options_.info.address()));
   std::string address = server_.address();
@@ -97,8 +99,8 @@ Task<Status> Node::join(const std::string& coordinator) {
   record_.set_term(term);
   if (!record_.has_volume()) *record_.mutable_volume() = registered.volume();
   save();
-  co_await sync_();
-  if (!store_) store_.emplace(runtime_, disk_, sync_, record_.volume().settings()).start({});
+  co_await sync();
+  if (!store_) store_.emplace(runtime_, disk_, tables_, record_.volume().settings()).start({});
   joined_term_ = term;
   polled_at_ = runtime_.now();
   if (first && options_.on_joined) options_.on_joined(NodeId{record_.id()});

@@ -22,7 +22,7 @@ class Node {
   // Serves until the volume refuses this node.
   Task<Status> run();
   // Leaves on disk all that the node has applied.
-  Task<> sync() { return sync_(); }
+  Task<> sync() { return tables_.sync(); }
   const std::map<GroupId, std::unique_ptr<Member>>& members() const { return members_; }
 
  private:
@@ -47,7 +47,7 @@ class Node {
   NodeOptions options_;
   pb::NodeRecord record_;
   ClusterMap map_;
-  TableSync sync_;
+  Tables tables_;
   Caller caller_;
   Host host_;
   Server server_;

@@ -32,6 +32,10 @@ Task<Result<Response>> Tenure::serve(pb::MemberRequest request, Parts parts) {
       co_return co_await append(std::move(*request.mutable_append()), std::move(parts));
     case pb::MemberRequest::kFlush:
       co_return co_await flush(request.flush());
+    case pb::MemberRequest::kStage:
+      co_return co_await stage(std::move(*request.mutable_stage()), std::move(parts));
+    case pb::MemberRequest::kFindVoid:
+      co_return co_await find_void(std::move(*request.mutable_find_void()));
     case pb::MemberRequest::kReadShares:
       co_return co_await serve_shares(peers_, std::move(*request.mutable_read_shares()));
     case pb::MemberRequest::kListStamps:

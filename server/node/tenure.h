@@ -27,6 +27,10 @@ class Tenure {
   Task<Result<Response>> append(pb::Append request, Parts parts);
   Task<Result<Response>> flush(pb::Flush request);
 
+  // staging.cc
+  Task<Result<Response>> stage(pb::Stage request, Parts shares);
+  Task<Result<Response>> find_void(pb::Ranks request);
+
   Peers peers_;
   Shelf& shelf_;
   std::map<uint32_t, Bucket> buckets_;

@@ -50,6 +50,7 @@ Task<Result<Answer>> ask(Peers& peers, const pb::Seat& seat, uint32_t position,
     co_return invalid("a member answered with the wrong number of shares");
   }
   Answer answer{position, {shares.applied().begin(), shares.applied().end()}, {}};
+  if (shares.busy()) peers.host().pacer.note_busy_peer();
   for (pb::Share& share : *shares.mutable_shares()) {
     const Bytes& bytes = response.parts[answer.held.size()];
     answer.held.push_back(
@@ -243,6 +244,7 @@ Task<Result<Response>> serve_shares(Peers& peers, pb::ReadShares request) {
   Response response;
   pb::Shares& shares = *response.reply.mutable_shares();
   for (const uint64_t applied : positions_of(peers.shelf())) shares.add_applied(applied);
+  shares.set_busy(peers.host().pacer.busy());
   for (auto& [cells, bytes] : held) {
     pb::Share& share = *shares.add_shares();
     *share.mutable_cells() = std::move(cells);

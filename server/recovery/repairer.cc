@@ -11,16 +11,23 @@ namespace {
 
 constexpr Rank kLastRank{UINT64_MAX};
 constexpr size_t kRanksPerSlice = 256;
-constexpr size_t kSlicesAtOnce = 2;
+constexpr size_t kSlicesAtOnce = 3;
 constexpr Duration kRetryAfter = 200ms;
 
-bool same_record(const Held& own, const Held& right) {
-  for (uint32_t column = 0; std::cmp_less(column, right.cells.size()); ++column) {
-    if (!same_stamp(cell_at(own.cells, column).stamp(), cell_at(right.cells, column).stamp())) {
-      return false;
-    }
+bool same_cells(const Cells& own, const Cells& right) {
+  for (uint32_t column = 0; std::cmp_less(column, right.size()); ++column) {
+    if (!same_stamp(cell_at(own, column).stamp(), cell_at(right, column).stamp())) return false;
   }
-  return own.bytes && right.bytes && own.bytes->text() == right.bytes->text();
+  return true;
+}
+
+bool same_record(const Held& own, const Held& right) {
+  return same_cells(own.cells, right.cells) && own.bytes && right.bytes &&
+         own.bytes->text() == right.bytes->text();
+}
+
+void count_loss(const Cells& cells, pb::Scrubbed& tally) {
+  if (has_live(cells)) tally.set_lost(tally.lost() + 1);
 }
 
 }  // namespace
@@ -57,6 +64,7 @@ Task<> Repairer::learn() {
     }
   }
   while (!co_await repair_damaged()) co_await runtime.sleep(kRetryAfter);
+  co_await shelf_.store().ranks().sync_slots();
   pb::MemberRecord record = shelf_.record();
   record.set_whole(true);
   shelf_.save(std::move(record));
@@ -119,7 +127,7 @@ std::vector<Rank> Repairer::differing(uint32_t column, Rank from, Rank& end,
     if (!cell.has_key()) return true;
     const pb::Stamp* stamp = unmatched[rank];
     if (stamp != nullptr && same_stamp(*stamp, cell.stamp()) &&
-        shelf_.find(column, cell.key().name()) == rank) {
+        (!is_live(cell) || shelf_.find(column, cell.key().name()) == rank)) {
       unmatched.erase(rank);
     }
     return true;
@@ -158,14 +166,14 @@ Task<Status> Repairer::fetch(std::vector<Rank> ranks, pb::Scrubbed& tally) {
     bytes += capacity_of(rank);
     if (bytes >= shelf_.store().ranks().largest_record() || slice.size() == kRanksPerSlice ||
         rank == ranks.back()) {
-      slices.push_back(fetch_slice(std::exchange(slice, {}), tally));
+      slices.push_back(peers_.host().pacer.run(fetch_slice(std::exchange(slice, {}), tally)));
       bytes = 0;
     }
   }
   co_return co_await all_ok(peers_.runtime(), std::move(slices), kSlicesAtOnce);
 }
 
-Task<Status> Repairer::fetch_slice(Pieces pieces, pb::Scrubbed& tally) {
+Task<Result<uint64_t>> Repairer::fetch_slice(Pieces pieces, pb::Scrubbed& tally) {
   Store& store = shelf_.store();
   if (!co_await store.await_room(peers_.patience())) co_return unavailable("the disk lags behind");
   // A rebuild must not eat the reserve, but a member that is nearly complete may.
@@ -173,20 +181,26 @@ Task<Status> Repairer::fetch_slice(Pieces pieces, pb::Scrubbed& tally) {
     co_return Error{Code::kNoSpace, "no room to rebuild"};
   }
   CO_LET(const std::vector<Held> decoded, co_await decode(peers_, shelf_.position(), pieces));
+  uint64_t bytes = 0;
   for (size_t i = 0; i < pieces.size(); ++i) {
     const Rank rank{pieces[i].rank()};
     const Held& held = decoded[i];
     if (held.bytes) {
       shelf_.restore(rank, held);
-      tally.set_repaired(tally.repaired() + 1);
+      if (has_live(held.cells)) tally.set_repaired(tally.repaired() + 1);
       reached("record fetched");
-      peers_.host().fetched_bytes += held.bytes->size();
-    } else if (!shelf_.record().whole() || shelf_.load(rank).damaged()) {
-      if (!held.cells.empty()) shelf_.restore(rank, held);
-      tally.set_lost(tally.lost() + 1);
+      bytes += held.bytes->size();
+      continue;
     }
+    const pb::RankRecord own = shelf_.load(rank);
+    // A stripe may have got its bytes since the others were asked.
+    if (!own.damaged() && (shelf_.record().whole() || same_cells(own.cells(), held.cells)))
+      continue;
+    if (!held.cells.empty()) shelf_.restore(rank, held);
+    count_loss(held.cells.empty() ? own.cells() : held.cells, tally);
   }
-  co_return Ok{};
+  peers_.host().fetched_bytes += bytes;
+  co_return bytes;
 }
 
 Task<Result<pb::Scrubbed>> Repairer::scrub(Rank from) {
@@ -219,6 +233,7 @@ Task<Result<pb::Scrubbed>> Repairer::scrub(Rank from) {
   for (const pb::Piece& piece : pieces) {
     const Rank rank{piece.rank()};
     const Held own = shelf_.read(rank, shelf_.load(rank), 0, piece.length());
+    if (!own.bytes && !has_live(own.cells)) continue;
     if (!own.bytes || record_checksum(own.bytes->span(), 0, shelf_.store().page_size()) !=
                           cell_at(own.cells, shelf_.position()).checksum()) {
       shelf_.restore(rank, {own.cells, std::nullopt});
@@ -235,6 +250,7 @@ Task<Status> Repairer::verify_parity(Pieces pieces, pb::Scrubbed& tally) {
   for (size_t i = 0; i < pieces.size(); ++i) {
     const Rank rank{pieces[i].rank()};
     const Held own = shelf_.read(rank, shelf_.load(rank), 0, pieces[i].length());
+    if (!has_live(own.cells) && !own.bytes) continue;
     if (encoded[i].bytes && !same_record(own, encoded[i])) {
       if (own.bytes) reached("BUG: parity did not match its data");
       shelf_.restore(rank, encoded[i]);

@@ -27,7 +27,7 @@ class Repairer {
                               const pb::Stamps& theirs) const;
   Task<Status> repair_damaged();
   Task<Status> fetch(std::vector<Rank> ranks, pb::Scrubbed& tally);
-  Task<Status> fetch_slice(Pieces pieces, pb::Scrubbed& tally);
+  Task<Result<uint64_t>> fetch_slice(Pieces pieces, pb::Scrubbed& tally);
   Task<Status> verify_parity(Pieces pieces, pb::Scrubbed& tally);
 
   Peers& peers_;

@@ -11,9 +11,9 @@ pb::LogEntry entry_of(std::string_view stored) {
 
 }  // namespace
 
-DeltaLog::DeltaLog(Disk& disk, ShelfId shelf, uint32_t column)
-    : disk_(disk), prefix_(keys::of_column(shelf, keys::Kind::kLog, column)) {
-  disk_.scan_prefix(Table::kJournal, prefix_, [this](auto, std::string_view stored) {
+DeltaLog::DeltaLog(const Tables& tables, ShelfId shelf, uint32_t column)
+    : tables_(tables), prefix_(keys::of_column(shelf, keys::Passing::kLog, column)) {
+  tables_.scan_prefix(prefix_, [this](auto, std::string_view stored) {
     remember(entry_of(stored).delta(), stored.size());
     return true;
   });
@@ -21,10 +21,12 @@ DeltaLog::DeltaLog(Disk& disk, ShelfId shelf, uint32_t column)
 
 void DeltaLog::append(WriteBatch& batch, const Delta& delta) {
   pb::LogEntry entry;
-  *entry.mutable_delta() = delta.message;
+  // Lent, since a copy would cost more than all else here.
+  entry.unsafe_arena_set_allocated_delta(const_cast<pb::Delta*>(&delta.message));
   for (const Bytes& payload : delta.payloads) entry.add_lengths(payload.size());
   const std::string head =
       keys::with("", entry.ByteSizeLong(), kLengthSize) + entry.SerializeAsString();
+  std::ignore = entry.unsafe_arena_release_delta();
   Bytes stored = Bytes::uninitialized(head.size() + total_size(delta.payloads));
   copy_overlap(view_of(head), 0, stored.span(), 0);
   size_t offset = head.size();
@@ -33,7 +35,7 @@ void DeltaLog::append(WriteBatch& batch, const Delta& delta) {
     offset += payload.size();
   }
   remember(delta.message, stored.size());
-  batch.put(Table::kJournal, keys::with(prefix_, delta.message.number()), std::move(stored));
+  batch.put(keys::with(prefix_, delta.message.number()), std::move(stored));
 }
 
 void DeltaLog::remember(const pb::Delta& delta, uint64_t bytes) {
@@ -44,20 +46,19 @@ void DeltaLog::remember(const pb::Delta& delta, uint64_t bytes) {
 
 void DeltaLog::trim(WriteBatch& batch, uint64_t through) {
   for (; !entries_.empty() && entries_.front().number <= through; entries_.pop_front()) {
-    batch.erase(Table::kJournal, keys::with(prefix_, entries_.front().number));
+    batch.erase(keys::with(prefix_, entries_.front().number));
     bytes_ -= entries_.front().bytes;
   }
 }
 
 Delta DeltaLog::read(uint64_t number) const {
-  const auto stored = disk_.get(Table::kJournal, keys::with(prefix_, number));
+  const auto stored = tables_.get(keys::with(prefix_, number));
   if (!stored) throw DiskFailure(DiskFailure::Kind::kCorrupt, "a Δ-record is missing from the log");
-  pb::LogEntry entry = entry_of(*stored);
-  const Bytes bytes = Bytes::copy_of(*stored);
+  pb::LogEntry entry = entry_of(stored->text());
   Delta delta{std::move(*entry.mutable_delta()), {}};
-  size_t offset = kLengthSize + number_at(*stored, 0, kLengthSize);
+  size_t offset = kLengthSize + number_at(stored->text(), 0, kLengthSize);
   for (const uint32_t length : entry.lengths()) {
-    delta.payloads.push_back(bytes.slice(offset, length));
+    delta.payloads.push_back(stored->slice(offset, length));
     offset += length;
   }
   return delta;

@@ -2,9 +2,9 @@
 
 #include <deque>
 
-#include "common/runtime/disk.h"
 #include "proto/disk.pb.h"
 #include "server/store/keys.h"
+#include "server/store/tables.h"
 
 namespace lhrs {
 
@@ -17,7 +17,7 @@ struct Delta {
 // The paper's differential file: the Δ-records of one column that some member may still lack.
 class DeltaLog {
  public:
-  DeltaLog(Disk& disk, ShelfId shelf, uint32_t column);
+  DeltaLog(const Tables& tables, ShelfId shelf, uint32_t column);
 
   void append(WriteBatch& batch, const Delta& delta);
   void trim(WriteBatch& batch, uint64_t through);
@@ -36,7 +36,7 @@ class DeltaLog {
   };
   void remember(const pb::Delta& delta, uint64_t bytes);
 
-  Disk& disk_;
+  const Tables& tables_;
   std::string prefix_;
   std::deque<Entry> entries_;
   uint64_t bytes_ = 0;

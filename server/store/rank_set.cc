@@ -2,6 +2,22 @@
 
 namespace lhrs {
 
+void RankSet::load(const Tables& tables, const std::string& prefix) {
+  tables.scan_prefix(prefix, [this](std::string_view key, std::string_view bits) {
+    set_word(Rank{keys::last_number(key)}, number_at(bits, 0));
+    return true;
+  });
+}
+
+void RankSet::save(WriteBatch& batch, const std::string& prefix, Rank changed) const {
+  std::string key = keys::with(prefix, round_down(raw(changed), kWordBits));
+  if (const uint64_t bits = word(changed); bits != 0) {
+    batch.put(std::move(key), Bytes::copy_of(keys::with("", bits)));
+  } else {
+    batch.erase(std::move(key));
+  }
+}
+
 uint64_t RankSet::word(Rank rank) const {
   const auto found = classes_.find(class_of(rank));
   const size_t at = index_of(rank) / kWordBits;

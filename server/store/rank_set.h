@@ -5,17 +5,17 @@
 #include <vector>
 
 #include "server/store/keys.h"
+#include "server/store/tables.h"
 
 namespace lhrs {
 
-// The ranks at which one column holds a record: one bit each.
+// The ranks or slots that are taken: one bit each.
 class RankSet {
  public:
-  static constexpr uint64_t kWordBits = 64;
+  // Stored as words of 64 ranks under one prefix.
+  void load(const Tables& tables, const std::string& prefix);
+  void save(WriteBatch& batch, const std::string& prefix, Rank changed) const;
 
-  // The bits of the 64 ranks around this one.
-  uint64_t word(Rank rank) const;
-  void set_word(Rank rank, uint64_t bits);
   void set(Rank rank, bool taken);
 
   // The lowest free rank of the same class, from this one on.
@@ -24,11 +24,15 @@ class RankSet {
   std::vector<Rank> strays(size_t most) const;
 
  private:
+  static constexpr uint64_t kWordBits = 64;
   struct Class {
     std::vector<uint64_t> words;  // the last one is never zero
     size_t full_words = 0;        // at the start
     uint64_t count = 0;
   };
+  uint64_t word(Rank rank) const;
+  void set_word(Rank rank, uint64_t bits);
+
   std::map<uint32_t, Class> classes_;
 };
 

@@ -1,7 +1,5 @@
 #include "server/store/rank_store.h"
 
-#include <fmt/format.h>
-
 #include "common/coding/checksum.h"
 
 namespace lhrs {
@@ -14,14 +12,12 @@ Home home_of(const pb::RankRecord& record, uint32_t page) {
 }
 
 std::string page_key(Place place, uint32_t page) {
-  return keys::with(keys::of(place.shelf, keys::Kind::kPage, place.rank), page, 1);
+  return keys::with(keys::of(place.shelf, keys::Passing::kPage, place.rank), page, 1);
 }
 
-std::string slot_file(Place place) {
-  return fmt::format("{}-{}", raw(place.shelf), class_of(place.rank));
+Place slot_of(Place place, const pb::RankRecord& record) {
+  return {place.shelf, make_rank(class_of(place.rank), record.slot())};
 }
-
-uint64_t slot_offset(Place place) { return index_of(place.rank) * capacity_of(place.rank); }
 
 // The end of the run of pages from `page` for which the test holds.
 template <class Test>
@@ -32,38 +28,47 @@ uint32_t end_of_run(uint32_t page, uint32_t limit, Test holds) {
 
 }  // namespace
 
-void RankStore::open_shelf(ShelfId shelf) {
-  disk_.scan_prefix(Table::kJournal, keys::of(shelf, keys::Kind::kDirty), [&](auto key, auto) {
+std::vector<Rank> RankStore::open_shelf(ShelfId shelf) {
+  slots_.open_shelf(shelf);
+  tables_.scan_prefix(keys::of(shelf, keys::Passing::kDirty), [&](auto key, auto) {
     const Place place{shelf, Rank{keys::last_number(key)}};
     const pb::RankRecord record = load(place);
     Pages pages;
-    for (uint32_t page = 0; page < capacity_of(place.rank) / page_size_; ++page) {
+    for (uint32_t page = 0; page < record.homes().size(); ++page)
       pages[page] = home_of(record, page) != Home::kSlot;
-    }
     mark_dirty(place, pages);
     return true;
   });
+  std::vector<Rank> torn;
+  tables_.scan_prefix(keys::of(shelf, keys::Passing::kUnsynced), [&](auto key, auto) {
+    const Place place{shelf, Rank{keys::last_number(key)}};
+    unsynced_[place] = ++replacements_;
+    const pb::RankRecord record = load(place);
+    if (!record.has_slot()) return true;
+    // Written again, since after a failed sync the system may show bytes that it will never write.
+    const auto bytes = read(place, record, 0, record.homes().size() * page_size_);
+    if (!bytes || !slots_.write(slot_of(place, record), 0, bytes->span()))
+      torn.push_back(place.rank);
+    return true;
+  });
+  return torn;
 }
 
 void RankStore::forget_shelf(ShelfId shelf) {
+  slots_.forget_shelf(shelf);
   std::erase_if(dirty_, [&](const auto& entry) {
     if (entry.first.shelf == shelf) dirty_pages_ -= entry.second.count();
     return entry.first.shelf == shelf;
   });
 }
 
-ShelfId RankStore::shelf_of_file(const std::string& name) {
-  return ShelfId{static_cast<uint32_t>(std::strtoul(name.c_str(), nullptr, 10))};
-}
-
 pb::RankRecord RankStore::load(Place place) const {
-  const auto stored =
-      disk_.get(Table::kIndex, keys::of(place.shelf, keys::Kind::kRank, place.rank));
-  return stored ? parse_stored<pb::RankRecord>(*stored) : pb::RankRecord();
+  const auto stored = tables_.get(keys::of(place.shelf, keys::Kind::kRank, place.rank));
+  return stored ? parse_stored<pb::RankRecord>(stored->text()) : pb::RankRecord();
 }
 
 void RankStore::save(WriteBatch& batch, Place place, const pb::RankRecord& record) {
-  batch.put(Table::kIndex, keys::of(place.shelf, keys::Kind::kRank, place.rank), serialize(record));
+  batch.put(keys::of(place.shelf, keys::Kind::kRank, place.rank), serialize(record));
 }
 
 std::optional<Bytes> RankStore::read(Place place, const pb::RankRecord& record, uint32_t offset,
@@ -86,12 +91,10 @@ std::optional<Bytes> RankStore::read(Place place, const pb::RankRecord& record, 
     if (home != Home::kSlot) {
       std::ranges::fill(out, uint8_t{0});
       if (home == Home::kZeros) continue;
-      copy_overlap(view_of(disk_.get(Table::kJournal, page_key(place, page)).value_or("")), 0, out,
-                   0);
+      copy_overlap(tables_.get(page_key(place, page)).value_or(Bytes()).span(), 0, out, 0);
     } else if (page >= filled) {
       filled = end_of_run(page, end, [&](uint32_t at) { return home_of(record, at) == home; });
-      disk_.read_file(slot_file(place), slot_offset(place) + uint64_t{page} * page_size_,
-                      pages(page, filled));
+      slots_.read(slot_of(place, record), page * page_size_, pages(page, filled));
     }
     if (crc32c(out) != record.checksums(static_cast<int>(page))) return std::nullopt;
   }
@@ -109,11 +112,51 @@ void RankStore::write(WriteBatch& batch, Place place, pb::RankRecord& record, ui
   }
 }
 
-void RankStore::clear(WriteBatch& batch, Place place, pb::RankRecord& record) {
-  record.clear_small();
-  for (uint32_t page = 0; page < record.homes().size(); ++page) {
-    set_page(batch, place, record, page, {});
+void RankStore::replace(WriteBatch& batch, Place place, pb::RankRecord& record,
+                        const Bytes& bytes) {
+  clear(batch, place, record);
+  Bytes pages = bytes.slice(0, round_up(without_trailing_zeros(bytes.span()).size(), page_size_));
+  if (pages.size() % page_size_ != 0) {
+    pages = Bytes::zeros(round_up(bytes.size(), page_size_));
+    copy_overlap(bytes.span(), 0, pages.span(), 0);
   }
+  if (is_small(place) || pages.empty()) {
+    write(batch, place, record, 0, pages);
+    return;
+  }
+  record.set_slot(slots_.take(batch, place.shelf, class_of(place.rank)));
+  if (!slots_.write(slot_of(place, record), 0, pages.span())) {
+    write(batch, place, record, 0, pages);
+    return;
+  }
+  record.mutable_homes()->assign(pages.size() / page_size_, raw(Home::kSlot));
+  for (uint32_t at = 0; at < pages.size(); at += page_size_)
+    record.add_checksums(crc32c(pages.span().subspan(at, page_size_)));
+  batch.put(keys::of(place.shelf, keys::Passing::kUnsynced, place.rank));
+  unsynced_[place] = ++replacements_;
+}
+
+void RankStore::clear(WriteBatch& batch, Place place, pb::RankRecord& record) {
+  for (uint32_t page = 0; page < record.homes().size(); ++page) {
+    if (home_of(record, page) == Home::kJournal) batch.erase(page_key(place, page));
+  }
+  if (record.has_slot()) slots_.give_up(batch, slot_of(place, record));
+  record.clear_small();
+  record.clear_homes();
+  record.clear_checksums();
+  record.clear_slot();
+}
+
+Task<> RankStore::sync_slots() {
+  const uint64_t through = replacements_;
+  co_await slots_.sync();
+  WriteBatch batch;
+  std::erase_if(unsynced_, [&](const auto& entry) {
+    const auto& [place, number] = entry;
+    if (number <= through) batch.erase(keys::of(place.shelf, keys::Passing::kUnsynced, place.rank));
+    return number <= through;
+  });
+  tables_.write(batch);
 }
 
 void RankStore::set_page(WriteBatch& batch, Place place, pb::RankRecord& record, uint32_t page,
@@ -121,6 +164,7 @@ void RankStore::set_page(WriteBatch& batch, Place place, pb::RankRecord& record,
   const size_t used = without_trailing_zeros(bytes.span()).size();
   const Home old_home = home_of(record, page);
   if (used == 0 && old_home == Home::kZeros) return;
+  if (!record.has_slot()) record.set_slot(slots_.take(batch, place.shelf, class_of(place.rank)));
   if (page >= record.homes().size()) {
     record.mutable_homes()->resize(page + 1);
     record.mutable_checksums()->Resize(static_cast<int>(page + 1), 0);
@@ -128,12 +172,12 @@ void RankStore::set_page(WriteBatch& batch, Place place, pb::RankRecord& record,
   (*record.mutable_homes())[page] = raw(used == 0 ? Home::kZeros : Home::kJournal);
   if (used != 0) {
     record.set_checksums(static_cast<int>(page), crc32c(bytes.span()));
-    batch.put(Table::kJournal, page_key(place, page), bytes.slice(0, used));
+    batch.put(page_key(place, page), bytes.slice(0, used));
   } else if (old_home == Home::kJournal) {
-    batch.erase(Table::kJournal, page_key(place, page));
+    batch.erase(page_key(place, page));
   }
   if (!dirty_.contains(place)) {
-    batch.put(Table::kJournal, keys::of(place.shelf, keys::Kind::kDirty, place.rank));
+    batch.put(keys::of(place.shelf, keys::Passing::kDirty, place.rank));
   }
   mark_dirty(place, Pages().set(page));
 }
@@ -151,9 +195,10 @@ RankStore::Pages RankStore::untouched(Place place, const Pages& pages) const {
 
 Task<bool> RankStore::fold() {
   constexpr size_t kPagesBetweenYields = 128;
+  co_await slots_.reclaim();
   folding_ = std::exchange(dirty_, {});
   // From here on, no state that a power cut can leave reads these pages from their slots.
-  co_await sync_();
+  if (!folding_.empty()) co_await tables_.sync();
   bool room = true;
   size_t since_yield = 0;
   for (const auto& [place, pages] : folding_) {
@@ -168,17 +213,17 @@ Task<bool> RankStore::fold() {
       co_await runtime_.yield();
     }
   }
-  co_await disk_.sync_files();
+  co_await sync_slots();
   WriteBatch batch;
   for (const auto& [place, pages] : folding_) {
     leave_journal(batch, place, untouched(place, pages));
     dirty_pages_ -= pages.count();
     if (batch.entries().size() >= kPagesBetweenYields) {
-      disk_.write(std::exchange(batch, {}));
+      tables_.write(std::exchange(batch, {}));
       co_await runtime_.yield();
     }
   }
-  disk_.write(batch);
+  tables_.write(batch);
   folding_.clear();
   co_return room;
 }
@@ -186,22 +231,23 @@ Task<bool> RankStore::fold() {
 bool RankStore::copy_to_slot(Place place, const Pages& pages) {
   const pb::RankRecord record = load(place);
   bool room = true;
-  for (uint32_t page = 0; page < kMostPages; ++page) {
-    if (!pages[page]) continue;
+  for (uint32_t page = 0; page < record.homes().size(); ++page) {
     const Home home = home_of(record, page);
+    // The record may have been replaced since the page was changed.
+    if (!pages[page] || home == Home::kSlot) continue;
     const uint32_t end = end_of_run(
         page, kMostPages, [&](uint32_t at) { return pages[at] && home_of(record, at) == home; });
-    const uint64_t offset = slot_offset(place) + uint64_t{page} * page_size_;
-    const uint64_t length = uint64_t{end - page} * page_size_;
+    const uint32_t offset = page * page_size_;
+    const uint32_t length = (end - page) * page_size_;
     if (home == Home::kZeros) {
-      disk_.punch_file(slot_file(place), offset, length);
+      slots_.punch(slot_of(place, record), offset, length);
     } else {
       const Bytes run = Bytes::zeros(length);
       for (uint32_t at = page; at < end; ++at) {
-        copy_overlap(view_of(disk_.get(Table::kJournal, page_key(place, at)).value_or("")),
+        copy_overlap(tables_.get(page_key(place, at)).value_or(Bytes()).span(),
                      uint64_t{at - page} * page_size_, run.span(), 0);
       }
-      room = room && disk_.write_file(slot_file(place), offset, run.span());
+      room = room && slots_.write(slot_of(place, record), offset, run.span());
     }
     page = end - 1;
   }
@@ -214,12 +260,12 @@ void RankStore::leave_journal(WriteBatch& batch, Place place, const Pages& pages
   for (uint32_t page = 0; page < record.homes().size(); ++page) {
     if (!pages[page] || home_of(record, page) != Home::kJournal) continue;
     (*record.mutable_homes())[page] = raw(Home::kSlot);
-    batch.erase(Table::kJournal, page_key(place, page));
+    batch.erase(page_key(place, page));
     moved = true;
   }
   if (moved) save(batch, place, record);
   if (!dirty_.contains(place)) {
-    batch.erase(Table::kJournal, keys::of(place.shelf, keys::Kind::kDirty, place.rank));
+    batch.erase(keys::of(place.shelf, keys::Passing::kDirty, place.rank));
   }
 }
 

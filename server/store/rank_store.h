@@ -1,37 +1,29 @@
 #pragma once
 
 #include <bitset>
-#include <map>
 
 #include "proto/disk.pb.h"
-#include "server/store/keys.h"
-#include "server/store/table_sync.h"
+#include "server/store/slots.h"
 
 namespace lhrs {
 
-struct Place {
-  ShelfId shelf{};
-  Rank rank{};
-  auto operator<=>(const Place&) const = default;
-};
-
 // The bytes of a node's data and parity records. A changed page goes to the journal first, in the
 // same atomic batch as its record, and is folded into its slot only once that batch is on disk.
-// So a torn write in a slot is never read, and nothing is ever replayed.
+// So a torn write in a slot is never read, and nothing is ever replayed. A record that arrives
+// whole goes straight to a free slot.
 class RankStore {
  public:
   static constexpr uint32_t kMostPages = 256;
 
-  RankStore(Runtime& runtime, Disk& disk, TableSync& sync, uint32_t page_size)
-      : runtime_(runtime), disk_(disk), sync_(sync), page_size_(page_size) {}
+  RankStore(Runtime& runtime, Disk& disk, Tables& tables, uint32_t page_size)
+      : runtime_(runtime), tables_(tables), slots_(runtime, disk, tables), page_size_(page_size) {}
 
   uint32_t page_size() const { return page_size_; }
   uint32_t largest_record() const { return page_size_ * kMostPages; }
 
-  // Finds what a former run left to fold.
-  void open_shelf(ShelfId shelf);
+  // Finds what a former run left to fold. Returns the records that a power cut has torn.
+  std::vector<Rank> open_shelf(ShelfId shelf);
   void forget_shelf(ShelfId shelf);
-  static ShelfId shelf_of_file(const std::string& name);
 
   pb::RankRecord load(Place place) const;
   // A buffer of the caller's own, with zeros past the record's end. Nothing if a checksum fails.
@@ -40,11 +32,17 @@ class RankStore {
   // Replaces whole pages. The caller saves the record in the same batch, and writes it at once.
   void write(WriteBatch& batch, Place place, pb::RankRecord& record, uint32_t offset,
              const Bytes& pages);
+  // Replaces all bytes. Until `sync_slots`, a power cut may leave the record damaged.
+  void replace(WriteBatch& batch, Place place, pb::RankRecord& record, const Bytes& bytes);
   void clear(WriteBatch& batch, Place place, pb::RankRecord& record);
   static void save(WriteBatch& batch, Place place, const pb::RankRecord& record);
 
   uint64_t dirty_bytes() const { return dirty_pages_ * page_size_; }
-  // Moves the pages of the journal to their slots. False if some found no room.
+  bool frees_slots() const { return slots_.any_given_up(); }
+  bool has_work() const { return !dirty_.empty() || !unsynced_.empty() || slots_.any_given_up(); }
+  size_t unsynced_records() const { return unsynced_.size(); }
+  Task<> sync_slots();
+  // Moves the pages of the journal to their slots, and frees slots. False if some found no room.
   Task<bool> fold();
 
  private:
@@ -60,12 +58,14 @@ class RankStore {
   void leave_journal(WriteBatch& batch, Place place, const Pages& pages);
 
   Runtime& runtime_;
-  Disk& disk_;
-  TableSync& sync_;
+  Tables& tables_;
+  Slots slots_;
   uint32_t page_size_;
   DirtyRanks dirty_;
   DirtyRanks folding_;
   uint64_t dirty_pages_ = 0;
+  std::map<Place, uint64_t> unsynced_;  // with the number of the replacement
+  uint64_t replacements_ = 0;
 };
 
 }  // namespace lhrs

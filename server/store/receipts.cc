@@ -11,15 +11,15 @@ constexpr size_t kPageSize = 4096;
 }  // namespace
 
 std::optional<pb::Receipt> Receipts::find(uint64_t client, uint32_t slot) const {
-  const auto stored = disk_.get(Table::kIndex, key(client, slot));
+  const auto stored = tables_.get(key(client, slot));
   if (!stored) return std::nullopt;
-  return parse_stored<pb::Receipt>(*stored);
+  return parse_stored<pb::Receipt>(stored->text());
 }
 
 std::vector<pb::Receipt> Receipts::page(std::string& cursor) const {
   std::vector<pb::Receipt> receipts;
   const std::string from = prefix_ + std::exchange(cursor, {});
-  disk_.scan(Table::kIndex, from, prefix_end(prefix_), [&](std::string_view key, auto stored) {
+  tables_.scan(from, prefix_end(prefix_), [&](std::string_view key, auto stored) {
     if (receipts.size() == kPageSize) {
       cursor = key.substr(prefix_.size());
       return false;
@@ -31,15 +31,15 @@ std::vector<pb::Receipt> Receipts::page(std::string& cursor) const {
 }
 
 void Receipts::put(WriteBatch& batch, const pb::Receipt& receipt) const {
-  batch.put(Table::kIndex, key(receipt.client(), receipt.slot()), serialize(receipt));
+  batch.put(key(receipt.client(), receipt.slot()), serialize(receipt));
 }
 
 void Receipts::record(WriteBatch& batch, const pb::Receipt& receipt) const {
   if (receipt.slot() == 0) {
-    disk_.scan_prefix(Table::kIndex, prefix_, [&](std::string_view key, auto stored) {
+    tables_.scan_prefix(prefix_, [&](std::string_view key, auto stored) {
       const auto old = parse_stored<pb::Receipt>(stored);
       if (old.client() == receipt.client() || Duration(receipt.time() - old.time()) > kKeptFor) {
-        batch.erase(Table::kIndex, std::string(key));
+        batch.erase(std::string(key));
       }
       return true;
     });

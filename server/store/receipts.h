@@ -1,16 +1,16 @@
 #pragma once
 
-#include "common/runtime/disk.h"
 #include "proto/records.pb.h"
 #include "server/store/keys.h"
+#include "server/store/tables.h"
 
 namespace lhrs {
 
 // The last answer that one column gave in each slot of each client, and the revoked clients.
 class Receipts {
  public:
-  Receipts(Disk& disk, ShelfId shelf, uint32_t column)
-      : disk_(disk), prefix_(keys::of_column(shelf, keys::Kind::kReceipt, column)) {}
+  Receipts(const Tables& tables, ShelfId shelf, uint32_t column)
+      : tables_(tables), prefix_(keys::of_column(shelf, keys::Kind::kReceipt, column)) {}
 
   std::optional<pb::Receipt> find(uint64_t client, uint32_t slot) const;
   bool revoked(uint64_t client) const { return find(client, 0).has_value(); }
@@ -20,14 +20,14 @@ class Receipts {
   void put(WriteBatch& batch, const pb::Receipt& receipt) const;
   // As put, and a revocation also clears out the receipts that nobody can ask for again.
   void record(WriteBatch& batch, const pb::Receipt& receipt) const;
-  void clear(WriteBatch& batch) const { batch.erase_prefix(Table::kIndex, prefix_); }
+  void clear(WriteBatch& batch) const { batch.erase_prefix(prefix_); }
 
  private:
   std::string key(uint64_t client, uint32_t slot) const {
     return keys::with(keys::with(prefix_, client), slot, 2);
   }
 
-  Disk& disk_;
+  const Tables& tables_;
   std::string prefix_;
 };
 

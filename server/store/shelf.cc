@@ -33,27 +33,26 @@ uint32_t longest(const Cells& cells) {
 
 Shelf::Shelf(Store& store, ShelfId id, pb::MemberRecord record)
     : store_(store), id_(id), record_(std::move(record)), advanced_(store.runtime()) {
-  Disk& disk = store.disk();
+  const Tables& tables = store.tables();
   for (uint32_t number = 0; number < store.group_size(); ++number) {
     if (!covers(position(), number, store.group_size())) continue;
-    const auto stored = disk.get(Table::kIndex, keys::of_column(id, Kind::kColumn, number));
-    Column column{parse_stored<pb::ColumnRecord>(stored.value_or("")), DeltaLog(disk, id, number),
-                  Receipts(disk, id, number)};
+    const auto stored = tables.get(keys::of_column(id, Kind::kColumn, number));
+    Column column{parse_stored<pb::ColumnRecord>(stored.value_or(Bytes()).text()),
+                  DeltaLog(tables, id, number), Receipts(tables, id, number)};
     column.stable = column.record.trimmed();
-    disk.scan_prefix(Table::kIndex, keys::of_column(id, Kind::kTaken, number),
-                     [&](auto key, auto bits) {
-                       column.taken.set_word(Rank{keys::last_number(key)}, number_at(bits, 0));
-                       return true;
-                     });
+    column.taken.load(tables, keys::of_column(id, Kind::kTaken, number));
     columns_.emplace(number, std::move(column));
   }
-  store.ranks().open_shelf(id);
+  for (const Rank rank : store.ranks().open_shelf(id)) {
+    reached("record torn in its new slot");
+    mark_damaged(rank, load(rank));
+  }
 }
 
 void Shelf::save(pb::MemberRecord record) {
   record_ = std::move(record);
   WriteBatch batch;
-  batch.put(Table::kIndex, keys::member(id_), serialize(record_));
+  batch.put(keys::member(id_), serialize(record_));
   store_.write(batch);
 }
 
@@ -102,7 +101,13 @@ void Shelf::change_cell(WriteBatch& batch, uint32_t number, const pb::CellChange
       ranks.write(batch, place, record, begin, *pages);
     }
   }
-  if (!sound && !is_empty(record)) set_damaged(batch, place.rank, record, true);
+  if ((!sound || record.damaged()) && !is_empty(record)) {
+    // Nobody needs the bytes of a stripe without a live record, and those of a new one are due.
+    if (is_parity() ? has_live(record.cells()) : change.cell().state() != pb::Cell::STAGED) {
+      set_damaged(batch, place.rank, record, true);
+    }
+    record.set_damaged(true);
+  }
   save_rank(batch, place.rank, record);
 }
 
@@ -111,41 +116,58 @@ void Shelf::set_cell(WriteBatch& batch, uint32_t number, Rank rank, pb::RankReco
   Column& column = columns_.at(number);
   const int64_t stored_before = longest(record.cells());
   const pb::Cell old = std::exchange(cell_at(record.mutable_cells(), number), cell);
-  const bool same_name = old.has_key() && cell.has_key() && old.key().name() == cell.key().name();
-  // A learner may hold a stale copy of a name that has moved to another rank since.
-  if (old.has_key() && !same_name && find(number, old.key().name()) == rank) {
-    batch.erase(Table::kIndex, name_key(number, old.key().name()));
-  }
-  if (cell.has_key() && (!same_name || !record_.whole())) {
-    batch.put(Table::kIndex, name_key(number, cell.key().name()),
-              Bytes::copy_of(keys::with("", raw(rank))));
+  index_cell(batch, number, rank, old, cell);
+  if (old.has_key() != cell.has_key() && !is_stripe(rank)) {
+    column.taken.set(rank, cell.has_key());
+    column.taken.save(batch, keys::of_column(id_, Kind::kTaken, number), rank);
   }
   pb::ColumnRecord& totals = column.record;
-  if (old.has_key() != cell.has_key()) {
-    column.taken.set(rank, cell.has_key());
-    totals.set_records(totals.records() + (cell.has_key() ? 1 : -1));
-    std::string key = keys::with(keys::of_column(id_, Kind::kTaken, number),
-                                 round_down(raw(rank), RankSet::kWordBits));
-    if (const uint64_t bits = column.taken.word(rank); bits != 0) {
-      batch.put(Table::kIndex, std::move(key), Bytes::copy_of(keys::with("", bits)));
-    } else {
-      batch.erase(Table::kIndex, std::move(key));
+  for (const auto& [counted, sign] : {std::pair(&old, int64_t{-1}), {&cell, 1}}) {
+    if (is_live(*counted)) {
+      totals.set_records(totals.records() + sign);
+      totals.set_data_bytes(totals.data_bytes() + sign * counted->length());
+    } else if (counted->has_key()) {
+      totals.set_hidden(totals.hidden() + sign);
     }
   }
-  totals.set_data_bytes(totals.data_bytes() + cell.length() - old.length());
   totals.set_stored_bytes(totals.stored_bytes() + longest(record.cells()) - stored_before);
 }
 
+void Shelf::index_cell(WriteBatch& batch, uint32_t number, Rank rank, const pb::Cell& old,
+                       const pb::Cell& cell) {
+  const bool same_name = is_live(old) && is_live(cell) && old.key().name() == cell.key().name();
+  // A learner may hold a stale copy of a name that has moved to another rank since.
+  if (is_live(old) && !same_name && (record_.whole() || find(number, old.key().name()) == rank)) {
+    batch.erase(name_key(number, old.key().name()));
+  }
+  if (is_live(cell) && (!same_name || !record_.whole())) {
+    batch.put(name_key(number, cell.key().name()), Bytes::copy_of(keys::with("", raw(rank))));
+  }
+  const bool hidden = cell.state() != pb::Cell::LIVE;
+  if (hidden == (old.state() != pb::Cell::LIVE)) return;
+  batch.add({hidden ? WriteBatch::Action::kPut : WriteBatch::Action::kErase,
+             keys::with(keys::of_column(id_, Kind::kHidden, number), raw(rank))});
+}
+
 void Shelf::set_damaged(WriteBatch& batch, Rank rank, pb::RankRecord& record, bool damaged) {
-  if (record.damaged() == damaged) return;
+  const std::string key = keys::of(id_, Kind::kDamaged, rank);
+  const bool listed = record.damaged() && store_.tables().get(key);
   record.set_damaged(damaged);
+  if (listed == damaged) return;
   if (damaged) {
-    batch.put(Table::kIndex, keys::of(id_, Kind::kDamaged, rank));
+    batch.put(key);
     ++damage_found_;
     advanced_.notify();
   } else {
-    batch.erase(Table::kIndex, keys::of(id_, Kind::kDamaged, rank));
+    batch.erase(key);
   }
+}
+
+void Shelf::mark_damaged(Rank rank, pb::RankRecord record) {
+  WriteBatch batch;
+  set_damaged(batch, rank, record, true);
+  save_rank(batch, rank, record);
+  store_.write(batch);
 }
 
 void Shelf::save_rank(WriteBatch& batch, Rank rank, pb::RankRecord& record) {
@@ -155,12 +177,11 @@ void Shelf::save_rank(WriteBatch& batch, Rank rank, pb::RankRecord& record) {
   }
   store_.ranks().clear(batch, {id_, rank}, record);
   set_damaged(batch, rank, record, false);
-  batch.erase(Table::kIndex, keys::of(id_, Kind::kRank, rank));
+  batch.erase(keys::of(id_, Kind::kRank, rank));
 }
 
 void Shelf::save_column(WriteBatch& batch, uint32_t number) const {
-  batch.put(Table::kIndex, keys::of_column(id_, Kind::kColumn, number),
-            serialize(column(number).record));
+  batch.put(keys::of_column(id_, Kind::kColumn, number), serialize(column(number).record));
 }
 
 void Shelf::trim(uint32_t number, uint64_t stable, bool now) {
@@ -206,29 +227,34 @@ std::string Shelf::name_key(uint32_t number, std::string_view name) const {
 }
 
 std::optional<Rank> Shelf::find(uint32_t number, std::string_view name) const {
-  const auto stored = store_.disk().get(Table::kIndex, name_key(number, name));
+  const auto stored = store_.tables().get(name_key(number, name));
   if (!stored) return std::nullopt;
-  return Rank{number_at(*stored, 0)};
+  return Rank{number_at(stored->text(), 0)};
 }
 
 void Shelf::list(uint32_t number, std::string_view from, std::string_view to,
                  const std::function<bool(std::string_view, Rank)>& visit) const {
   if (!to.empty() && from >= to) return;
+  // A range of one name needs no cursor.
+  if (to.size() == from.size() + 1 && to.starts_with(from) && to.back() == '\0') {
+    if (const auto rank = find(number, from)) visit(from, *rank);
+    return;
+  }
   const std::string prefix = name_key(number, "");
-  store_.disk().scan(Table::kIndex, name_key(number, from),
-                     to.empty() ? prefix_end(prefix) : name_key(number, to),
-                     [&](std::string_view key, std::string_view rank) {
-                       return visit(key.substr(prefix.size()), Rank{number_at(rank, 0)});
-                     });
+  store_.tables().scan(name_key(number, from),
+                       to.empty() ? prefix_end(prefix) : name_key(number, to),
+                       [&](std::string_view key, std::string_view rank) {
+                         return visit(key.substr(prefix.size()), Rank{number_at(rank, 0)});
+                       });
 }
 
 void Shelf::list_ranks(Rank from,
                        const std::function<bool(Rank, const pb::RankRecord&)>& visit) const {
-  store_.disk().scan(Table::kIndex, keys::of(id_, Kind::kRank, from),
-                     prefix_end(keys::of(id_, Kind::kRank)), [&](auto key, auto stored) {
-                       return visit(Rank{keys::last_number(key)},
-                                    parse_stored<pb::RankRecord>(stored));
-                     });
+  store_.tables().scan(keys::of(id_, Kind::kRank, from), prefix_end(keys::of(id_, Kind::kRank)),
+                       [&](auto key, auto stored) {
+                         return visit(Rank{keys::last_number(key)},
+                                      parse_stored<pb::RankRecord>(stored));
+                       });
 }
 
 Held Shelf::read(Rank rank, pb::RankRecord record, uint32_t offset, uint32_t length) {
@@ -237,10 +263,7 @@ Held Shelf::read(Rank rank, pb::RankRecord record, uint32_t offset, uint32_t len
                                    offset < stored ? std::min(length, stored - offset) : 0);
   if (!bytes && !record.damaged()) {
     reached("checksum failed");
-    WriteBatch batch;
-    set_damaged(batch, rank, record, true);
-    save_rank(batch, rank, record);
-    store_.write(batch);
+    mark_damaged(rank, record);
   }
   return {std::move(*record.mutable_cells()), std::move(bytes)};
 }
@@ -254,24 +277,35 @@ void Shelf::restore(Rank rank, const Held& held) {
     set_cell(batch, number, rank, record, cell_at(held.cells, number));
   }
   for (const auto& [number, column] : columns_) save_column(batch, number);
-  if (held.bytes) {
-    const Bytes pages = Bytes::zeros(round_up(held.bytes->size(), ranks.page_size()));
-    copy_overlap(held.bytes->span(), 0, pages.span(), 0);
-    ranks.clear(batch, place, record);
-    ranks.write(batch, place, record, 0, pages);
-  }
+  if (held.bytes) ranks.replace(batch, place, record, *held.bytes);
   set_damaged(batch, rank, record, !held.bytes);
   save_rank(batch, rank, record);
   store_.write(batch);
 }
 
+void Shelf::supply(Rank rank, const Bytes& bytes) {
+  pb::RankRecord record = load(rank);
+  WriteBatch batch;
+  store_.ranks().replace(batch, {id_, rank}, record, bytes);
+  set_damaged(batch, rank, record, false);
+  save_rank(batch, rank, record);
+  store_.write(batch);
+}
+
 std::vector<Rank> Shelf::damaged(Rank from, size_t most) const {
+  return ranks_under(keys::of(id_, Kind::kDamaged), from, most);
+}
+
+std::vector<Rank> Shelf::hidden(uint32_t number, Rank from, size_t most) const {
+  return ranks_under(keys::of_column(id_, Kind::kHidden, number), from, most);
+}
+
+std::vector<Rank> Shelf::ranks_under(const std::string& prefix, Rank from, size_t most) const {
   std::vector<Rank> ranks;
-  store_.disk().scan(Table::kIndex, keys::of(id_, Kind::kDamaged, from),
-                     prefix_end(keys::of(id_, Kind::kDamaged)), [&](auto key, auto) {
-                       ranks.push_back(Rank{keys::last_number(key)});
-                       return ranks.size() < most;
-                     });
+  store_.tables().scan(keys::with(prefix, raw(from)), prefix_end(prefix), [&](auto key, auto) {
+    ranks.push_back(Rank{keys::last_number(key)});
+    return ranks.size() < most;
+  });
   return ranks;
 }
 

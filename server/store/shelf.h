@@ -19,6 +19,10 @@ using Cells = google::protobuf::RepeatedPtrField<pb::Cell>;
 const pb::Cell& cell_at(const Cells& cells, uint32_t column);
 pb::Cell& cell_at(Cells* cells, uint32_t column);
 uint32_t longest(const Cells& cells);
+inline bool is_live(const pb::Cell& cell) {
+  return cell.has_key() && cell.state() == pb::Cell::LIVE;
+}
+inline bool has_live(const Cells& cells) { return std::ranges::any_of(cells, is_live); }
 
 // A range of one member's record at one rank, with the record's cells.
 struct Held {
@@ -68,12 +72,15 @@ class Shelf {
   // In order of names. An empty end is no end.
   void list(uint32_t number, std::string_view from, std::string_view to,
             const std::function<bool(std::string_view, Rank)>& visit) const;
+  std::vector<Rank> hidden(uint32_t number, Rank from, size_t most) const;
   void list_ranks(Rank from, const std::function<bool(Rank, const pb::RankRecord&)>& visit) const;
   // Marks the record as damaged if a checksum fails.
   Held read(Rank rank, pb::RankRecord record, uint32_t offset, uint32_t length);
 
   // Replaces a whole record by one that is right after the Δ-records applied so far.
   void restore(Rank rank, const Held& held);
+  // The bytes of a record whose cells are right already.
+  void supply(Rank rank, const Bytes& bytes);
   std::vector<Rank> damaged(Rank from, size_t most) const;
   // Counts the records that were found damaged; `advanced` is notified.
   uint64_t damage_found() const { return damage_found_; }
@@ -87,6 +94,10 @@ class Shelf {
   void set_cell(WriteBatch& batch, uint32_t number, Rank rank, pb::RankRecord& record,
                 const pb::Cell& cell);
   void set_damaged(WriteBatch& batch, Rank rank, pb::RankRecord& record, bool damaged);
+  void index_cell(WriteBatch& batch, uint32_t number, Rank rank, const pb::Cell& old,
+                  const pb::Cell& cell);
+  void mark_damaged(Rank rank, pb::RankRecord record);
+  std::vector<Rank> ranks_under(const std::string& prefix, Rank from, size_t most) const;
   void save_rank(WriteBatch& batch, Rank rank, pb::RankRecord& record);
   void save_column(WriteBatch& batch, uint32_t number) const;
 

@@ -8,6 +8,9 @@ namespace {
 // In pages, so that the simulator's small pages reach these limits too.
 constexpr uint64_t kPagesToFoldAtOnce = 512;
 constexpr uint64_t kMostDirtyPages = 4096;
+constexpr uint64_t kPagesPerSegment = 2048;
+// After a crash they are all read again.
+constexpr size_t kMostUnsynced = 1024;
 constexpr uint64_t kPagesWorthTidying = 256;
 constexpr uint64_t kPagesOfAQuietTurn = 16;
 constexpr Duration kFoldDelay = 300ms;
@@ -15,35 +18,47 @@ constexpr Duration kTidyTurn = 400ms;
 
 }  // namespace
 
-Store::Store(Runtime& runtime, Disk& disk, TableSync& sync, const pb::Settings& settings)
+Store::Store(Runtime& runtime, Disk& disk, Tables& tables, const pb::Settings& settings)
     : runtime_(runtime),
       disk_(disk),
-      sync_(sync),
-      ranks_(runtime, disk, sync, settings.page_size()),
+      tables_(tables),
+      ranks_(runtime, disk, tables, settings.page_size()),
       code_(std::move(*make_code(settings.code(), settings.group_size()))),
       group_size_(settings.group_size()),
       dirtied_(runtime),
-      folded_(runtime) {}
+      folded_(runtime),
+      logged_(runtime) {}
 
 void Store::start(const std::set<ShelfId>& shelves) {
   for (const std::string& name : disk_.list_files()) {
-    if (!shelves.contains(RankStore::shelf_of_file(name))) disk_.remove_file(name);
+    if (!shelves.contains(Slots::shelf_of_file(name))) disk_.remove_file(name);
   }
   tasks_.spawn(keep_folding());
+  tasks_.spawn(keep_checkpointing());
   tasks_.spawn(keep_tidy());
 }
 
 void Store::write(const WriteBatch& batch) {
   for (const auto& entry : batch.entries()) written_ += entry.key.size() + entry.value.size();
-  disk_.write(batch);
-  if (ranks_.dirty_bytes() > 0) dirtied_.notify();
+  tables_.write(batch);
+  if (ranks_.has_work()) dirtied_.notify();
+  if (wants_checkpoint()) logged_.notify();
 }
 
 Task<bool> Store::await_room(Time deadline) {
   // Without room for slots nothing can be folded, and deletions must still get through.
   return folded_.until(
-      [this] { return ranks_.dirty_bytes() < kMostDirtyPages * ranks_.page_size() || full(); },
+      [this] {
+        return (ranks_.dirty_bytes() < kMostDirtyPages * ranks_.page_size() || full()) &&
+               ranks_.unsynced_records() < kMostUnsynced;
+      },
       deadline);
+}
+
+Task<> Store::sync_all() {
+  co_await ranks_.sync_slots();
+  folded_.notify();
+  co_await sync();
 }
 
 uint64_t Store::free_bytes() {
@@ -58,14 +73,15 @@ uint64_t Store::free_bytes() {
 }
 
 bool Store::settling() const {
-  return quiet_ && written_ - written_when_tidy_ > kPagesWorthTidying * ranks_.page_size();
+  return quiet_ && (ranks_.frees_slots() ||
+                    written_ - written_when_tidy_ > kPagesWorthTidying * ranks_.page_size());
 }
 
 void Store::drop_shelf(ShelfId shelf) {
   WriteBatch batch;
-  batch.erase(Table::kIndex, keys::member(shelf));
-  batch.erase_prefix(Table::kIndex, keys::shelf(shelf));
-  batch.erase_prefix(Table::kJournal, keys::shelf(shelf));
+  batch.erase(keys::member(shelf));
+  batch.erase_prefix(keys::shelf(shelf));
+  batch.erase_prefix(keys::journal(shelf));
   write(batch);
   ranks_.forget_shelf(shelf);
   tasks_.spawn(remove_files(shelf));
@@ -74,15 +90,18 @@ void Store::drop_shelf(ShelfId shelf) {
 Task<> Store::remove_files(ShelfId shelf) {
   co_await sync();
   for (const std::string& name : disk_.list_files()) {
-    if (RankStore::shelf_of_file(name) == shelf) disk_.remove_file(name);
+    if (Slots::shelf_of_file(name) == shelf) disk_.remove_file(name);
   }
 }
 
 Task<> Store::keep_folding() {
   for (;;) {
-    co_await dirtied_.until([this] { return ranks_.dirty_bytes() > 0; });
+    co_await dirtied_.until([this] { return ranks_.has_work(); });
     co_await dirtied_.until(
-        [this] { return ranks_.dirty_bytes() >= kPagesToFoldAtOnce * ranks_.page_size(); },
+        [this] {
+          return ranks_.dirty_bytes() >= kPagesToFoldAtOnce * ranks_.page_size() ||
+                 ranks_.unsynced_records() >= kMostUnsynced / 4;
+        },
         runtime_.now() + kFoldDelay);
     const bool room = co_await ranks_.fold();
     folded_.notify();
@@ -90,6 +109,17 @@ Task<> Store::keep_folding() {
       reached("fold without room");
       co_await runtime_.sleep(kFoldDelay);
     }
+  }
+}
+
+bool Store::wants_checkpoint() const {
+  return tables_.wants_checkpoint(kPagesPerSegment * page_size());
+}
+
+Task<> Store::keep_checkpointing() {
+  for (;;) {
+    co_await logged_.until([this] { return wants_checkpoint(); });
+    co_await tables_.checkpoint();
   }
 }
 
@@ -101,12 +131,12 @@ Task<> Store::keep_tidy() {
     co_await runtime_.sleep(kTidyTurn);
     quiet_ = written_ - before < kPagesOfAQuietTurn * ranks_.page_size();
     quiet_turns = quiet_ ? std::min(quiet_turns + 1, kQuietTurnsToTidy) : 0;
-    // Dead entries of the journal must not be what fills a small disk.
+    // Logs and dead entries must not be what fills a small disk.
     const bool cramped =
         written_ - written_when_tidy_ > kMostDirtyPages * page_size() && free_bytes() < kGiB;
     if (!cramped && (quiet_turns < kQuietTurnsToTidy || !settling())) continue;
     const uint64_t written = written_;
-    co_await disk_.tidy_tables();
+    co_await tables_.tidy();
     written_when_tidy_ = written;
   }
 }

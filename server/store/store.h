@@ -10,19 +10,21 @@ namespace lhrs {
 // What the shelves of one node share: the disk, its space, and the work that keeps it compact.
 class Store {
  public:
-  Store(Runtime& runtime, Disk& disk, TableSync& sync, const pb::Settings& settings);
+  Store(Runtime& runtime, Disk& disk, Tables& tables, const pb::Settings& settings);
 
   Runtime& runtime() const { return runtime_; }
-  Disk& disk() const { return disk_; }
+  const Tables& tables() const { return tables_; }
   RankStore& ranks() { return ranks_; }
   const ErasureCode& code() const { return *code_; }
   uint32_t group_size() const { return group_size_; }
   uint32_t page_size() const { return ranks_.page_size(); }
 
   void write(const WriteBatch& batch);
-  Task<> sync() { return sync_(); }
+  Task<> sync() { return tables_.sync(); }
   // Holds writers back while folding lags. False if it still does at the deadline.
   Task<bool> await_room(Time deadline);
+  // The tables, and the records that were replaced.
+  Task<> sync_all();
 
   // Bytes that may be stored before the reserve is touched.
   uint64_t free_bytes();
@@ -37,12 +39,14 @@ class Store {
 
  private:
   Task<> keep_folding();
+  Task<> keep_checkpointing();
   Task<> keep_tidy();
+  bool wants_checkpoint() const;
   Task<> remove_files(ShelfId shelf);
 
   Runtime& runtime_;
   Disk& disk_;
-  TableSync& sync_;
+  Tables& tables_;
   RankStore ranks_;
   std::unique_ptr<ErasureCode> code_;
   uint32_t group_size_;
@@ -55,6 +59,7 @@ class Store {
   bool quiet_ = true;
   Signal dirtied_;
   Signal folded_;
+  Signal logged_;
   Scope tasks_;
 };
 

@@ -8,7 +8,7 @@ namespace lhrs::sim {
 namespace {
 
 constexpr const char* kWholeFile = "whole";
-constexpr size_t kWholeSize = size_t{3} * kBlockSize;
+constexpr size_t kWholeSize = size_t{5} * kBlockSize;
 
 Error overtaken() { return {Code::kRevoked, "the turn has passed to another mount"}; }
 
@@ -85,11 +85,28 @@ Task<Status> FileTraffic::take_turn(Vfs& vfs, FileHandle& handle, uint64_t turn)
     }
     if (world_.one_in(3)) CO_TRY(co_await check(vfs, handle, turn));
   }
-  const bool sync = world_.one_in(3);
-  CO_TRY(co_await (sync ? Vfs::sync(handle) : Vfs::flush(handle)));
+  if (!world_.one_in(3)) {
+    CO_TRY(co_await Vfs::flush(handle));
+    if (turn != turns_) co_return overtaken();
+    since_flush_ = now_;
+    co_return Ok{};
+  }
+  CO_TRY(co_await sync(handle, turn));
+  // As a database does, so that some syncs leave the inode alone.
+  for (uint64_t more = size() > 0 && world_.one_in(2) ? 6 : 0; more > 0; --more) {
+    const uint64_t at = world_.below(size());
+    const std::string byte(1, static_cast<char>(1 + world_.below(63)));
+    set(at, byte, size());
+    CO_TRY(handle.file->write(at, Bytes::copy_of(byte)));
+    CO_TRY(co_await sync(handle, turn));
+  }
+  co_return Ok{};
+}
+
+Task<Status> FileTraffic::sync(FileHandle& handle, uint64_t turn) {
+  CO_TRY(co_await Vfs::sync(handle));
   if (turn != turns_) co_return overtaken();
   since_flush_ = now_;
-  if (!sync) co_return Ok{};
   // What a failed write has left beyond the end was not synced.
   std::copy_n(now_.bytes.begin(), size(), since_sync_.bytes.begin());
   since_sync_.sizes = now_.sizes;
@@ -97,8 +114,12 @@ Task<Status> FileTraffic::take_turn(Vfs& vfs, FileHandle& handle, uint64_t turn)
 }
 
 Task<Status> FileTraffic::change(Vfs& vfs, FileHandle& handle, uint64_t turn) {
-  const uint64_t from = world_.below(Content::kLargest / 2);
-  std::string bytes(1 + world_.below(uint64_t{world_.one_in(2) ? 3U : 1U} * kBlockSize), '\0');
+  const bool striped = world_.one_in(4);
+  const uint64_t from =
+      striped ? world_.below(2) * 4 * kBlockSize : world_.below(Content::kLargest / 2);
+  std::string bytes((striped ? 4 * kBlockSize : 1) +
+                        world_.below(uint64_t{world_.one_in(2) ? 3U : 1U} * kBlockSize),
+                    '\0');
   const uint64_t end = from + bytes.size();
   const uint64_t kind = world_.below(6);
   if (kind == 0) {

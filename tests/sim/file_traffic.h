@@ -27,6 +27,7 @@ class FileTraffic {
 
  private:
   Task<Status> take_turn(Vfs& vfs, FileHandle& handle, uint64_t turn);
+  Task<Status> sync(FileHandle& handle, uint64_t turn);
   Task<Status> change(Vfs& vfs, FileHandle& handle, uint64_t turn);
   Task<Status> append(FileHandle& handle, uint64_t turn, std::string bytes);
   Task<Status> check(Vfs& vfs, FileHandle& handle, uint64_t turn);

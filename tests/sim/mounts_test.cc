@@ -105,7 +105,7 @@ TEST_F(Mounts, AThreadIsToldOfEveryFileThatAnotherMountHasDeleted) {
 TEST_F(Mounts, AGapReadsTheSameBeforeAndAfterTheWriteBeyondItIsSent) {
   const InodeId file = store(first_, kRootInode, "f", "a");
   // As a mount leaves it that dies between writing a block and its inode.
-  BlockEffects effects;
+  Effects effects;
   must(first_.run(Blocks(first_.client, file, {}).change({0, 1, Bytes::copy_of("b")}, effects)));
   const auto handle = open(second_, file);
   second_.process.enter([&] { must(handle->file->write(2, Bytes::copy_of("c"))); });

@@ -1,5 +1,6 @@
 #include <fmt/format.h>
 
+#include "common/client/stripe_writer.h"
 #include "common/coding/checksum.h"
 #include "tests/sim/history.h"
 #include "tests/sim/workload.h"
@@ -9,6 +10,7 @@ namespace {
 
 constexpr size_t kKeys = 64;
 constexpr size_t kHotKeys = 4;
+constexpr size_t kWidestStripe = 4;
 constexpr uint32_t kMostHops = 2;
 
 // Reads, writes and scans of one LH*RS file, whose histories must be linearizable.
@@ -33,7 +35,10 @@ class RecordWorkload final : public Workload {
   }
 
  private:
-  Key key(size_t index) const { return {hash_number(salt_ + index), std::to_string(index)}; }
+  Key key(size_t index) const {
+    return {hash_number(salt_ + index / kWidestStripe) ^ index % kWidestStripe,
+            std::to_string(index)};
+  }
   static std::string label(const Value& value) {
     return value ? fmt::format("{:04x}/{}", hash_bytes(*value) >> 48, value->size()) : "none";
   }
@@ -41,11 +46,14 @@ class RecordWorkload final : public Workload {
   Task<Status> work(size_t index) override {
     User& self = user(index);
     CO_TRY(co_await self.connect());
+    StripeWriter stripes(self.client);
     while (!draining()) {
       const size_t record = world_.below(world_.one_in(2) ? kHotKeys : kKeys);
       Status done = Ok{};
       if (world_.one_in(60)) {
         done = co_await scan(self.client);
+      } else if (world_.one_in(8)) {
+        done = co_await write_stripes(stripes, record);
       } else {
         done = co_await (world_.one_in(3) ? read(self.client, record) : write(self.client, record));
       }
@@ -139,6 +147,31 @@ class RecordWorkload final : public Workload {
       event.label += " refused";
       event.only_looks = true;
     }
+    co_return Ok{};
+  }
+
+  Task<Status> write_stripes(StripeWriter& stripes, size_t near) {
+    StripeWriter::Job job{FileId::kBlocks};
+    std::vector<std::pair<size_t, size_t>> events;
+    const size_t first = round_down(near, kWidestStripe);
+    // Mostly as long as any record, since only then is the old one replaced.
+    const size_t length = (world_.one_in(4) ? 1 : 2) * size_t{kBlockSize};
+    const size_t end = std::min(kKeys, first + kWidestStripe * (world_.one_in(4) ? 2 : 1));
+    for (size_t index = first; index < end; ++index) {
+      std::string bytes(length, '\0');
+      for (char& byte : bytes) byte = static_cast<char>(world_.random());
+      job.records.push_back({key(index), Bytes::copy_of(bytes)});
+      const auto effect = [bytes](Value& value) {
+        value = bytes + value.value_or("").erase(0, bytes.size());
+        return true;
+      };
+      events.emplace_back(index, histories_[index].size());
+      histories_[index].push_back(
+          {effect, world_.now(), kNever, false, false, "stripe " + label(bytes)});
+    }
+    Effects effects;
+    CO_TRY(co_await stripes.write(std::move(job), effects));
+    for (const auto& [index, position] : events) histories_[index][position].end = world_.now();
     co_return Ok{};
   }
 

@@ -44,7 +44,16 @@ TEST(Simulator, EverySeedRecovers) {
   if (count < kSeedsByDefault) return;
   for (const char* path : {"bucket rebuilt on a spare",
                            "checksum failed",
+                           "checkpoint finished after a crash",
                            "coordinator deposed",
+                           "dead cell taken out of its stripe",
+                           "staged record refused",
+                           "stripe staged",
+                           "stripe written without staging",
+                           "synced without writing the inode",
+                           "unpublished stripe given up",
+                           "void stripe dropped",
+                           "record torn in its new slot",
                            "coordinator rebuilt its state",
                            "daemon stopped at a failed sync",
                            "damage repaired",
@@ -83,7 +92,7 @@ TEST(Simulator, EverySeedRecovers) {
 // too.
 TEST(Simulator, SeedsThatOnceFailedPass) {
   for (const uint64_t seed :
-       {49, 383, 513, 877, 941, 2065, 11107, 12731, 12845, 13549, 13803, 14188})
+       {49, 383, 513, 877, 941, 2065, 11107, 12731, 12845, 13549, 13803, 14085, 14188})
     expect_pass(seed);
 }
 

@@ -63,6 +63,8 @@ TEST_F(Failure, PairsOfNodesDieAndReturnDuringSplits) {
   const int64_t buckets = figure("/files/blocks/data_buckets");
   for (int first = 1; first <= 6; ++first) {
     for (int second = first + 1; second <= 6; ++second) {
+      // Enough for more buckets in every round, so that the kills meet a split.
+      must(fmt::format("head -c 6M /dev/urandom >$A/filler-{}-{}", first, second));
       kill_node(first);
       kill_node(second);
       writer.await_syncs(100);
@@ -96,11 +98,13 @@ TEST_F(Failure, LostNodesAreRebuiltOnSpares) {
   up("--parity 2 --nodes 8 --bucket-size 8M --rebuild-after 2s");
   must("head -c 128M /dev/urandom | tee $ROOT/large >$A/large");
   start_writer();
+  must("lhrsfs tune $DIR --background-rate 1M");
   kill_node(1);
   kill_node(2);
   must("rm -r $DIR/node-[12]");
   eventually("degraded", [] { return status().at("health") == "degraded"; });
   eventually("progress shows", [] { return figure("/rebuild/done_bytes") > 0; });
+  must("lhrsfs tune $DIR --background-rate off");
   await_health("ok", 2);
   kill_node(3);
   kill_node(4);
@@ -180,7 +184,7 @@ TEST_F(Failure, ACoordinatorWithARottenIndexStartsAgainOnItsPort) {
   flip_bytes("coordinator/index", 200);
   must("echo garbled >$DIR/coordinator/index/CURRENT");
   up();
-  EXPECT_EQ(must("cat $A/file; ls $DIR/coordinator/damaged"), "kept\nindex\nslots\n");
+  EXPECT_EQ(must("cat $A/file; ls $DIR/coordinator/damaged"), "kept\nindex\nlog-0\nlog-1\nslots\n");
 }
 
 TEST_F(Failure, ALargeFileIsDeletedWhileItsBucketSplits) {
@@ -254,9 +258,11 @@ TEST_F(Failure, AnotherCoordinatorTakesOverInTheMiddleOfARebuild) {
   must("head -c 256M /dev/urandom | tee $ROOT/large >$A/large; lhrsfs wait $A");
   start_writer();
   const int64_t leader = figure("/coordinator/pid", volume);
+  must("lhrsfs tune $A --background-rate 1M");
   kill_node(1);
   eventually("a rebuild", [&] { return figure("/rebuild/buckets", volume) > 0; });
   kill(static_cast<pid_t>(leader), SIGKILL);
+  eventually("a leader", [] { return run("lhrsfs tune $A --background-rate off").code == 0; });
   await_health("ok", 2, volume);
   EXPECT_NE(figure("/coordinator/pid", volume), leader);
   kill_node(2);

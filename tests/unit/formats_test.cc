@@ -69,7 +69,7 @@ TEST(Layout, KeysHaveTheDocumentedBytes) {
   EXPECT_EQ(entry_key(id, "n").hash, 0xabcdef);
   EXPECT_EQ(entry_name(entry_key(id, "n")), "n");
   EXPECT_EQ(block_key(id, 3).name, from_hex("0000000002abcdef0000000000000003"));
-  EXPECT_EQ(block_key(id, 3).hash, block_key(id, 0).hash + 3);
+  EXPECT_EQ(block_key(id, 3).hash, block_key(id, 0).hash ^ 3);
 }
 
 TEST(Acl, TheMaskStandsForTheGroupClass) {

@@ -5,30 +5,41 @@
 namespace lhrs {
 
 void SimulatedDisk::cut_power() {
-  const bool keeps_some = !table_undo_.empty() && !world_.one_in(3);
-  const uint64_t kept = keeps_some ? table_undo_[world_.below(table_undo_.size())].batch : 0;
-  for (; !table_undo_.empty() && table_undo_.back().batch > kept; table_undo_.pop_back()) {
-    auto& [batch, table, key, value] = table_undo_.back();
+  const bool keeps_some = !index_undo_.empty() && !world_.one_in(3);
+  const uint64_t kept = keeps_some ? index_undo_[world_.below(index_undo_.size())].batch : 0;
+  for (; !index_undo_.empty() && index_undo_.back().batch > kept; index_undo_.pop_back()) {
+    auto& [batch, key, value] = index_undo_.back();
     if (value) {
-      entries(table)[key] = std::move(*value);
+      index_[key] = std::move(*value);
     } else {
-      entries(table).erase(key);
+      index_.erase(key);
     }
   }
-  table_undo_.clear();
-  for (; !file_undo_.empty(); file_undo_.pop_back()) {
-    const auto& [number, name, offset, bytes] = file_undo_.back();
-    const auto file = files_.find(name);
-    if (file == files_.end() || world_.one_in(3)) continue;
+  index_undo_.clear();
+  tear(files_, file_undo_);
+  for (auto& undo : log_undo_) tear(logs_, undo);
+}
+
+void SimulatedDisk::tear(Entries& files, std::deque<FileUndo>& undo) {
+  // Often the early writes stay, as when the system had begun to write them back.
+  const size_t spared = world_.one_in(2) ? 0 : world_.below(undo.size() + 1);
+  for (; undo.size() > spared; undo.pop_back()) {
+    const auto& [number, name, offset, bytes] = undo.back();
+    const auto file = files.find(name);
+    if (file == files.end() || offset + bytes.size() > file->second.size() || world_.one_in(3))
+      continue;
     const size_t torn_at = world_.one_in(2) ? 0 : world_.below(bytes.size() + 1);
     file->second.replace(offset + torn_at, bytes.size() - torn_at, bytes.substr(torn_at));
   }
+  undo.clear();
 }
 
 void SimulatedDisk::wipe() {
-  tables_ = {};
+  index_.clear();
+  logs_.clear();
   files_.clear();
-  table_undo_.clear();
+  index_undo_.clear();
+  log_undo_ = {};
   file_undo_.clear();
 }
 
@@ -41,41 +52,38 @@ bool SimulatedDisk::flip_bit() {
   return true;
 }
 
-std::optional<std::string> SimulatedDisk::get(Table table, std::string_view key) {
-  const auto found = entries(table).find(key);
-  return found == entries(table).end() ? std::nullopt : std::optional(found->second);
+std::optional<std::string> SimulatedDisk::get(std::string_view key) {
+  const auto found = index_.find(key);
+  return found == index_.end() ? std::nullopt : std::optional(found->second);
 }
 
-void SimulatedDisk::scan(Table table, std::string_view from, std::string_view to,
-                         const Visitor& visit) {
-  auto next = entries(table).lower_bound(from);
-  while (next != entries(table).end() && next->first < to && visit(next->first, next->second))
-    ++next;
+void SimulatedDisk::scan(std::string_view from, std::string_view to, const Visitor& visit) {
+  auto next = index_.lower_bound(from);
+  while (next != index_.end() && next->first < to && visit(next->first, next->second)) ++next;
 }
 
-void SimulatedDisk::set(Table table, const std::string& key, std::optional<std::string> value) {
-  const auto [entry, added] = entries(table).try_emplace(key);
-  table_undo_.push_back(
-      {writes_, table, key, added ? std::nullopt : std::optional(std::move(entry->second))});
+void SimulatedDisk::set(const std::string& key, std::optional<std::string> value) {
+  const auto [entry, added] = index_.try_emplace(key);
+  index_undo_.push_back(
+      {writes_, key, added ? std::nullopt : std::optional(std::move(entry->second))});
   if (value) {
     entry->second = std::move(*value);
   } else {
-    entries(table).erase(entry);
+    index_.erase(entry);
   }
 }
 
 void SimulatedDisk::write(const WriteBatch& batch) {
   ++writes_;
-  for (const auto& [action, table, key, value] : batch.entries()) {
+  for (const auto& [action, key, value] : batch.entries()) {
     if (action != WriteBatch::Action::kErasePrefix) {
-      set(table, key,
-          action == WriteBatch::Action::kPut ? std::optional<std::string>(value.text())
-                                             : std::nullopt);
+      set(key, action == WriteBatch::Action::kPut ? std::optional<std::string>(value.text())
+                                                  : std::nullopt);
       continue;
     }
-    for (auto next = entries(table).lower_bound(key);
-         next != entries(table).end() && next->first.starts_with(key);) {
-      set(table, std::string(next++->first), std::nullopt);
+    for (auto next = index_.lower_bound(key);
+         next != index_.end() && next->first.starts_with(key);) {
+      set(std::string(next++->first), std::nullopt);
     }
   }
 }
@@ -87,10 +95,10 @@ Task<> SimulatedDisk::wait_for_platter() {
   throw DiskFailure(DiskFailure::Kind::kBroken, "sync failed");
 }
 
-Task<> SimulatedDisk::sync_tables() {
+Task<> SimulatedDisk::sync_index() {
   const uint64_t through = writes_;
   co_await wait_for_platter();
-  while (!table_undo_.empty() && table_undo_.front().batch <= through) table_undo_.pop_front();
+  while (!index_undo_.empty() && index_undo_.front().batch <= through) index_undo_.pop_front();
 }
 
 Task<> SimulatedDisk::sync_files() {
@@ -108,11 +116,32 @@ void SimulatedDisk::read_file(const std::string& name, uint64_t offset, ByteSpan
 
 bool SimulatedDisk::write_file(const std::string& name, uint64_t offset, ByteView bytes) {
   if (room == Room::kNone) return false;
-  std::string& file = files_[name];
-  file.resize(std::max<size_t>(file.size(), offset + bytes.size()));
-  file_undo_.push_back({++writes_, name, offset, file.substr(offset, bytes.size())});
-  file.replace(offset, bytes.size(), text_of(bytes));
+  overwrite(files_, file_undo_, name, offset, bytes);
   return true;
+}
+
+void SimulatedDisk::overwrite(Entries& files, std::deque<FileUndo>& undo, const std::string& name,
+                              uint64_t offset, ByteView bytes) {
+  std::string& file = files[name];
+  file.resize(std::max<size_t>(file.size(), offset + bytes.size()));
+  undo.push_back({++writes_, name, offset, file.substr(offset, bytes.size())});
+  file.replace(offset, bytes.size(), text_of(bytes));
+}
+
+void SimulatedDisk::write_log(uint32_t log, uint64_t offset, ByteView bytes) {
+  overwrite(logs_, log_undo_.at(log), std::to_string(log), offset, bytes);
+}
+
+Task<> SimulatedDisk::sync_log(uint32_t log) {
+  const uint64_t through = writes_;
+  co_await wait_for_platter();
+  auto& undo = log_undo_.at(log);
+  while (!undo.empty() && undo.front().number <= through) undo.pop_front();
+}
+
+void SimulatedDisk::shrink_log(uint32_t log, uint64_t size) {
+  std::string& bytes = logs_[std::to_string(log)];
+  bytes.resize(std::min<size_t>(bytes.size(), size));
 }
 
 void SimulatedDisk::punch_file(const std::string& name, uint64_t offset, uint64_t length) {

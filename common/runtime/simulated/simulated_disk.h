@@ -25,11 +25,15 @@ class SimulatedDisk final : public Disk {
   enum class Room : uint8_t { kPlenty, kOnlyReserve, kNone };
   Room room = Room::kPlenty;
 
-  std::optional<std::string> get(Table table, std::string_view key) override;
-  void scan(Table table, std::string_view from, std::string_view to, const Visitor& visit) override;
+  std::optional<std::string> get(std::string_view key) override;
+  void scan(std::string_view from, std::string_view to, const Visitor& visit) override;
   void write(const WriteBatch& batch) override;
-  Task<> sync_tables() override;
-  Task<> tidy_tables() override { return sync_tables(); }
+  Task<> sync_index() override;
+  Task<> tidy_index() override { return sync_index(); }
+  Bytes read_log(uint32_t log) override { return Bytes::copy_of(logs_[std::to_string(log)]); }
+  void write_log(uint32_t log, uint64_t offset, ByteView bytes) override;
+  Task<> sync_log(uint32_t log) override;
+  void shrink_log(uint32_t log, uint64_t size) override;
   void read_file(const std::string& name, uint64_t offset, ByteSpan out) override;
   bool write_file(const std::string& name, uint64_t offset, ByteView bytes) override;
   void punch_file(const std::string& name, uint64_t offset, uint64_t length) override;
@@ -40,9 +44,8 @@ class SimulatedDisk final : public Disk {
 
  private:
   using Entries = std::map<std::string, std::string, std::less<>>;
-  struct TableUndo {
+  struct IndexUndo {
     uint64_t batch;
-    Table table;
     std::string key;
     std::optional<std::string> value;
   };
@@ -53,17 +56,21 @@ class SimulatedDisk final : public Disk {
     std::string bytes;
   };
 
-  Entries& entries(Table table) { return tables_.at(static_cast<size_t>(table)); }
-  void set(Table table, const std::string& key, std::optional<std::string> value);
+  void overwrite(Entries& files, std::deque<FileUndo>& undo, const std::string& name,
+                 uint64_t offset, ByteView bytes);
+  void tear(Entries& files, std::deque<FileUndo>& undo);
+  void set(const std::string& key, std::optional<std::string> value);
   Task<> wait_for_platter();
 
   World& world_;
   Runtime* runtime_ = nullptr;
-  std::array<Entries, 2> tables_;
+  Entries index_;
+  Entries logs_;
   Entries files_;
   uint64_t writes_ = 0;
-  std::deque<TableUndo> table_undo_;
+  std::deque<IndexUndo> index_undo_;
   std::deque<FileUndo> file_undo_;
+  std::array<std::deque<FileUndo>, 2> log_undo_;
   bool sync_fails_ = false;
 };
 

@@ -1,0 +1,30 @@
+#pragma once
+
+#include <algorithm>
+#include <bit>
+
+#include "common/base/ids.h"
+
+namespace lhrs {
+
+// A rank is a size class, the logarithm of the record's room, and an index within the class.
+inline constexpr int kRankIndexBits = 48;
+constexpr Rank make_rank(uint32_t size_class, uint64_t index) {
+  return Rank{uint64_t{size_class} << kRankIndexBits | index};
+}
+constexpr uint32_t class_of(Rank rank) { return static_cast<uint8_t>(raw(rank) >> kRankIndexBits); }
+constexpr uint64_t index_of(Rank rank) { return raw(rank) & ((uint64_t{1} << kRankIndexBits) - 1); }
+constexpr uint32_t capacity_of(Rank rank) { return 1U << class_of(rank); }
+constexpr uint32_t class_for(uint32_t length, uint32_t page_size) {
+  return std::bit_width(std::max(length, page_size / 16) - 1);
+}
+
+// A stripe is a record group that a client wrote whole. The client draws its rank at random, and
+// no record is ever inserted there afterwards.
+inline constexpr uint64_t kStripeFlag = uint64_t{1} << 56;
+constexpr bool is_stripe(Rank rank) { return (raw(rank) & kStripeFlag) != 0; }
+constexpr Rank make_stripe_rank(uint32_t size_class, uint64_t chance) {
+  return Rank{kStripeFlag | raw(make_rank(size_class, index_of(Rank{chance})))};
+}
+
+}  // namespace lhrs

@@ -1,0 +1,183 @@
+#include "common/client/stripe_writer.h"
+
+#include "common/addressing/ranks.h"
+#include "common/coding/checksum.h"
+#include "common/runtime/concurrency.h"
+#include "common/runtime/coverage.h"
+
+namespace lhrs {
+namespace {
+
+constexpr size_t kStripesPerStage = 4;
+constexpr size_t kStagesAtOnce = 8;
+
+pb::Change& add_change(pb::Write& request, pb::Change::Kind kind, const Key& key, uint64_t tag) {
+  pb::Change& change = *request.add_changes();
+  change.set_kind(kind);
+  *change.mutable_key() = to_message(key);
+  change.set_tag(tag);
+  return change;
+}
+
+// After one member's refusal, the others would only wait for it.
+Task<Status> all_or_first_failure(Runtime& runtime, std::vector<Task<Result<Response>>> calls) {
+  Status outcome = Ok{};
+  Signal ended(runtime);
+  const auto work = [&](Task<Result<Response>> call) -> Task<> {
+    if (const auto response = co_await call; !response) outcome = response.error();
+    ended.notify();
+  };
+  Scope workers;
+  for (auto& call : calls) workers.spawn(work(std::move(call)));
+  while (outcome && !workers.empty()) co_await ended.wait();
+  co_return outcome;
+}
+
+}  // namespace
+
+std::optional<StripeWriter::Stripe> StripeWriter::stripe_at(const Job& job, size_t first) const {
+  const uint32_t width = client_.settings().group_size();
+  const FileImage image = client_.image(job.file);
+  const WholeRecord& head = job.records[first];
+  if (first + width > job.records.size() || head.bytes.size() <= client_.settings().page_size())
+    return std::nullopt;
+  Stripe stripe(width);
+  for (const WholeRecord& record : std::span(job.records).subspan(first, width)) {
+    const uint32_t bucket = raw(image.address(record.key.hash));
+    // Records that will stay together through every split.
+    if (record.key.hash / width != head.key.hash / width ||
+        record.bytes.size() != head.bytes.size() ||
+        bucket / width != raw(image.address(head.key.hash)) / width ||
+        stripe[bucket % width] != nullptr) {
+      return std::nullopt;
+    }
+    stripe[bucket % width] = &record;
+  }
+  return stripe;
+}
+
+Task<Status> StripeWriter::write(Job job, Effects& effects) {
+  Run run{std::move(job), effects};
+  const FileId file = run.job.file;
+  std::vector<Task<Status>> tasks;
+  std::map<GroupId, std::vector<Stripe>> gathered;
+  for (size_t next = 0; next < run.job.records.size();) {
+    const auto stripe = stripe_at(run.job, next);
+    if (!stripe) {
+      tasks.push_back(write_column(run, {&run.job.records[next++]}, std::nullopt));
+      continue;
+    }
+    next += stripe->size();
+    const GroupId group = client_.locator().map().group_of(
+        file, client_.image(file).address(stripe->front()->key.hash));
+    gathered[group].push_back(*stripe);
+    if (gathered[group].size() == kStripesPerStage) {
+      tasks.push_back(write_stripes(run, group, std::move(gathered.extract(group).mapped())));
+    }
+  }
+  for (auto& [group, stripes] : gathered)
+    tasks.push_back(write_stripes(run, group, std::move(stripes)));
+  co_return co_await all_ok(client_.runtime(), std::move(tasks), kStagesAtOnce);
+}
+
+Task<Status> StripeWriter::write_stripes(Run& run, GroupId group, std::vector<Stripe> stripes) {
+  Runtime& runtime = client_.runtime();
+  const ClusterMap& map = client_.locator().map();
+  std::optional<pb::Stage> staged;
+  for (int tries = 0; tries < 2 && run.outcome && map.view(group) != nullptr &&
+                      runtime.now() >= shunned_until_[group];
+       ++tries) {
+    const Time start = runtime.now();
+    const uint64_t epoch = map.view(group)->epoch();
+    if (auto attempt = co_await stage(*map.view(group), stripes)) {
+      staged = std::move(*attempt);
+      break;
+    }
+    const Duration wasted = runtime.now() - start;
+    co_await client_.locator().refresh();
+    if (map.view(group) != nullptr && map.view(group)->epoch() == epoch) {
+      shunned_until_[group] = runtime.now() + std::clamp<Duration>(4 * wasted, 50ms, 10s);
+    }
+  }
+  reached(staged ? "stripe staged" : "stripe written without staging");
+  std::vector<Task<Status>> columns;
+  for (size_t column = 0; column < stripes.front().size(); ++column) {
+    std::vector<const WholeRecord*> records;
+    records.reserve(stripes.size());
+    for (const Stripe& stripe : stripes) records.push_back(stripe[column]);
+    columns.push_back(write_column(run, std::move(records), staged));
+  }
+  co_return co_await all_ok(runtime, std::move(columns));
+}
+
+Bytes StripeWriter::share_of(uint32_t position, const Stripe& stripe) {
+  if (position < stripe.size()) return stripe[position]->bytes;
+  if (!code_) code_ = std::move(*make_code(client_.settings().code(), stripe.size()));
+  std::vector<Share> data;
+  for (uint32_t column = 0; column < stripe.size(); ++column)
+    data.push_back({column, stripe[column]->bytes});
+  return code_->solve(position, data, data.front().bytes.size());
+}
+
+Task<Result<pb::Stage>> StripeWriter::stage(pb::View view, const std::vector<Stripe>& stripes) {
+  Runtime& runtime = client_.runtime();
+  const uint32_t page_size = client_.settings().page_size();
+  pb::MemberRequest request;
+  uint64_t chance = runtime.random();
+  for (const Stripe& stripe : stripes) {
+    pb::Stage::Stripe& entry = *request.mutable_stage()->add_stripes();
+    entry.set_length(stripe.front()->bytes.size());
+    entry.set_rank(raw(make_stripe_rank(class_for(entry.length(), page_size), chance++)));
+    for (const WholeRecord* record : stripe)
+      entry.add_checksums(record_checksum(record->bytes.span(), 0, page_size));
+  }
+  std::vector<Task<Result<Response>>> calls;
+  for (const pb::Seat& seat : view.seats()) {
+    if (seat.role() == pb::ABSENT) continue;
+    Parts shares;
+    for (const Stripe& stripe : stripes) shares.push_back(share_of(seat.position(), stripe));
+    calls.push_back(client_.caller().call(client_.locator().map().node(NodeId{seat.node()}),
+                                          member_request(view.group(), view.epoch(), request),
+                                          std::move(shares), runtime.now() + client_.io_timeout()));
+  }
+  CO_TRY(co_await all_or_first_failure(runtime, std::move(calls)));
+  co_return std::move(*request.mutable_stage());
+}
+
+Task<Status> StripeWriter::write_column(Run& run, std::vector<const WholeRecord*> records,
+                                        std::optional<pb::Stage> staged) {
+  if (staged) {
+    pb::Write request;
+    request.set_use_reserve(true);
+    for (const WholeRecord* record : records) {
+      const uint64_t rank = staged->stripes(request.changes_size()).rank();
+      add_change(request, pb::Change::PUBLISH, record->key, run.job.tag).set_rank(rank);
+    }
+    const Status published = co_await send(run, std::move(request), Parts(records.size()));
+    if (!published.is(Code::kConflict)) co_return published;
+    reached("staged record refused");
+  }
+  for (const WholeRecord* record : records) {
+    pb::Write request;
+    add_change(request, pb::Change::UPDATE, record->key, run.job.tag);
+    CO_TRY(co_await send(run, std::move(request), {record->bytes}));
+  }
+  co_return Ok{};
+}
+
+Task<Status> StripeWriter::send(Run& run, pb::Write request, Parts parts) {
+  // After one failure, each of the others would wait as long.
+  CO_TRY(run.outcome);
+  if (run.job.may_go_on) CO_TRY(run.job.may_go_on());
+  const uint64_t hash = request.changes(0).key().hash();
+  const auto written =
+      co_await client_.write(run.job.file, hash, std::move(request), std::move(parts));
+  if (written) {
+    run.effects.add(*written);
+    co_return Ok{};
+  }
+  if (!written.is(Code::kConflict)) run.outcome = written.error();
+  co_return written.error();
+}
+
+}  // namespace lhrs

@@ -1,0 +1,54 @@
+#pragma once
+
+#include "common/client/client.h"
+#include "common/coding/code.h"
+
+namespace lhrs {
+
+struct WholeRecord {
+  Key key;
+  Bytes bytes;
+};
+
+// Writes records from their first byte. Where they fill a record group, it encodes the parity
+// itself and hands each member its share, which moves 1 + k/m times the data in place of 1 + k.
+// The shares are staged on disk first, and each record is then published by itself.
+class StripeWriter {
+ public:
+  struct Job {
+    FileId file{};
+    uint64_t tag = 0;
+    // Those of one stripe follow each other, have one length, and differ in the hash's low bits.
+    std::vector<WholeRecord> records;
+    // Asked before each step that changes a record.
+    std::function<Status()> may_go_on;
+  };
+
+  explicit StripeWriter(Client& client) : client_(client) {}
+
+  // Each record changes atomically, as by an UPDATE; any of them may have after a failure.
+  Task<Status> write(Job job, Effects& effects);
+
+ private:
+  using Stripe = std::vector<const WholeRecord*>;  // by column
+  struct Run {
+    Job job;
+    Effects& effects;
+    Status outcome = Ok{};
+  };
+
+  std::optional<Stripe> stripe_at(const Job& job, size_t first) const;
+  Task<Status> write_stripes(Run& run, GroupId group, std::vector<Stripe> stripes);
+  Task<Result<pb::Stage>> stage(pb::View view, const std::vector<Stripe>& stripes);
+  Bytes share_of(uint32_t position, const Stripe& stripe);
+  Task<Status> write_column(Run& run, std::vector<const WholeRecord*> records,
+                            std::optional<pb::Stage> staged);
+  Task<Status> send(Run& run, pb::Write request, Parts parts);
+
+  Client& client_;
+  std::unique_ptr<ErasureCode> code_;
+  // A group that cannot stage for this client is not asked again at once.
+  std::map<GroupId, Time> shunned_until_;
+};
+
+}  // namespace lhrs

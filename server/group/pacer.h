@@ -1,0 +1,35 @@
+#pragma once
+
+#include "common/addressing/cluster_map.h"
+#include "common/runtime/concurrency.h"
+
+namespace lhrs {
+
+// Lets a node's background work yield to its users, and keeps it under the volume's rate.
+class Pacer {
+ public:
+  Pacer(Runtime& runtime, const ClusterMap& map) : runtime_(runtime), map_(map), lock_(runtime) {}
+
+  void note_use(uint64_t bytes);
+  // A node that the work reads from is busy.
+  void note_busy_peer() { peer_busy_until_ = runtime_.now() + kWindow; }
+  // With this node's own users.
+  bool busy() const { return runtime_.now() < busy_until_; }
+
+  // Runs one slice, which returns the bytes that it has copied, and rests afterwards.
+  Task<Status> run(Task<Result<uint64_t>> slice, bool yields = true);
+
+ private:
+  static constexpr Duration kWindow = 200ms;
+
+  Runtime& runtime_;
+  const ClusterMap& map_;
+  Lock lock_;
+  Time window_start_;
+  uint64_t uses_ = 0;
+  Time busy_until_;
+  Time peer_busy_until_;
+  Time paid_until_;
+};
+
+}  // namespace lhrs

@@ -1,0 +1,45 @@
+#pragma once
+
+#include <functional>
+
+#include "common/runtime/runtime.h"
+
+namespace lhrs {
+
+// Shares one sync among all who wait for one, and runs one at a time.
+class SharedSync {
+ public:
+  SharedSync(Runtime& runtime, std::function<Task<>()> sync)
+      : sync_(std::move(sync)), finished_(runtime) {}
+
+  // There is something new to sync.
+  void note_write() { needed_ = started_ + 1; }
+
+  // Returns once all writes that were noted before the call are on disk.
+  Task<> operator()() {
+    const uint64_t round = needed_;
+    wanted_ = round;
+    if (done_ < round && worker_.empty()) worker_.spawn(work());
+    while (done_ < round) co_await finished_.wait();
+  }
+
+ private:
+  Task<> work() {
+    while (started_ < wanted_) {
+      ++started_;
+      co_await sync_();
+      done_ = started_;
+      finished_.notify();
+    }
+  }
+
+  std::function<Task<>()> sync_;
+  Signal finished_;
+  uint64_t needed_ = 0;
+  uint64_t wanted_ = 0;
+  uint64_t started_ = 0;
+  uint64_t done_ = 0;
+  Scope worker_;
+};
+
+}  // namespace lhrs

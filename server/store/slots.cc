@@ -1,0 +1,89 @@
+#include "server/store/slots.h"
+
+namespace lhrs {
+namespace {
+
+std::string slot_file(Place slot) {
+  return std::to_string(raw(slot.shelf)) + "-" + std::to_string(class_of(slot.rank));
+}
+
+uint64_t slot_offset(Place slot) { return index_of(slot.rank) * capacity_of(slot.rank); }
+
+}  // namespace
+
+Slots::Slots(Runtime& runtime, Disk& disk, Tables& tables)
+    : runtime_(runtime),
+      disk_(disk),
+      tables_(tables),
+      sync_(runtime, [&disk] { return disk.sync_files(); }) {}
+
+void Slots::open_shelf(ShelfId shelf) {
+  taken_[shelf].load(tables_, keys::of(shelf, keys::Kind::kSlots));
+  tables_.scan_prefix(keys::of(shelf, keys::Passing::kGivenUp), [&](auto key, auto) {
+    given_up_.insert({shelf, Rank{keys::last_number(key)}});
+    return true;
+  });
+}
+
+void Slots::forget_shelf(ShelfId shelf) { taken_.erase(shelf); }
+
+ShelfId Slots::shelf_of_file(const std::string& name) {
+  return ShelfId{static_cast<uint32_t>(std::strtoul(name.c_str(), nullptr, 10))};
+}
+
+void Slots::set_taken(WriteBatch& batch, Place slot, bool taken) {
+  RankSet& set = taken_.at(slot.shelf);
+  set.set(slot.rank, taken);
+  set.save(batch, keys::of(slot.shelf, keys::Kind::kSlots), slot.rank);
+}
+
+uint64_t Slots::take(WriteBatch& batch, ShelfId shelf, uint32_t size_class) {
+  const Rank slot = taken_.at(shelf).next_free(make_rank(size_class, 0));
+  set_taken(batch, {shelf, slot}, true);
+  return index_of(slot);
+}
+
+void Slots::give_up(WriteBatch& batch, Place slot) {
+  batch.put(keys::of(slot.shelf, keys::Passing::kGivenUp, slot.rank));
+  given_up_.insert(slot);
+}
+
+Task<> Slots::reclaim() {
+  constexpr uint64_t kLongestRun = 32;
+  std::set<Place>& slots = reclaiming_ = std::exchange(given_up_, {});
+  if (!slots.empty()) co_await tables_.sync();
+  while (!slots.empty()) {
+    // From the end, so that a file can shrink.
+    Place first = slots.extract(std::prev(slots.end())).value();
+    uint64_t count = 1;
+    for (; count < kLongestRun && slots.erase({first.shelf, Rank{raw(first.rank) - 1}}) > 0;
+         ++count) {
+      first.rank = Rank{raw(first.rank) - 1};
+    }
+    if (!taken_.contains(first.shelf)) continue;
+    punch(first, 0, count * capacity_of(first.rank));
+    WriteBatch batch;
+    for (uint64_t i = 0; i < count; ++i) {
+      const Place slot{first.shelf, Rank{raw(first.rank) + i}};
+      set_taken(batch, slot, false);
+      batch.erase(keys::of(slot.shelf, keys::Passing::kGivenUp, slot.rank));
+    }
+    tables_.write(batch);
+    co_await runtime_.yield();
+  }
+}
+
+void Slots::read(Place slot, uint32_t offset, ByteSpan out) const {
+  disk_.read_file(slot_file(slot), slot_offset(slot) + offset, out);
+}
+
+bool Slots::write(Place slot, uint32_t offset, ByteView bytes) {
+  sync_.note_write();
+  return disk_.write_file(slot_file(slot), slot_offset(slot) + offset, bytes);
+}
+
+void Slots::punch(Place slot, uint32_t offset, uint64_t length) {
+  disk_.punch_file(slot_file(slot), slot_offset(slot) + offset, length);
+}
+
+}  // namespace lhrs

@@ -1,0 +1,53 @@
+#pragma once
+
+#include "common/runtime/concurrency.h"
+#include "server/store/overlay.h"
+#include "server/store/redo_log.h"
+
+namespace lhrs {
+
+// A node's ordered entries. A write costs one append to the log; the disk's index follows at
+// checkpoints. Entries of the journal live for moments, and stay in memory and in the log alone.
+class Tables {
+ public:
+  // The first byte of the journal's keys.
+  static constexpr char kJournal = 'j';
+
+  Tables(Runtime& runtime, Disk& disk);
+  // Afterwards all that a former run left is on disk.
+  Task<> open();
+
+  std::optional<Bytes> get(std::string_view key) const;
+  // Within the journal, or outside it.
+  void scan(std::string_view from, std::string_view to, const Disk::Visitor& visit) const;
+  void scan_prefix(const std::string& prefix, const Disk::Visitor& visit) const {
+    scan(prefix, prefix_end(prefix), visit);
+  }
+  // Atomic. It survives the death of the process at once, and a power cut keeps a prefix.
+  void write(const WriteBatch& batch);
+  Task<> sync() { return log_.sync(); }
+
+  // The log has grown by `bytes`, and by much more than a checkpoint would carry over.
+  bool wants_checkpoint(uint64_t bytes) const;
+  Task<> checkpoint();
+  // Gives the space of the logs and of erased entries back.
+  Task<> tidy();
+
+ private:
+  void apply(const WriteBatch& batch);
+  Task<> start_anew();
+  Task<> retire_segment(RedoLog::Start next);
+  void save_start(uint64_t reaches);
+
+  Runtime& runtime_;
+  Disk& disk_;
+  RedoLog log_;
+  RedoLog::Start start_{1, 0};
+  uint64_t carried_over_ = 0;
+  std::map<std::string, Bytes, std::less<>> journal_;
+  Overlay recent_;
+  Overlay retiring_;  // the changes of the previous segment, on their way to the index
+  Lock checkpointing_;
+};
+
+}  // namespace lhrs
