@@ -4,7 +4,7 @@ lhrs_library(lhrs_group group lhrs_store lhrs_rpc)
 lhrs_library(lhrs_recovery recovery lhrs_group)
 lhrs_library(lhrs_bucket bucket lhrs_recovery)
 lhrs_library(lhrs_node node lhrs_bucket)
-lhrs_library(lhrs_coordinator coordinator lhrs_addressing lhrs_rpc)
+lhrs_library(lhrs_coordinator coordinator lhrs_planning lhrs_rpc)
 lhrs_library(lhrs_daemon daemon lhrs_command lhrs_coordinator lhrs_disk lhrs_node)
 target_link_libraries(lhrs_daemon PRIVATE $<LINK_ONLY:Boost::json>)
 

@@ -16,7 +16,7 @@ lhrs_library(lhrs_simulator sim lhrs_coordinator lhrs_fsck lhrs_node lhrs_simula
 lhrs_tests(sim lhrs_simulator)
 
 find_package(rapidcheck REQUIRED)
-lhrs_tests(unit lhrs_planning lhrs_real_runtime lhrs_store lhrs_vfs rapidcheck)
+lhrs_tests(unit lhrs_planning lhrs_real_runtime lhrs_simulated_runtime lhrs_store lhrs_vfs rapidcheck)
 target_compile_definitions(unit_tests PRIVATE LHRS_VECTORS="${CMAKE_CURRENT_SOURCE_DIR}/unit/vectors")
 
 lhrs_library(lhrs_harness system lhrs_cli)

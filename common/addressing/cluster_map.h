@@ -2,6 +2,7 @@
 
 #include <map>
 #include <optional>
+#include <set>
 
 #include "common/addressing/linear_hashing.h"
 #include "common/base/ids.h"
@@ -10,7 +11,7 @@
 namespace lhrs {
 
 inline GroupId id_of(const pb::Group& group) {
-  return {static_cast<FileId>(group.file()), group.number()};
+  return {static_cast<FileId>(group.file()), group.number(), group.size()};
 }
 pb::Group to_message(GroupId group);
 std::string describe(GroupId group);
@@ -23,27 +24,52 @@ inline bool covers(uint32_t position, uint32_t column, uint32_t group_size) {
 }
 
 // The member that serves a column: its data bucket, or a parity bucket that stands in.
-const pb::Seat* leader_of(const pb::View& view, uint32_t column, uint32_t group_size);
+const pb::Seat* leader_of(const pb::View& view, uint32_t column);
+// The seats, and the heir if there is one.
+std::vector<const pb::Seat*> members_of(const pb::View& view);
 const pb::Seat* seat_of(const pb::View& view, NodeId node);
+
+pb::Site make_site(BucketId bucket, uint32_t group_size);
+pb::Site site_of(const pb::FileState& file, BucketId bucket);
+inline GroupId group_at(FileId file, const pb::Site& site) {
+  return {file, site.bucket() / site.group_size(), site.group_size()};
+}
+inline FileImage image_of(const pb::FileState& file) { return {1, file.buckets()}; }
+// `other` counts only if it is the outcome of a step.
+inline const pb::FileState& later_of(const pb::FileState& file, const pb::FileState& other) {
+  return other.has_giver() && other.ticket() > file.ticket() ? other : file;
+}
 
 // Where every bucket lives. The coordinator's is the truth; other copies may lag.
 class ClusterMap {
  public:
   const pb::Volume& volume() const { return volume_; }
   const pb::Settings& settings() const { return volume_.settings(); }
-  uint32_t group_size() const { return settings().group_size(); }
+  const pb::Roll& roll() const { return roll_; }
   uint64_t version() const { return volume_.version(); }
+  // With those of dissolved groups.
   const std::map<GroupId, pb::View>& views() const { return views_; }
 
-  FileImage image(FileId file) const;
-  GroupId group_of(FileId file, BucketId bucket) const {
-    return {file, raw(bucket) / group_size()};
+  // Those that have been made.
+  std::vector<FileId> files() const;
+  const pb::FileState& file(FileId file) const;
+  FileImage image(FileId id) const { return image_of(file(id)); }
+  GroupId group_of(FileId id, BucketId bucket) const {
+    return group_at(id, site_of(file(id), bucket));
   }
+  bool in_use(GroupId group, uint32_t column) const;
+  bool in_use(GroupId group) const { return in_use(group, 0) || in_use(group, group.size - 1); }
   // Those that hold buckets of the files, whether their views are known or not.
   std::vector<GroupId> groups() const;
   const pb::View* view(GroupId group) const;
   const pb::NodeInfo* node(NodeId id) const;
-  const pb::NodeInfo* server_of(FileId file, BucketId bucket) const;
+  const pb::NodeInfo* server_of(const pb::View* view, const pb::Site& site) const;
+  const pb::NodeInfo* server_of(FileId id, const pb::Site& site) const {
+    return server_of(view(group_at(id, site)), site);
+  }
+  const pb::NodeInfo* server_of(FileId id, BucketId bucket) const {
+    return server_of(id, site_of(file(id), bucket));
+  }
 
   pb::MapUpdate changes_since(uint64_t version) const;
   // Ignores what is older than this copy.
@@ -52,7 +78,9 @@ class ClusterMap {
 
  private:
   pb::Volume volume_;
+  pb::Roll roll_;
   std::map<GroupId, pb::View> views_;
+  std::set<std::pair<uint64_t, GroupId>> by_version_;
 };
 
 }  // namespace lhrs

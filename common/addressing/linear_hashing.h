@@ -28,10 +28,11 @@ class FileImage {
   uint32_t buckets_;
 };
 
-BucketId hash_at_level(uint64_t hash, uint32_t level, uint32_t initial);
+// A volume counts levels from one bucket, so that they do not depend on the group size.
+BucketId hash_at_level(uint64_t hash, uint32_t level, uint32_t initial = 1);
 
 // A2: the bucket itself if it owns the hash, and otherwise the next one to ask.
-BucketId next_hop(uint64_t hash, BucketId bucket, uint32_t level, uint32_t initial);
+BucketId next_hop(uint64_t hash, BucketId bucket, uint32_t level, uint32_t initial = 1);
 
 struct ScanTarget {
   BucketId bucket;
@@ -40,6 +41,6 @@ struct ScanTarget {
 
 // A4: the buckets that have split off one which was thought to be at `assumed.level`. A scan is
 // complete when every bucket named by this has answered.
-std::vector<ScanTarget> scan_children(ScanTarget assumed, uint32_t level, uint32_t initial);
+std::vector<ScanTarget> scan_children(ScanTarget assumed, uint32_t level, uint32_t initial = 1);
 
 }  // namespace lhrs

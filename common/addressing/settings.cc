@@ -10,11 +10,10 @@
 namespace lhrs {
 namespace {
 
-constexpr uint32_t kLargestGroup = 32;
 constexpr uint32_t kMostParity = 16;
 
 Status check(const pb::Settings& settings) {
-  if (!std::has_single_bit(settings.group_size()) || settings.group_size() > kLargestGroup) {
+  if (!is_group_size(settings.group_size())) {
     return invalid(fmt::format("--group-size {} is not a power of two up to {}; use 2, 4 or 8",
                                settings.group_size(), kLargestGroup));
   }
@@ -70,29 +69,23 @@ Result<pb::Settings> retuned(const pb::Settings& settings, const pb::Settings& c
     return invalid(fmt::format("this volume was made with {} {}, which cannot change; leave it out",
                                flag, value));
   };
-  if (next.group_size() != settings.group_size()) {
-    return fixed("--group-size", settings.group_size());
-  }
   if (next.block_size() != settings.block_size() || next.page_size() != settings.page_size()) {
     return fixed("--block-size", settings.block_size());
-  }
-  if (next.parity() < settings.parity()) {
-    return invalid(fmt::format(
-        "this volume has --parity {}, which can only be raised; leave it out", settings.parity()));
   }
   return next;
 }
 
-Status check_enough_domains(const pb::Settings& settings, size_t domains) {
-  const uint32_t needed = settings.group_size() + settings.parity();
-  if (domains >= needed) return Ok{};
+Status check_enough_domains(uint32_t group_size, uint32_t parity, size_t domains) {
+  if (domains >= group_size + parity) return Ok{};
   return invalid(fmt::format(
       "too few nodes: {} data and {} parity buckets a group need {} failure domains, not {}; "
-      "add nodes, or lower --group-size or --parity",
-      settings.group_size(), settings.parity(), needed, domains));
+      "add {}, or lower --group-size or --parity",
+      group_size, parity, group_size + parity, domains,
+      counted(group_size + parity - domains, "node")));
 }
 
 AvailabilitySchedule schedule_of(const pb::Settings& settings) {
+  if (settings.target_mttf_years() > 0) return {settings.parity(), {}};
   return AvailabilitySchedule::powers(settings.parity(), settings.parity_step(),
                                       settings.max_parity());
 }

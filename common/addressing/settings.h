@@ -1,5 +1,7 @@
 #pragma once
 
+#include <bit>
+
 #include "common/addressing/availability.h"
 #include "common/base/bytes.h"
 #include "common/base/units.h"
@@ -14,12 +16,17 @@ inline constexpr uint64_t kLostFlag = uint64_t{1} << 63;
 // How long a bucket may serve reads after it last heard from its group.
 inline constexpr Duration kLease = 1s;
 
+inline constexpr uint32_t kLargestGroup = 32;
+constexpr bool is_group_size(uint32_t size) {
+  return std::has_single_bit(size) && size <= kLargestGroup;
+}
+
 pb::Settings default_settings();
 // Fields of `changes` that are not zero replace those of `settings`.
 Result<pb::Settings> with_changes(pb::Settings settings, const pb::Settings& changes);
 // The same, for a volume that exists: it refuses to change what is fixed.
 Result<pb::Settings> retuned(const pb::Settings& settings, const pb::Settings& changes);
-Status check_enough_domains(const pb::Settings& settings, size_t domains);
+Status check_enough_domains(uint32_t group_size, uint32_t parity, size_t domains);
 AvailabilitySchedule schedule_of(const pb::Settings& settings);
 
 }  // namespace lhrs

@@ -5,14 +5,16 @@
 
 namespace lhrs {
 
-enum class FileId : uint8_t { kBlocks = 0, kNames = 1 };
+enum class FileId : uint8_t { kBlocks = 0, kNames = 1, kRecords = 2 };
 enum class BucketId : uint32_t {};
 enum class NodeId : uint32_t {};
 enum class Rank : uint64_t {};
 // The coordinator's term in the high half and a count in the low half, so never used twice.
 enum class Epoch : uint64_t {};
 
-inline constexpr uint32_t kFileCount = 2;
+inline constexpr uint32_t kFileCount = 3;
+// A volume is made with these; the others are made on first use.
+inline constexpr uint32_t kFirstFiles = 2;
 
 template <class Id>
   requires std::is_enum_v<Id>
@@ -23,9 +25,13 @@ constexpr auto raw(Id id) {
 struct GroupId {
   FileId file{};
   uint32_t number = 0;
+  uint32_t size = 0;
   auto operator<=>(const GroupId&) const = default;
 };
 
-constexpr const char* name_of(FileId file) { return file == FileId::kBlocks ? "blocks" : "names"; }
+constexpr const char* name_of(FileId file) {
+  if (file == FileId::kRecords) return "records";
+  return file == FileId::kBlocks ? "blocks" : "names";
+}
 
 }  // namespace lhrs

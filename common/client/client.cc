@@ -1,6 +1,7 @@
 #include "common/client/client.h"
 
 #include "common/runtime/concurrency.h"
+#include "common/runtime/coverage.h"
 
 namespace lhrs {
 namespace {
@@ -13,7 +14,8 @@ constexpr Duration kTimeToMakeRoom = 3s;
 
 Found found_in(Response response) {
   pb::Accessed& accessed = *response.reply.mutable_accessed();
-  Found found{{}, accessed.more(), accessed.lost(), accessed.hops(), BucketId{accessed.bucket()}};
+  Found found{
+      {}, accessed.has_next(), accessed.lost(), accessed.hops(), BucketId{accessed.bucket()}};
   response.parts.resize(accessed.records_size());
   for (pb::Record& record : *accessed.mutable_records()) {
     found.records.push_back(
@@ -58,8 +60,25 @@ Client::Client(Runtime& runtime, std::vector<std::string> coordinators, std::str
 }
 
 FileImage Client::image(FileId file) const {
-  const ClusterMap& map = locator_.map();
-  return {map.group_size(), std::max(map.image(file).buckets(), adjusted_buckets_.at(raw(file)))};
+  const pb::FileState& state = state_of(file);
+  const auto& [ticket, buckets] = images_.at(raw(file));
+  return {1, buckets != 0 && ticket == state.ticket() ? buckets : state.buckets()};
+}
+
+void Client::set_image(FileId file, uint32_t buckets) {
+  images_.at(raw(file)) = {state_of(file).ticket(), buckets};
+}
+
+bool Client::adjust_image(FileId file, BucketId first, const pb::Accessed& accessed) {
+  if (accessed.closed()) {
+    reached("image of a closed bucket corrected");
+    heard_.at(raw(file)) = pb::FileState(later_of(state_of(file), accessed.shape()));
+  } else if (accessed.hops() > 0) {
+    FileImage adjusted = image(file);
+    adjusted.adjust(first, accessed.level());
+    set_image(file, adjusted.buckets());
+  }
+  return !accessed.closed();
 }
 
 Task<Result<Response>> Client::access(pb::Access request, Parts parts) {
@@ -69,9 +88,12 @@ Task<Result<Response>> Client::access(pb::Access request, Parts parts) {
   Backoff backoff(runtime_, 2ms, 100ms);
   if (request.client() == 0) request.set_client(id_);
   for (bool relayed = false;;) {
-    if (request.has_hash()) request.set_bucket(raw(image(file).address(request.hash())));
-    const BucketId bucket{request.bucket()};
-    const pb::NodeInfo* node = locator_.map().server_of(file, bucket);
+    const uint64_t ticket = state_of(file).ticket();
+    const BucketId bucket = image(file).address(request.hash());
+    const pb::Site site = site_of(state_of(file), bucket);
+    request.set_bucket(site.bucket());
+    request.set_group_size(site.group_size());
+    const pb::NodeInfo* node = locator_.map().server_of(file, site);
     const uint32_t server = node == nullptr ? 0 : node->id();
     const auto known_cut = cut_off_.find(server);
     const bool prefer_relay = known_cut != cut_off_.end() && runtime_.now() < known_cut->second;
@@ -84,18 +106,22 @@ Task<Result<Response>> Client::access(pb::Access request, Parts parts) {
     if (response) {
       if (!relayed) cut_off_.erase(server);
       if (relayed && !prefer_relay) cut_off_[server] = runtime_.now() + kRelayFor;
-      if (response->reply.accessed().hops() > 0) {
-        FileImage adjusted = image(file);
-        adjusted.adjust(bucket, response->reply.accessed().level());
-        adjusted_buckets_.at(raw(file)) = adjusted.buckets();
-      }
+      if (!adjust_image(file, bucket, response->reply.accessed()))
+        response = unavailable("the bucket is not in use");
     }
     if (!response.is(Code::kUnavailable) && !response.is(Code::kDenied)) co_return response;
     if (runtime_.now() >= deadline) co_return unavailable(response.error().message);
     if (request.has_write()) request.mutable_write()->set_retry(true);
-    const uint64_t version = locator_.map().version();
-    co_await locator_.refresh();
-    if (locator_.map().version() == version) co_await backoff.pause();
+    if (state_of(file).ticket() == ticket) {
+      const uint64_t version = locator_.map().version();
+      co_await locator_.refresh();
+      if (locator_.map().version() == version) co_await backoff.pause();
+    } else {
+      locator_.ask_for_map();
+    }
+    // The bucket may not have heard of the last step, and A3 cannot shrink an image after a merge.
+    *request.mutable_shape() = state_of(file);
+    set_image(file, 0);
   }
 }
 
@@ -133,7 +159,7 @@ Task<Result<Written>> Client::write(FileId file, uint64_t hash, pb::Write reques
     if (response) {
       if (!outer.write().use_reserve() && !parts.empty()) known_full_ = false;
       const pb::Accessed& accessed = response->reply.accessed();
-      co_return Written{accessed.growth(), BucketId{accessed.bucket()}};
+      co_return Written{accessed.growth(), BucketId{accessed.bucket()}, accessed.lengthened()};
     }
     if (!response.is(Code::kNoSpace)) co_return response.error();
     known_full_ |= runtime_.now() >= give_up;
@@ -143,13 +169,10 @@ Task<Result<Written>> Client::write(FileId file, uint64_t hash, pb::Write reques
 }
 
 Task<Status> Client::sync(FileId file, std::set<BucketId> buckets) {
-  std::vector<Task<Result<Response>>> calls;
-  for (const BucketId bucket : buckets) {
-    pb::Access request = access_to(file);
-    request.set_bucket(raw(bucket));
-    request.mutable_sync();
-    calls.push_back(access(std::move(request)));
-  }
+  std::vector<Task<Status>> calls;
+  calls.reserve(buckets.size());
+  // What a bucket has handed to another is on disk there.
+  for (const BucketId bucket : buckets) calls.push_back(sync_hash(file, raw(bucket)));
   co_return co_await all_ok(runtime_, std::move(calls), 4 * kBucketsAtOnce);
 }
 
@@ -176,6 +199,7 @@ Task<Status> Client::broadcast(FileId file, pb::Access request) {
 Task<Status> Client::traverse(FileId file, pb::Access request, const Visitor& visit) {
   request.set_file(raw(file));
   const FileImage known = image(file);
+  request.set_background(true);
   std::vector<Task<Status>> buckets;
   buckets.reserve(known.buckets());
   for (uint32_t number = 0; number < known.buckets(); ++number) {
@@ -186,23 +210,26 @@ Task<Status> Client::traverse(FileId file, pb::Access request, const Visitor& vi
 }
 
 Task<Status> Client::descend(ScanTarget target, pb::Access request, const Visitor& visit) {
-  request.set_bucket(raw(target.bucket));
+  // As a hash, a bucket's number leads to that bucket, or to the one that it has merged into.
+  request.set_hash(raw(target.bucket));
   std::vector<Task<Status>> children;
   for (bool more = true; more;) {
+    if (request.has_read()) {
+      request.mutable_read()->mutable_scan()->set_bucket(raw(target.bucket));
+      request.mutable_read()->mutable_scan()->set_level(target.level);
+    }
     CO_LET(Response response, co_await access(request));
     // A bucket that split off since the last page has what lies beyond that page.
-    const uint32_t level = response.reply.accessed().level();
-    for (const ScanTarget child : scan_children(target, level, settings().group_size())) {
+    const uint32_t level = response.reply.accessed().own_level();
+    for (const ScanTarget child : scan_children(target, level)) {
       children.push_back(descend(child, request, visit));
     }
     target.level = std::max(target.level, level);
+    if (response.reply.accessed().has_next())
+      request.mutable_read()->mutable_range()->set_from(response.reply.accessed().next());
     Found found = found_in(std::move(response));
-    more = found.more;
-    for (const Record& record : found.records) {
-      if (!record.followed)
-        request.mutable_read()->mutable_range()->set_from(record.key.name + '\0');
-    }
-    more &= visit(found);
+    found.bucket = target.bucket;
+    more = visit(found) && found.more;
   }
   co_return co_await all_ok(runtime_, std::move(children), kBucketsAtOnce);
 }

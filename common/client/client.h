@@ -36,15 +36,18 @@ struct Found {
 struct Written {
   int64_t growth = 0;
   BucketId bucket{};
+  bool lengthened = false;
 };
 
 // What several writes have left to account for.
 struct Effects {
   int64_t growth = 0;
+  bool lengthened = false;
   std::set<BucketId> buckets;
 
   void add(const Written& written) {
     growth += written.growth;
+    lengthened |= written.lengthened;
     buckets.insert(written.bucket);
   }
 };
@@ -65,6 +68,8 @@ class Client {
   // In place of the volume's.
   void set_io_timeout(std::optional<Duration> timeout) { timeout_ = timeout; }
   FileImage image(FileId file) const;
+  // In place of the map's, until the map tells of another step. Any image is safe.
+  void set_image(FileId file, uint32_t buckets);
   uint64_t id() const { return id_; }
   // After a revocation. Calls that are under way keep the old id.
   void take_new_id() { id_ = runtime_.random() | 1; }
@@ -78,7 +83,8 @@ class Client {
 
   // The scan (5.5): each page of each bucket. A record that exists throughout is seen once.
   // The visitor returns false if it needs no more from that bucket. If some buckets fail, it has
-  // still seen the others, apart from any that only the failed ones knew of.
+  // still seen the others, apart from any that only the failed ones knew of. A bucket that merges
+  // meanwhile keeps its number here.
   using Visitor = std::function<bool(Found&)>;
   Task<Status> scan(FileId file, pb::Read request, Visitor visit);
   // Has every bucket of the file carry out a sync, a revocation or the like.
@@ -86,6 +92,11 @@ class Client {
 
  private:
   Task<Result<Response>> access(pb::Access request, Parts parts = {});
+  const pb::FileState& state_of(FileId file) const {
+    return later_of(locator_.map().file(file), heard_.at(raw(file)));
+  }
+  // False if the answer is only that the bucket is closed.
+  bool adjust_image(FileId file, BucketId first, const pb::Accessed& accessed);
   Task<Status> traverse(FileId file, pb::Access request, const Visitor& visit);
   Task<Status> descend(ScanTarget target, pb::Access request, const Visitor& visit);
 
@@ -94,7 +105,13 @@ class Client {
   Locator locator_;
   uint64_t id_ = 0;
   std::optional<Duration> timeout_;
-  std::array<uint32_t, kFileCount> adjusted_buckets_{};
+  struct Image {
+    uint64_t ticket = 0;
+    uint32_t buckets = 0;
+  };
+  std::array<Image, kFileCount> images_{};
+  // From closed buckets, which may be ahead of every map.
+  std::array<pb::FileState, kFileCount> heard_;
   // Nodes that did not answer this client but may answer other nodes, and until when to assume so.
   std::map<uint32_t, Time> cut_off_;
   bool known_full_ = false;

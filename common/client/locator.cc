@@ -37,17 +37,20 @@ Task<Result<pb::Reply>> Locator::ask_coordinator(pb::Request request, Time deadl
 }
 
 const pb::NodeInfo* Locator::random_node() {
-  const auto& nodes = map_.volume().nodes();
+  const auto& nodes = map_.roll().nodes();
   return nodes.empty() ? nullptr : &nodes[static_cast<int>(runtime_.random() % nodes.size())];
+}
+
+void Locator::ask_for_map() {
+  if (runtime_.now() < next_fetch_) return;
+  next_fetch_ = runtime_.now() + kBetweenFetches;
+  fetches_.spawn(fetch(coordinators_[runtime_.random() % coordinators_.size()]));
+  if (const pb::NodeInfo* node = random_node()) fetches_.spawn(fetch(node->address()));
 }
 
 Task<> Locator::refresh() {
   const uint64_t version = map_.version();
-  if (runtime_.now() >= next_fetch_) {
-    next_fetch_ = runtime_.now() + kBetweenFetches;
-    fetches_.spawn(fetch(coordinators_[runtime_.random() % coordinators_.size()]));
-    if (const pb::NodeInfo* node = random_node()) fetches_.spawn(fetch(node->address()));
-  }
+  ask_for_map();
   co_await fetched_.until([&] { return map_.version() != version; }, next_fetch_);
 }
 

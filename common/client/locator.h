@@ -19,6 +19,8 @@ class Locator {
   Task<Status> connect(Time deadline);
   // Returns when the map has changed, or after a moment in which it has not.
   Task<> refresh();
+  // The same, without waiting.
+  void ask_for_map();
   // Tries the coordinators in turn until one leads.
   Task<Result<pb::Reply>> ask_coordinator(pb::Request request, Time deadline);
   const pb::NodeInfo* random_node();

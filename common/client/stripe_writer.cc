@@ -36,9 +36,11 @@ Task<Status> all_or_first_failure(Runtime& runtime, std::vector<Task<Result<Resp
 }  // namespace
 
 std::optional<StripeWriter::Stripe> StripeWriter::stripe_at(const Job& job, size_t first) const {
-  const uint32_t width = client_.settings().group_size();
+  const ClusterMap& map = client_.locator().map();
   const FileImage image = client_.image(job.file);
   const WholeRecord& head = job.records[first];
+  const GroupId group = map.group_of(job.file, image.address(head.key.hash));
+  const uint32_t width = group.size;
   if (first + width > job.records.size() || head.bytes.size() <= client_.settings().page_size())
     return std::nullopt;
   Stripe stripe(width);
@@ -47,8 +49,7 @@ std::optional<StripeWriter::Stripe> StripeWriter::stripe_at(const Job& job, size
     // Records that will stay together through every split.
     if (record.key.hash / width != head.key.hash / width ||
         record.bytes.size() != head.bytes.size() ||
-        bucket / width != raw(image.address(head.key.hash)) / width ||
-        stripe[bucket % width] != nullptr) {
+        map.group_of(job.file, BucketId{bucket}) != group || stripe[bucket % width] != nullptr) {
       return std::nullopt;
     }
     stripe[bucket % width] = &record;
@@ -110,13 +111,13 @@ Task<Status> StripeWriter::write_stripes(Run& run, GroupId group, std::vector<St
   co_return co_await all_ok(runtime, std::move(columns));
 }
 
-Bytes StripeWriter::share_of(uint32_t position, const Stripe& stripe) {
+Bytes StripeWriter::share_of(uint32_t position, const Stripe& stripe) const {
   if (position < stripe.size()) return stripe[position]->bytes;
-  if (!code_) code_ = std::move(*make_code(client_.settings().code(), stripe.size()));
+  const auto code = make_code(client_.settings().code(), stripe.size());
   std::vector<Share> data;
   for (uint32_t column = 0; column < stripe.size(); ++column)
     data.push_back({column, stripe[column]->bytes});
-  return code_->solve(position, data, data.front().bytes.size());
+  return (*code)->solve(position, data, data.front().bytes.size());
 }
 
 Task<Result<pb::Stage>> StripeWriter::stage(pb::View view, const std::vector<Stripe>& stripes) {
@@ -132,7 +133,8 @@ Task<Result<pb::Stage>> StripeWriter::stage(pb::View view, const std::vector<Str
       entry.add_checksums(record_checksum(record->bytes.span(), 0, page_size));
   }
   std::vector<Task<Result<Response>>> calls;
-  for (const pb::Seat& seat : view.seats()) {
+  for (const pb::Seat* member : members_of(view)) {
+    const pb::Seat& seat = *member;
     if (seat.role() == pb::ABSENT) continue;
     Parts shares;
     for (const Stripe& stripe : stripes) shares.push_back(share_of(seat.position(), stripe));

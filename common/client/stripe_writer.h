@@ -40,13 +40,13 @@ class StripeWriter {
   std::optional<Stripe> stripe_at(const Job& job, size_t first) const;
   Task<Status> write_stripes(Run& run, GroupId group, std::vector<Stripe> stripes);
   Task<Result<pb::Stage>> stage(pb::View view, const std::vector<Stripe>& stripes);
-  Bytes share_of(uint32_t position, const Stripe& stripe);
+  Bytes share_of(uint32_t position, const Stripe& stripe) const;
   Task<Status> write_column(Run& run, std::vector<const WholeRecord*> records,
                             std::optional<pb::Stage> staged);
   Task<Status> send(Run& run, pb::Write request, Parts parts);
 
   Client& client_;
-  std::unique_ptr<ErasureCode> code_;
+
   // A group that cannot stage for this client is not asked again at once.
   std::map<GroupId, Time> shunned_until_;
 };

@@ -1,5 +1,8 @@
 #include "common/command/options.h"
 
+#include <charconv>
+#include <cmath>
+
 #include "common/base/bytes.h"
 
 namespace lhrs {
@@ -31,6 +34,15 @@ Result<uint64_t> parse_rate(std::string_view text) {
   LET(const uint64_t size, parse_size(text));
   if (size < kKiB) return invalid("that rate is too low; use 1K or more, or off");
   return size;
+}
+
+Result<double> parse_years(std::string_view text) {
+  if (text == "off") return -1.0;
+  double years = 0;
+  const auto [rest, problem] = std::from_chars(text.begin(), text.end(), years);
+  if (problem == std::errc() && rest == text.end() && years > 0 && std::isfinite(years))
+    return years;
+  return invalid(quote(text) + " is not a number of years; write it like 1000 or 1e6, or off");
 }
 
 Result<uint64_t> parse_positive_size(std::string_view text) {
@@ -74,12 +86,17 @@ void add_settings(CLI::App& command, pb::Settings& settings) {
         help)
         ->group(group);
   };
-  count("--group-size", &Settings::set_group_size,
-        "Data buckets a group, a power of two; fixed (4)");
+  count("--group-size", &Settings::set_group_size, "Data buckets a group, a power of two (4)");
   count("--parity", &Settings::set_parity, "The least number of parity buckets a group (1)");
   count("--parity-step", &Settings::set_parity_step,
         "One more parity from N, N^2, ... data buckets (16)");
   count("--max-parity", &Settings::set_max_parity, "Where that growth stops (3)");
+  add_parsed<double>(
+      command, "--target-mttf", parse_years,
+      [&settings](double years) { settings.set_target_mttf_years(years); },
+      "Choose the parity for this mean time to data loss, in place of the steps (off)")
+      ->type_name("YEARS|off")
+      ->group(group);
   size(
       "--bucket-size", [&settings](uint64_t value) { settings.set_bucket_size(value); },
       "A data bucket above this reports an overflow (1G)");

@@ -27,6 +27,9 @@ std::vector<std::string> settings_flags(const pb::Settings& settings) {
   } else {
     add("--background-rate", settings.background_rate());
   }
+  if (const double years = settings.target_mttf_years(); years != 0) {
+    flags.push_back(years < 0 ? "--target-mttf=off" : fmt::format("--target-mttf={}", years));
+  }
   if (!settings.code().empty()) flags.push_back("--code=" + settings.code());
   if (!settings.scheme().empty()) flags.push_back("--scheme=" + settings.scheme());
   return flags;

@@ -19,8 +19,8 @@ void print_record(Client& client, FileId file, const std::string& label, const K
   if (const pb::View* view = map.view(map.group_of(file, bucket))) {
     for (const pb::Seat& seat : view->seats()) {
       const std::string name = std::to_string(seat.node()) + (seat.role() == pb::ACTIVE ? "" : "*");
-      if (seat.position() == raw(bucket) % map.group_size()) node = name;
-      if (seat.position() >= map.group_size()) parity.push_back(name);
+      if (seat.position() == raw(bucket) % view->group().size()) node = name;
+      if (seat.position() >= view->group().size()) parity.push_back(name);
     }
   }
   fmt::print(kRow, label, offset, length, fmt::format("{}/{}", name_of(file), raw(bucket)), node,

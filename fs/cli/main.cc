@@ -20,18 +20,24 @@ class CommandLine {
     add_lifecycle();
     add_inspection();
     add_maintenance();
+    add_records();
   }
 
   int run(int argc, char** argv) {
     if (const auto code = parse_command_line(program_, argc, argv)) return *code;
-    const Status done = actions_.at(program_.get_subcommands().front())();
+    const CLI::App* chosen = &program_;
+    while (!chosen->get_subcommands().empty()) chosen = chosen->get_subcommands().front();
+    const Status done = actions_.at(chosen)();
     return done ? 0 : report_failure("lhrsfs", done.error());
   }
 
  private:
   CLI::App& add(const std::string& name, const std::string& summary, const std::string& example,
                 std::function<Status()> action) {
-    CLI::App* command = program_.add_subcommand(name, summary)
+    const size_t space = name.find(' ');
+    CLI::App& parent =
+        space == std::string::npos ? program_ : *program_.get_subcommand(name.substr(0, space));
+    CLI::App* command = parent.add_subcommand(name.substr(space + 1), summary)
                             ->footer("Example:\n  lhrsfs " + name + " " + example);
     actions_[command] = std::move(action);
     return *command;
@@ -139,8 +145,42 @@ class CommandLine {
     checking.add_flag("--accept-loss", fsck_.accept_loss,
                       "Give up, for good, the buckets that cannot be decoded; then repair");
     add_checked_settings(add_for_volume(
-        "tune", "Change settings while mounted; parity can only be raised", "~/mnt --parity 2",
+        "tune", "Change settings while mounted; wait returns once they hold", "~/mnt --parity 2",
         [this](const Volume& volume) { return tune(volume, up_.settings); }));
+    add_for_volume("drain", "Move everything off a node, dead or alive, and remove it", "~/mnt 3",
+                   [this](const Volume& volume) { return drain(volume, node_); })
+        .add_option("NODE_ID", node_, "As status shows it")
+        ->type_name("")
+        ->required();
+  }
+
+  void add_records() {
+    program_.add_subcommand("record", "Use the volume as a store of keys and values")
+        ->footer("Example:\n  lhrsfs record put ~/mnt colour blue")
+        ->require_subcommand(1);
+    const auto keyed = [this](CLI::App& command) -> CLI::App& {
+      command.add_option("KEY", key_, "Up to 1024 bytes")->type_name("")->required();
+      return command;
+    };
+    keyed(add_for_volume("record put", "Store a value under a key", "~/mnt colour blue",
+                         [this](const Volume& volume) { return put_record(volume, key_, value_); }))
+        .add_option_function<std::string>(
+            "VALUE", [this](const std::string& value) { value_ = value; },
+            "Up to 1 MiB (standard input)")
+        ->type_name("");
+    keyed(add_for_volume("record get", "Print a value, exactly", "~/mnt colour",
+                         [this](const Volume& volume) { return get_record(volume, key_); }));
+    keyed(add_for_volume("record delete", "Delete a record", "~/mnt colour",
+                         [this](const Volume& volume) { return delete_record(volume, key_); }));
+    CLI::App& scan = add_for_volume(
+        "record scan", "Print each record's key, a tab and its value, in no order",
+        "~/mnt --prefix col --contains blue",
+        [this](const Volume& volume) { return scan_records(volume, filter_, keys_only_); });
+    scan.add_option("--prefix", filter_.key_prefix, "Only keys that start with this")
+        ->type_name("TEXT");
+    scan.add_option("--contains", filter_.value_contains, "Only values that hold this")
+        ->type_name("TEXT");
+    scan.add_flag("--keys", keys_only_, "Print no values");
   }
 
   CLI::App program_{"A distributed filesystem that adds parity as it grows.", "lhrsfs"};
@@ -148,6 +188,11 @@ class CommandLine {
   std::string volume_;
   std::string secret_file_;
   std::string path_;
+  uint32_t node_ = 0;
+  std::string key_;
+  std::optional<std::string> value_;
+  RecordStore::Filter filter_;
+  bool keys_only_ = false;
   UpOptions up_;
   MountOptions mount_options_;
   FsckOptions fsck_;

@@ -1,6 +1,8 @@
 #include <fmt/format.h>
+#include <fmt/ranges.h>
 
 #include <boost/json.hpp>
+#include <thread>
 
 #include "fs/cli/commands.h"
 
@@ -50,9 +52,45 @@ Status check(const Volume& volume, FsckOptions options) {
 
 Status tune(const Volume& volume, const pb::Settings& settings) {
   LET(const auto link, Link::to(volume));
+  LET(const pb::VolumeStatus before, link->status());
   pb::Request request;
   *request.mutable_tune() = settings;
   TRY(link->ask(std::move(request)));
+  LET(const pb::VolumeStatus after, link->status());
+  const uint32_t level = after.files(raw(FileId::kBlocks)).intended_parity();
+  if (level < before.least_parity()) {
+    fmt::print("This lowers what the volume tolerates from {} to {}.\n", before.least_parity(),
+               counted(level, "failure"));
+  }
+  if (settings.parity() != 0 && settings.parity() < level && level <= before.least_parity()) {
+    fmt::print(
+        "The volume keeps parity {} for its size or target; --max-parity {} would drop it.\n",
+        level, settings.parity());
+  }
+  return Ok{};
+}
+
+Status drain(const Volume& volume, uint32_t id) {
+  // A step that waits is tried again before it counts as stuck.
+  constexpr Duration kStuckAfter = 10s;
+  LET(const auto link, Link::to(volume));
+  pb::Request request;
+  request.set_drain(id);
+  TRY(link->ask(std::move(request)));
+  for (Time busy_at = link->runtime.now();; std::this_thread::sleep_for(100ms)) {
+    LET(const pb::VolumeStatus status, link->status(1min));
+    if (std::ranges::count(status.drained(), id) > 0) break;
+    draw_progress(fmt::format("{}", fmt::join(status.work(), "; ")), status.rebuild());
+    if (!status.work().empty()) busy_at = link->runtime.now();
+    if (link->runtime.now() < busy_at + kStuckAfter) continue;
+    return unavailable(fmt::format(
+        "node {} is not empty yet, and the drain goes on once it can: {}", id,
+        status.blocked().empty() ? "start the nodes that are down"
+                                 : fmt::format("{}", fmt::join(status.blocked(), "; "))));
+  }
+  draw_progress("", {});
+  if (volume.dir) TRY(note_drained(*volume.dir, id));
+  fmt::print("Node {} is drained and removed; its folder can be deleted.\n", id);
   return Ok{};
 }
 

@@ -44,7 +44,10 @@ bool run_quietly(const std::vector<std::string>& command) {
   return child && waitpid(*child, &status, 0) == *child && status == 0;
 }
 
-bool has_exited(pid_t child) { return waitpid(child, nullptr, WNOHANG) != 0; }
+std::optional<int> exit_status(pid_t child) {
+  int status = -1;
+  return waitpid(child, &status, WNOHANG) == 0 ? std::nullopt : std::optional(status);
+}
 
 Status stop_lock_holders(const std::vector<Path>& locks) {
   const auto holders = [&] {

@@ -10,8 +10,8 @@ namespace lhrs {
 Result<pid_t> start_process(const std::vector<std::string>& command, const Path& log);
 // True if it exits with 0.
 bool run_quietly(const std::vector<std::string>& command);
-// Of a child; it is then gone.
-bool has_exited(pid_t child);
+// Of a child that has ended, which is then gone.
+std::optional<int> exit_status(pid_t child);
 // Ends the processes that hold these locks, and waits for them.
 Status stop_lock_holders(const std::vector<Path>& locks);
 // A program that was built or installed beside this one.

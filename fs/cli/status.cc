@@ -48,15 +48,18 @@ json::object to_json(const pb::VolumeStatus& status) {
                   {"buckets", node.data_buckets() + node.parity_buckets()},
                   {"parity_buckets", node.parity_buckets()},
                   {"used_bytes", node.used_bytes()},
+                  {"capacity_bytes", node.capacity()},
+                  {"draining", node.info().draining()},
                   {"full", node.full()}});
     nodes.emplace_back(std::move(entry));
   }
   json::object files;
-  for (const FileId id : {FileId::kBlocks, FileId::kNames}) {
-    const pb::FileStatus& file = status.files(raw(id));
+  for (int number = 0; number < status.files_size(); ++number) {
+    const auto id = static_cast<FileId>(number);
+    const pb::FileStatus& file = status.files(number);
     files[name_of(id)] = {{"scheme", status.settings().scheme()},
                           {"code", status.settings().code()},
-                          {"group_size", status.settings().group_size()},
+                          {"group_size", file.group_size()},
                           {"intended_parity", file.intended_parity()},
                           {"data_buckets", file.data_buckets()},
                           {"parity_buckets", file.parity_buckets()},
@@ -65,6 +68,7 @@ json::object to_json(const pb::VolumeStatus& status) {
                           {"parity_bytes", file.parity_bytes()},
                           {"unavailable_groups", file.unavailable_groups()}};
   }
+  const double target = status.settings().target_mttf_years();
   const pb::Rebuild& rebuild = status.rebuild();
   return {{"health", health_of(status)},
           {"tolerates", status.tolerates()},
@@ -72,6 +76,9 @@ json::object to_json(const pb::VolumeStatus& status) {
           {"nodes", nodes},
           {"files", files},
           {"free_bytes", status.free_bytes()},
+          {"mttf_years", status.mttf_years()},
+          {"target_mttf_years", target > 0 ? json::value(target) : json::value()},
+          {"moved_buckets", status.moved_buckets()},
           {"work", texts_of(status.work())},
           {"blocked", texts_of(status.blocked())},
           {"rebuild",
@@ -92,7 +99,8 @@ void print_nodes(const pb::VolumeStatus& status) {
              "Stored", "Address");
   for (const pb::NodeStatus& node :
        std::span(nodes).first(std::min(nodes.size(), kMostNodesShown))) {
-    const char* state = node.full() ? "full" : "up";
+    const char* usual = node.full() ? "full" : "up";
+    const char* state = node.info().draining() ? "drain" : usual;
     const std::string address = quote(node.info().address());
     fmt::print("{:>4}  {:5}  {:>5}  {:>6}  {:>10}  {}\n", node.info().id(),
                node.up() ? state : "down", node.data_buckets(), node.parity_buckets(),
@@ -103,16 +111,21 @@ void print_nodes(const pb::VolumeStatus& status) {
 }
 
 void print_files(const pb::VolumeStatus& status) {
-  constexpr std::string_view kRow = "{:6}  {:>6}  {:>13}  {:>9}  {:>10}  {:>10}\n";
+  constexpr std::string_view kRow = "{:7} {:>6}  {:>13}  {:>9}  {:>10}  {:>10}\n";
   fmt::print("\n");
   fmt::print(kRow, "File", "Groups", "Buckets", "Records", "Data", "Parity");
-  for (const FileId id : {FileId::kBlocks, FileId::kNames}) {
-    const pb::FileStatus& file = status.files(raw(id));
-    fmt::print(kRow, name_of(id), divide_up(file.data_buckets(), status.settings().group_size()),
+  for (int number = 0; number < status.files_size(); ++number) {
+    const auto id = static_cast<FileId>(number);
+    const pb::FileStatus& file = status.files(number);
+    fmt::print(kRow, name_of(id), divide_up(file.data_buckets(), file.group_size()),
                fmt::format("{} + {}", file.data_buckets(), file.parity_buckets()), file.records(),
                format_size(file.data_bytes()), format_size(file.parity_bytes()));
   }
   fmt::print("Free: {}\n", format_size(status.free_bytes()));
+  if (const double target = status.settings().target_mttf_years(); target > 0) {
+    fmt::print("Mean time to data loss: about {:.2g} years, for a target of {:.3g}\n",
+               status.mttf_years(), target);
+  }
 }
 
 std::string how_to_raise(const pb::VolumeStatus& status) {
@@ -175,7 +188,7 @@ Status show_status(const Volume& volume, bool as_json) {
   print_files(status);
   if (!status.work().empty()) fmt::print("Under way: {}\n", fmt::join(status.work(), "; "));
   if (status.rebuild().buckets() > 0)
-    fmt::print("Rebuilt: {}\n", progress_in_words(status.rebuild()));
+    fmt::print("Copied: {}\n", progress_in_words(status.rebuild()));
   for (const std::string& line : status.blocked()) fmt::print("Waiting: {}\n", line);
   if (std::ranges::any_of(status.files(), &pb::FileStatus::lost_buckets))
     fmt::print("Waiting: buckets were given up; run lhrsfs fsck --repair\n");

@@ -27,7 +27,7 @@ std::vector<std::string> daemon_names(const Manifest& manifest) {
   return names;
 }
 
-// Only one `up` or `down` works on a folder at a time.
+// Only one command changes a folder at a time.
 Result<Descriptor> lock_folder(const Path& dir) {
   LET(Descriptor folder, open_path(dir, O_RDONLY | O_DIRECTORY));
   if (flock(folder.get(), LOCK_EX) != 0) return system_error("lock", dir);
@@ -49,6 +49,15 @@ Result<Path> default_folder(const Path& point) {
   return data / "lhrsfs" /
          fmt::format("{}-{:08x}", point.filename().string().substr(0, kLongestLabel),
                      hash_bytes(point.string()) >> 32);
+}
+
+// Setting one of these, even to its old value, drops the parity that a volume kept as it shrank.
+pb::Settings without_repeated_levels(pb::Settings given, const pb::Settings& stored) {
+  if (given.parity() == stored.parity()) given.clear_parity();
+  if (given.max_parity() == stored.max_parity()) given.clear_max_parity();
+  if (given.parity_step() == stored.parity_step()) given.clear_parity_step();
+  if (given.target_mttf_years() == stored.target_mttf_years()) given.clear_target_mttf_years();
+  return given;
 }
 
 // Brings up whatever of a volume is not running, and takes that down again unless it is kept.
@@ -78,14 +87,18 @@ class Launch {
     }
     for (uint32_t id = 1; id <= manifest_.nodes; ++id) {
       const std::string name = fmt::format("node-{}", id);
-      if (is_running(name)) continue;
+      if (is_running(name) || manifest_.drained.contains(id)) continue;
       TRY(start(name, {"node", "--coordinator", manifest_.address(), "--id", std::to_string(id),
                        "--domain", name}));
     }
     LET(const pb::VolumeStatus status, await_service(*link));
-    if (!std::exchange(manifest_.created, true)) TRY(manifest_.save(dir_));
-    if (is_new_ || settings_flags(options.settings).empty()) return status;
-    TRY(tune(volume, options.settings));
+    const size_t drained = manifest_.drained.size();
+    manifest_.drained.insert(status.drained().begin(), status.drained().end());
+    if (!std::exchange(manifest_.created, true) || manifest_.drained.size() > drained)
+      TRY(manifest_.save(dir_));
+    const pb::Settings changes = without_repeated_levels(options.settings, status.settings());
+    if (is_new_ || settings_flags(changes).empty()) return status;
+    TRY(tune(volume, changes));
     return link->status();
   }
 
@@ -103,7 +116,7 @@ class Launch {
       manifest_.nodes = options.nodes == 0 ? kDefaultNodes : 0;
     }
     const Manifest stored = manifest_;
-    manifest_.nodes = std::max(manifest_.nodes, options.nodes);
+    manifest_.nodes = std::max<uint32_t>(manifest_.nodes, options.nodes + manifest_.drained.size());
     // Below the ports that the kernel hands out, so that none takes it while the volume is down.
     constexpr uint16_t kFirstPort = 20000;
     constexpr uint16_t kPorts = 12000;
@@ -154,14 +167,16 @@ class Launch {
   // A volume that exists goes on without a node that cannot start.
   Status check_children() {
     for (auto next = started_.begin(); next != started_.end();) {
-      if (!has_exited(next->second)) {
+      const auto code = exit_status(next->second);
+      if (!code) {
         ++next;
         continue;
       }
       const std::string name = started_.extract(next++).key();
       const Error error = invalid(name + " has stopped: " + last_line(dir_ / (name + ".log")));
       if (name == "coordinator" || !manifest_.created) return error;
-      report_failure("lhrsfs", error);
+      // A node that was drained while it was down ends without a fault.
+      if (*code != 0) report_failure("lhrsfs", error);
     }
     return Ok{};
   }
@@ -208,7 +223,8 @@ Status up(const UpOptions& options) {
   if (!is_mounted()) TRY(prepare_mount_point(point));
   if (!Manifest::exists(dir)) {
     LET(const pb::Settings settings, with_changes(default_settings(), options.settings));
-    TRY(check_enough_domains(settings, options.nodes == 0 ? kDefaultNodes : options.nodes));
+    TRY(check_enough_domains(settings.group_size(), settings.parity(),
+                             options.nodes == 0 ? kDefaultNodes : options.nodes));
   }
   TRY(make_folder(dir));
   LET(const Descriptor lock, lock_folder(dir));
@@ -220,6 +236,15 @@ Status up(const UpOptions& options) {
   fmt::print("Mounted {}. The volume is in {}.\n{}\n", quote(point.string()), quote(dir.string()),
              tolerance_in_words(status));
   return Ok{};
+}
+
+Status note_drained(const Path& dir, uint32_t id) {
+  LET(const Descriptor lock, lock_folder(dir));
+  LET(Manifest manifest, Manifest::load(dir));
+  if (id > manifest.nodes) return Ok{};
+  manifest.drained.insert(id);
+  TRY(manifest.save(dir));
+  return stop_lock_holders({dir / fmt::format("node-{}", id) / "lock"});
 }
 
 Status down(const Volume& volume) {

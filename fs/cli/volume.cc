@@ -54,8 +54,13 @@ Result<Manifest> Manifest::load(const Path& dir) {
           fmt::format("{} has format {}, and this version reads up to {}; upgrade lhrsfs", name,
                       format, kFormat));
     }
-    return Manifest{stored.at("port").to_number<uint16_t>(),
-                    stored.at("nodes").to_number<uint16_t>(), stored.at("created").as_bool()};
+    Manifest manifest{stored.at("port").to_number<uint16_t>(),
+                      stored.at("nodes").to_number<uint16_t>(), stored.at("created").as_bool()};
+    if (const json::value* drained = stored.as_object().if_contains("drained")) {
+      for (const json::value& id : drained->as_array())
+        manifest.drained.insert(id.to_number<uint32_t>());
+    }
+    return manifest;
   } catch (const std::exception&) {
     return invalid(
         name +
@@ -64,8 +69,11 @@ Result<Manifest> Manifest::load(const Path& dir) {
 }
 
 Status Manifest::save(const Path& dir) const {
-  const json::value stored{
-      {"format", kFormat}, {"port", port}, {"nodes", nodes}, {"created", created}};
+  const json::value stored{{"format", kFormat},
+                           {"port", port},
+                           {"nodes", nodes},
+                           {"created", created},
+                           {"drained", json::array(drained.begin(), drained.end())}};
   return replace_file(dir / kManifest, json::serialize(stored) + "\n");
 }
 
@@ -125,7 +133,7 @@ Result<pb::VolumeStatus> Link::status(Duration patience) {
   pb::Request request;
   request.mutable_status();
   LET(const pb::Reply reply, ask(std::move(request), patience));
-  if (std::cmp_not_equal(reply.status().files_size(), kFileCount))
+  if (std::cmp_less(reply.status().files_size(), kFirstFiles))
     return invalid("the status is garbled; upgrade the older program");
   return reply.status();
 }

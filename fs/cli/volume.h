@@ -1,5 +1,7 @@
 #pragma once
 
+#include <set>
+
 #include "common/client/client.h"
 #include "common/runtime/real/posix.h"
 #include "common/runtime/real/real_runtime.h"
@@ -8,9 +10,10 @@ namespace lhrs {
 
 // What `up` remembers of a volume, in DIR/volume.json.
 struct Manifest {
-  uint16_t port = 0;  // of the coordinator, which the nodes and mounts find again after a restart
-  uint32_t nodes = 0;
+  uint16_t port = 0;   // of the coordinator, which the nodes and mounts find again after a restart
+  uint32_t nodes = 0;  // the highest id
   bool created = false;  // from then on, a coordinator without state must ask the nodes
+  std::set<uint32_t> drained;
 
   static bool exists(const Path& dir);
   static Result<Manifest> load(const Path& dir);

@@ -8,18 +8,6 @@ namespace {
 // Nodes start some work only after a pause in writing, so one idle moment proves nothing.
 constexpr Duration kIdleFor = 1200ms;
 
-void draw(const std::string& work, const pb::Rebuild& rebuild) {
-  constexpr uint64_t kBarWidth = 24;
-  constexpr size_t kLineWidth = 79;
-  std::string line = work;
-  if (rebuild.total_bytes() > 0) {
-    line = fmt::format("[{:{}}] {}",
-                       std::string(rebuild.done_bytes() * kBarWidth / rebuild.total_bytes(), '#'),
-                       kBarWidth, progress_in_words(rebuild));
-  }
-  if (isatty(STDERR_FILENO) != 0) fmt::print(stderr, "\r\033[K{}", line.substr(0, kLineWidth));
-}
-
 // It cleans up as a mount does, so that it also ends when no mount is left to do that.
 Task<Status> await_idle(Client& client, Time deadline) {
   Runtime& runtime = client.runtime();
@@ -27,7 +15,7 @@ Task<Status> await_idle(Client& client, Time deadline) {
   FileTable files(catalog);
   Janitor janitor(files);
   janitor.start(kIdleFor / 3);
-  const Finally clear([] { draw("", {}); });
+  const Finally clear([] { draw_progress("", {}); });
   pb::Request request;
   request.mutable_status();
   Time busy_at = runtime.now();
@@ -40,7 +28,7 @@ Task<Status> await_idle(Client& client, Time deadline) {
       work.emplace_back("waiting for nodes that hold unavailable data");
     if (janitor.backlog() != 0) work.emplace_back("deleting, or cleaning up after a mount");
     const std::string text = fmt::format("{}", fmt::join(work, "; "));
-    draw(text, status.rebuild());
+    draw_progress(text, status.rebuild());
     if (!work.empty()) {
       busy_at = runtime.now();
       searches = janitor.searches();
@@ -53,6 +41,18 @@ Task<Status> await_idle(Client& client, Time deadline) {
 }
 
 }  // namespace
+
+void draw_progress(const std::string& work, const pb::Rebuild& rebuild) {
+  constexpr uint64_t kBarWidth = 24;
+  constexpr size_t kLineWidth = 79;
+  std::string line = work;
+  if (rebuild.total_bytes() > 0) {
+    line = fmt::format("[{:{}}] {}",
+                       std::string(rebuild.done_bytes() * kBarWidth / rebuild.total_bytes(), '#'),
+                       kBarWidth, progress_in_words(rebuild));
+  }
+  if (isatty(STDERR_FILENO) != 0) fmt::print(stderr, "\r\033[K{}", line.substr(0, kLineWidth));
+}
 
 Status wait_until_idle(const Volume& volume, std::optional<Duration> timeout) {
   LET(const auto link, Link::to(volume));

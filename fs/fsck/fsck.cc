@@ -65,6 +65,12 @@ Task<Status> conclude(Client& client, bool after_loss) {
 
 Task<Result<FsckReport>> fsck(Client& client, FsckOptions options) {
   if (options.accept_loss) CO_TRY(co_await give_up_lost_buckets(client));
+  // Nothing knows which keys the record store had, so its losses cannot be marked.
+  if (options.accept_loss && raw(FileId::kRecords) < client.locator().map().volume().files_size()) {
+    pb::Access request;
+    request.mutable_forget_loss();
+    CO_TRY(co_await client.broadcast(FileId::kRecords, std::move(request)));
+  }
   const bool repair = options.repair || options.accept_loss;
   FsckReport report;
   std::set<std::string> seen_before;

@@ -36,8 +36,8 @@ struct Inventory {
   std::map<InodeId, std::map<uint64_t, StoredBlock>> blocks;
   uint64_t next_serial = 1;
   // Buckets that did not answer, and buckets that were given up.
-  std::array<std::set<BucketId>, kFileCount> silent;
-  std::array<std::set<BucketId>, kFileCount> given_up;
+  std::array<std::set<BucketId>, kFirstFiles> silent;
+  std::array<std::set<BucketId>, kFirstFiles> given_up;
 };
 
 }  // namespace lhrs

@@ -40,6 +40,7 @@ Task<> AccessClock::keep_writing() {
 }
 
 Task<> AccessClock::write_all() {
+  timed_out_ = false;
   std::map<uint64_t, std::vector<InodeId>> by_hash;
   std::vector<Task<Status>> writes;
   for (const auto& [id, pending] : pending_) {
@@ -53,21 +54,26 @@ Task<> AccessClock::write_all() {
 
 Task<Status> AccessClock::write(std::vector<InodeId> ids) {
   const pb::Timestamp start = catalog_.now();
-  const Status written = co_await catalog_.run([&](Operation& operation) -> Task<Status> {
-    for (const InodeId id : ids) {
-      if (!pending_.contains(id)) continue;
-      const auto inode = co_await operation.inode(id);
-      if (!inode && !is_errno(inode.error(), ESTALE)) co_return inode.error();
-      const auto found = pending_.find(id);
-      // A time that a program has set since the read must stand.
-      if (inode && found != pending_.end() &&
-          same_time((*inode)->atime(), found->second.replaces)) {
-        *(*inode)->mutable_atime() = found->second.time;
-      }
-    }
-    operation.transaction().transient = true;
-    co_return Ok{};
-  });
+  // After one write has timed out, each of the others would wait as long.
+  const Status written = timed_out_
+                             ? unavailable("the namespace takes no writes")
+                             : co_await catalog_.run([&](Operation& operation) -> Task<Status> {
+                                 for (const InodeId id : ids) {
+                                   if (!pending_.contains(id)) continue;
+                                   const auto inode = co_await operation.inode(id);
+                                   if (!inode && !is_errno(inode.error(), ESTALE))
+                                     co_return inode.error();
+                                   const auto found = pending_.find(id);
+                                   // A time that a program has set since the read must stand.
+                                   if (inode && found != pending_.end() &&
+                                       same_time((*inode)->atime(), found->second.replaces)) {
+                                     *(*inode)->mutable_atime() = found->second.time;
+                                   }
+                                 }
+                                 operation.transaction().transient = true;
+                                 co_return Ok{};
+                               });
+  timed_out_ |= written.is(Code::kUnavailable);
   for (const InodeId id : ids) {
     const auto found = pending_.find(id);
     if (found == pending_.end()) continue;

@@ -32,6 +32,7 @@ class AccessClock {
   Catalog& catalog_;
   AccessTimes rule_;
   std::map<InodeId, Pending> pending_;
+  bool timed_out_ = false;
   Scope writer_;
 };
 

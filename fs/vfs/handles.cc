@@ -15,6 +15,12 @@ std::unique_ptr<FileHandle> make_handle(std::shared_ptr<OpenFile> file, int flag
   return handle;
 }
 
+// A mount that has ended may have left its mark, which would keep the file out of every cache.
+Task<> drop_if_gone(Catalog& catalog, InodeId id, uint64_t writer) {
+  const auto lease = co_await catalog.get(mount_key(Kind::kLease, writer));
+  if (lease && !lease->content) std::ignore = co_await drop_writer(catalog, id, writer);
+}
+
 Status report_losses(const FileHandle& handle, Status own) {
   return !own || handle.losses_seen == handle.file->losses() ? own : handle.file->last_loss();
 }
@@ -38,6 +44,9 @@ Task<Result<std::unique_ptr<FileHandle>>> Vfs::open(InodeId id, int flags, uint3
     if (told_stale_.size() == kMostToldStale) told_stale_.pop_front();
     told_stale_.push_back(pid);
     co_return posix(ESTALE);
+  }
+  for (const uint64_t writer : inode.data.writers()) {
+    if (writer != client_.id()) files_.tasks.spawn(drop_if_gone(catalog_, id, writer));
   }
   handle->mode = inode.data.mode();
   handle->changed = changed(inode);

@@ -49,7 +49,9 @@ pb::Timestamp timestamp_of(int64_t nanoseconds) {
 
 void remove_writer(pb::Inode& inode, uint64_t mount) {
   const auto found = std::ranges::find(inode.writers(), mount);
-  if (found != inode.writers().end()) inode.mutable_writers()->erase(found);
+  if (found == inode.writers().end()) return;
+  inode.mutable_writers()->erase(found);
+  inode.set_data_version(inode.data_version() + 1);
 }
 
 int errno_of(const Error& error) {

@@ -18,6 +18,20 @@ uint64_t reach_for(uint64_t blocks) {
 
 }  // namespace
 
+Task<Result<std::optional<uint64_t>>> drop_writer(Catalog& catalog, InodeId id, uint64_t mount) {
+  std::optional<uint64_t> from_version;
+  CO_TRY(co_await catalog.run([&](Operation& operation) -> Task<Status> {
+    CO_LET(pb::Inode * inode, co_await operation.inode(id));
+    const uint64_t before = inode->data_version();
+    remove_writer(*inode, mount);
+    from_version = inode->data_version() == before ? std::nullopt : std::optional(before);
+    operation.transaction().use_reserve = true;
+    operation.transaction().transient = true;
+    co_return Ok{};
+  }));
+  co_return from_version;
+}
+
 std::shared_ptr<OpenFile> FileTable::find(InodeId id) const {
   const auto found = files.find(id);
   return found == files.end() ? nullptr : found->second.lock();
@@ -145,7 +159,8 @@ Task<Status> OpenFile::send(Purpose purpose) {
     // The writer is likely to complete the last stripe.
     const uint64_t last_stripe =
         round_down(sending_.end(), uint64_t{block_size} * client_.settings().group_size());
-    if (sending_.touches(0, last_stripe)) dirty_ = sending_.take_from(last_stripe);
+    if (sending_.touches(0, last_stripe) && std::exchange(held_back_, last_stripe) != last_stripe)
+      dirty_ = sending_.take_from(last_stripe);
   }
   const Times times = times_.value_or(Times{catalog_.now()});
   if (times_) times_->atime.reset();
@@ -236,11 +251,12 @@ bool OpenFile::only_overwrites(const pb::Inode& inode, const Update& update) con
          update.size <= inode.size() && !update.times.atime &&
          same_time(update.times.mtime, inode.mtime()) &&
          !earlier(inode.ctime(), update.times.ctime) && effects_.buckets.empty() &&
-         effects_.growth == 0 && std::ranges::count(inode.writers(), client_.id()) > 0;
+         !effects_.lengthened && std::ranges::count(inode.writers(), client_.id()) > 0;
 }
 
 Task<Result<bool>> OpenFile::overwrite(const pb::Inode& inode, const Update& update) {
-  // A truncation that this read misses began after the write did, and so may come after it.
+  // A truncation that this read misses began after the write did, and so may come after it. If it
+  // was reaped first, the write lengthens the block.
   pb::Inode current;
   const auto look = [&]() -> Task<Status> {
     CO_LET(Inode found, co_await catalog_.inode(id_, Catalog::Freshness::kNow));
@@ -263,13 +279,10 @@ Task<> OpenFile::stop_overwriting() {
   const Lock::Guard guard = co_await sending_lock_.exclusive();
   overwriting_ = false;
   // If this fails, other mounts only cache less.
-  std::ignore = co_await catalog_.run([&](Operation& operation) -> Task<Status> {
-    CO_LET(pb::Inode * inode, co_await operation.inode(id_));
-    remove_writer(*inode, client_.id());
-    operation.transaction().use_reserve = true;
-    operation.transaction().transient = true;
-    co_return Ok{};
-  });
+  const auto from_version = co_await drop_writer(catalog_, id_, client_.id());
+  if (!from_version || !*from_version) co_return;
+  note_own_change(from_version->value_or(0));
+  table_.on_written(id_, from_version->value_or(0));
 }
 
 Task<Status> OpenFile::change_block(const Blocks& blocks, BlockChange change, bool sync) {
@@ -315,6 +328,7 @@ Task<Result<bool>> OpenFile::publish(const Update& update, uint64_t generation) 
   if (!from_version) co_return false;
   overwriting_ = listed && (overwriting_ || update.sync);
   effects_.growth = 0;
+  effects_.lengthened = false;
   note_own_change(*from_version);
   table_.on_written(id_, *from_version);
   co_return true;

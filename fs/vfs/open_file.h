@@ -123,6 +123,7 @@ class OpenFile : public std::enable_shared_from_this<OpenFile> {
   Extents dirty_;
   Extents sending_;
   uint64_t weight_ = 0;
+  uint64_t held_back_ = 0;      // the stripe that last waited for its end
   std::optional<Times> times_;  // of the writes that the inode does not show yet
   bool overwriting_ = false;    // the inode on disk lists this mount among its writers
   bool timer_runs_ = false;
@@ -135,5 +136,9 @@ class OpenFile : public std::enable_shared_from_this<OpenFile> {
   uint64_t losses_ = 0;
   Error last_loss_;
 };
+
+// Takes the mount off the inode's writers. Returns the version of the content before, if it was
+// one.
+Task<Result<std::optional<uint64_t>>> drop_writer(Catalog& catalog, InodeId id, uint64_t mount);
 
 }  // namespace lhrs

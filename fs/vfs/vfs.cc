@@ -67,7 +67,7 @@ Task<Result<Space>> Vfs::space() {
   const auto reply = co_await client_.locator().ask_coordinator(std::move(request), runtime.now());
   space_until_ = runtime.now() + (reply ? 250ms : 5s);
   // The volume serves without its coordinator, and the last figures are better than an error.
-  if (!reply || std::cmp_not_equal(reply->status().files_size(), kFileCount))
+  if (!reply || std::cmp_less(reply->status().files_size(), kFirstFiles))
     co_return space_.value_or(Space{});
   const pb::FileStatus& blocks = reply->status().files(raw(FileId::kBlocks));
   const pb::FileStatus& names = reply->status().files(raw(FileId::kNames));

@@ -31,7 +31,22 @@ void Bucket::start(Scope& scope) {
 }
 
 bool Bucket::owns(uint64_t hash) const {
-  return hash_at_level(hash, state().level(), peers_.group_size()) == id_;
+  return state().open() && hash_at_level(hash, state().level()) == id_;
+}
+
+Bucket::Outcome Bucket::forward(const pb::Access& access) const {
+  if (!state().open()) {
+    // The client tries again, since passing it on could take any number of hops.
+    Response response;
+    response.reply.mutable_accessed()->set_closed(true);
+    if (state().shape().has_giver())
+      *response.reply.mutable_accessed()->mutable_shape() = state().shape();
+    return response;
+  }
+  const pb::FileState& known =
+      later_of(later_of(peers_.host().map.file(id_of(peers_.view().group()).file), access.shape()),
+               state().shape());
+  return Forward{site_of(known, next_hop(access.hash(), id_, state().level())), known};
 }
 
 Task<Result<Lock::Guard>> Bucket::enter(bool to_write) {
@@ -44,25 +59,27 @@ Task<Result<Lock::Guard>> Bucket::enter(bool to_write) {
 }
 
 Task<Result<Bucket::Outcome>> Bucket::serve(const pb::Access& access, const Parts& parts) {
-  if (access.has_split()) {
-    CO_LET(Response response, co_await split(access.split()));
+  if (access.has_shape()) CO_TRY(co_await take_over(access.shape()));
+  if (access.has_reshape()) {
+    CO_LET(Response response, co_await reshape(access.reshape()));
     co_return Outcome(std::move(response));
   }
+  if (access.has_hash() == access.has_import()) co_return invalid("the request has no key");
   // A write that only passes through must not wait for room here.
   const bool passing = access.has_hash() && !owns(access.hash());
   CO_LET(Lock::Guard guard, co_await enter(!passing && !access.has_read() && !access.has_sync()));
-  if (access.has_hash() && !owns(access.hash())) {
-    co_return Outcome(Forward{next_hop(access.hash(), id_, state().level(), peers_.group_size())});
-  }
+  if (access.has_hash() && !owns(access.hash())) co_return forward(access);
   if (access.client() != 0 && column().receipts.revoked(access.client())) {
     reached("revoked client refused");
     co_return Error{Code::kRevoked, "this mount was silent for too long, and has lost its lease"};
   }
-  const pb::BucketState before = state();
+  const uint32_t level = state().level();
+  const bool lost = state().lost();
   CO_LET(Response response, co_await dispatch(access, parts, std::move(guard)));
   pb::Accessed& accessed = *response.reply.mutable_accessed();
-  accessed.set_level(before.level());
-  accessed.set_lost(before.lost());
+  accessed.set_level(level);
+  accessed.set_own_level(level);
+  accessed.set_lost(lost);
   accessed.set_bucket(raw(id_));
   accessed.set_hops(access.hops());
   co_return Outcome(std::move(response));
@@ -121,6 +138,17 @@ uint64_t Bucket::submit(Editor& editor) {
   return number;
 }
 
+uint64_t Bucket::submit(pb::BucketState next) {
+  Editor editor(peers_, column_);
+  *editor.delta.message.mutable_state() = std::move(next);
+  // Records that a pass over the leftovers has spared may be leftovers now.
+  if (editor.delta.message.state().shape().ticket() != state().shape().ticket() ||
+      editor.delta.message.state().leftovers() != state().leftovers())
+    ++leftover_rounds_;
+  removed_.notify();
+  return submit(editor);
+}
+
 Task<Result<Response>> Bucket::write(const pb::Write& request, const Parts& parts,
                                      Lock::Guard guard) {
   const pb::Receipt& ticket = request.receipt();
@@ -139,6 +167,7 @@ Task<Result<Response>> Bucket::write(const pb::Write& request, const Parts& part
          co_await settle(std::move(guard), request.sync() && answer.refusal() == 0));
   if (answer.refusal() != 0) co_return refusal(static_cast<Code>(answer.refusal()));
   response.reply.mutable_accessed()->set_growth(answer.growth());
+  response.reply.mutable_accessed()->set_lengthened(answer.lengthened());
   co_return response;
 }
 
@@ -148,6 +177,7 @@ Task<Result<pb::Receipt>> Bucket::apply(const pb::Write& request, const Parts& p
   Editor editor(peers_, column_);
   if (const Status planned = co_await plan(editor, request, parts); planned) {
     receipt.set_growth(editor.growth);
+    receipt.set_lengthened(editor.lengthened);
   } else if (planned.is(Code::kUnavailable) || planned.is(Code::kInvalid)) {
     co_return planned.error();
   } else {
@@ -167,6 +197,10 @@ Task<Status> Bucket::plan(Editor& editor, const pb::Write& request, const Parts&
     CO_LET(const bool held, co_await holds(condition));
     if (!held) co_return refusal(Code::kConflict);
   }
+  for (const pb::Change& change : request.changes()) {
+    if (!owns(change.key().hash()))
+      co_return Error{Code::kConflict, "a batch must stay within one bucket"};
+  }
   if (!request.use_reserve() && !request.changes().empty() && replicator_.full()) {
     reached("write refused for lack of space");
     co_return refusal(Code::kNoSpace);
@@ -178,8 +212,6 @@ Task<Status> Bucket::edit(Editor& editor, const Changes& changes, const Parts& p
   CO_TRY(Editor::check(changes, parts, peers_.shelf().store().ranks().largest_record()));
   auto payload = parts.begin();
   for (const pb::Change& change : changes) {
-    if (!owns(change.key().hash()))
-      co_return Error{Code::kConflict, "a batch must stay within one bucket"};
     // The bytes around the update would read as zeros, where they may have been lost.
     if (state().lost() && change.kind() == pb::Change::UPDATE &&
         !reader_.find(change.key().name())) {
@@ -198,6 +230,9 @@ pb::BucketReport Bucket::report() const {
   report.set_column(column_);
   report.set_level(state().level());
   report.set_lost(state().lost());
+  report.set_open(state().open());
+  report.set_leftovers(state().leftovers() || state().importing());
+  *report.mutable_shape() = state().shape();
   report.set_records(column().record.records());
   report.set_data_bytes(column().record.data_bytes());
   report.set_tidying(state().leftovers() || column().record.hidden() > 0 ||

@@ -11,7 +11,8 @@ class Bucket {
  public:
   // The request belongs to another bucket.
   struct Forward {
-    BucketId next;
+    pb::Site next;
+    pb::FileState shape;
   };
   using Outcome = std::variant<Response, Forward>;
 
@@ -31,17 +32,22 @@ class Bucket {
 
   const Shelf::Column& column() const { return peers_.shelf().column(column_); }
   bool owns(uint64_t hash) const;
+  bool is_here(const pb::Site& site) const {
+    return site.bucket() == raw(id_) && site.group_size() == peers_.group_size();
+  }
+  Outcome forward(const pb::Access& access) const;
   // Waits until the bucket may answer, and takes the lock.
   Task<Result<Lock::Guard>> enter(bool to_write);
   uint64_t submit(Editor& editor);
+  uint64_t submit(pb::BucketState next);
   Task<Result<Response>> dispatch(const pb::Access& access, const Parts& parts, Lock::Guard guard);
 
   // bucket_reads.cc
   Task<Result<Response>> read(const pb::Read& request, Lock::Guard guard);
-  // Up to `limit` owned records, and as many bytes as one message should carry. True if more
-  // follow.
-  bool list(const pb::NameRange& range, size_t limit, uint32_t length,
-            std::vector<Located>& found) const;
+  // Up to `limit` owned records of the range, and as many bytes as one message should carry.
+  // Returns the name from which more may follow.
+  std::optional<std::string> list(const pb::Read& request, size_t limit,
+                                  std::vector<Located>& found) const;
   Task<Result<bool>> holds(const pb::Condition& condition);
 
   // bucket.cc
@@ -52,8 +58,14 @@ class Bucket {
   Task<Result<Response>> settle(Lock::Guard guard, bool sync);
   void note(const pb::Access& access);
 
-  // split.cc
-  Task<Result<Response>> split(const pb::Split& request);
+  // export.cc
+  Task<Status> give(const pb::Reshape& request);
+
+  // reshaping.cc
+  Task<Result<Response>> reshape(const pb::Reshape& request);
+  // Makes the imported records its own, if the step names it as the receiver.
+  Task<Status> take_over(const pb::FileState& shape);
+  Task<Result<Response>> restart_import(const pb::Import& request, Lock::Guard guard);
   Task<Result<Response>> import(const pb::Import& request, const Parts& parts, Lock::Guard guard);
 
   // tidying.cc
@@ -61,9 +73,7 @@ class Bucket {
   bool may_compact() const;
   Task<> keep_tidy();
   Task<Status> drop_leftovers();
-  Task<Result<uint64_t>> drop_slice(std::string& cursor, uint32_t level, bool& more);
-  // Erases, from the cursor on, a slice of the records that the test picks. False at the end.
-  Task<Result<bool>> erase_slice(std::string& cursor, std::function<bool(const pb::Cell&)> picks);
+  Task<Result<uint64_t>> drop_slice(std::string& cursor, uint64_t round, bool& more);
   Task<Result<uint64_t>> compact_slice();
 
   // stripes.cc
@@ -81,10 +91,11 @@ class Bucket {
   Replicator replicator_;
   Lock lock_;
 
-  // The Δ-record that raised the level. Nothing is answered until it is stable.
+  // The Δ-record that last changed what it owns. Nothing is answered until it is stable.
   uint64_t switched_at_ = 0;
   uint64_t exports_ = 0;
-  // Told of each changed name while a split copies records.
+  uint64_t leftover_rounds_ = 0;
+  // Told of each changed name while records are copied to another bucket.
   std::function<void(const std::string&)> on_change_;
   Time last_removal_;
   Signal removed_;

@@ -8,25 +8,35 @@ constexpr size_t kMostRecordsPerRead = 1024;
 
 }  // namespace
 
-bool Bucket::list(const pb::NameRange& range, size_t limit, uint32_t length,
-                  std::vector<Located>& found) const {
-  bool more = false;
+std::optional<std::string> Bucket::list(const pb::Read& request, size_t limit,
+                                        std::vector<Located>& found) const {
+  const uint32_t length = request.has_length() ? request.length() : UINT32_MAX;
+  const pb::Scan& scan = request.scan();
+  std::optional<std::string> next;
   uint64_t bytes = 0;
-  peers_.shelf().list(column_, range.from(), range.to(), [&](std::string_view, Rank rank) {
-    Located record = reader_.at(rank);
-    if (!owns(record.cell.key().hash())) return true;
-    more = found.size() >= limit || bytes >= kLargestRecord;
-    if (more) return false;
-    bytes += std::min(length, record.cell.length());
-    found.push_back(std::move(record));
-    return true;
-  });
-  return more;
+  size_t skipped = 0;
+  peers_.shelf().list(
+      column_, request.range().from(), request.range().to(), [&](std::string_view name, Rank rank) {
+        Located record = reader_.at(rank);
+        const uint64_t hash = record.cell.key().hash();
+        const bool wanted = owns(hash) && raw(hash_at_level(hash, scan.level())) == scan.bucket();
+        // Only a scan can go on from an empty page.
+        if (!wanted && (!request.has_scan() || ++skipped < kMostRecordsPerRead)) return true;
+        if (!wanted || found.size() >= limit || bytes >= kLargestRecord) {
+          next = name;
+          return false;
+        }
+        bytes += std::min(length, record.cell.length());
+        found.push_back(std::move(record));
+        return true;
+      });
+  return next;
 }
 
 Task<Result<Response>> Bucket::read(const pb::Read& request, Lock::Guard guard) {
   if (std::cmp_greater(request.names_size(), kMostRecordsPerRead))
     co_return invalid("too many keys");
+  if (request.scan().level() > 32) co_return invalid("no bucket has that level");
   const uint32_t length = request.has_length() ? request.length() : UINT32_MAX;
   Response response;
   pb::Accessed& accessed = *response.reply.mutable_accessed();
@@ -40,7 +50,8 @@ Task<Result<Response>> Bucket::read(const pb::Read& request, Lock::Guard guard) 
   if (request.has_range()) {
     newest = replicator_.in_flight(request.range());
     const size_t limit = request.limit() == 0 ? kMostRecordsPerRead : request.limit();
-    accessed.set_more(list(request.range(), std::min(limit, kMostRecordsPerRead), length, found));
+    if (auto next = list(request, std::min(limit, kMostRecordsPerRead), found))
+      accessed.set_next(std::move(*next));
   }
   const size_t listed = found.size();
   std::ranges::for_each(request.names(), look_up);
@@ -53,6 +64,9 @@ Task<Result<Response>> Bucket::read(const pb::Read& request, Lock::Guard guard) 
   CO_LET(const auto values, co_await reader_.read(found, request.offset(), length));
   guard.release();
   for (size_t i = 0; i < found.size(); ++i) {
+    if (const auto& value = values[i];
+        value && value->text().find(request.scan().contains()) == std::string::npos)
+      continue;
     pb::Cell& cell = found[i].cell;
     pb::Record& record = *accessed.add_records();
     *record.mutable_key() = std::move(*cell.mutable_key());
@@ -69,9 +83,12 @@ Task<Result<Response>> Bucket::read(const pb::Read& request, Lock::Guard guard) 
 
 Task<Result<bool>> Bucket::holds(const pb::Condition& condition) {
   if (condition.has_empty()) {
+    pb::Read request;
+    *request.mutable_range() = condition.empty();
     std::vector<Located> found;
-    co_return !list(condition.empty(), 0, 0, found);
+    co_return !list(request, 0, found);
   }
+  if (condition.has_present()) co_return reader_.find(condition.present()).has_value();
   if (condition.has_absent()) co_return !reader_.find(condition.absent());
   const auto record = reader_.find(condition.equals().name());
   const std::string& expected = condition.equals().value();

@@ -234,6 +234,7 @@ pb::CellChange& Editor::emit(Rank rank, const pb::Cell& old, uint32_t length,
   const uint32_t page_size = shelf_.store().page_size();
   growth += static_cast<int64_t>(round_up(length, page_size) -
                                  round_up(is_live(old) ? old.length() : 0, page_size));
+  lengthened |= length > (is_live(old) ? old.length() : 0);
   delta.payloads.push_back(difference.slice(0, without_trailing_zeros(difference.span()).size()));
   pb::CellChange& change = *delta.message.add_changes();
   change.set_rank(raw(rank));

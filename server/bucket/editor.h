@@ -31,6 +31,7 @@ class Editor {
   Delta delta;
   std::vector<std::string> names;
   int64_t growth = 0;  // in whole pages
+  bool lengthened = false;
 
  private:
   // What a change makes of a record.

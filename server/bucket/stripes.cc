@@ -17,6 +17,7 @@ constexpr Duration kTimeForNeighbours = 3s;
 
 Task<Status> Bucket::stage(const pb::Stage& request) {
   CO_LET(const Lock::Guard guard, co_await enter(true));
+  if (!state().open()) co_return Error{Code::kConflict, "the bucket is not in use"};
   Editor editor(peers_, column_);
   for (const pb::Stage::Stripe& stripe : request.stripes()) {
     const Rank rank{stripe.rank()};

@@ -30,40 +30,25 @@ Task<> Bucket::keep_tidy() {
 }
 
 Task<Status> Bucket::drop_leftovers() {
-  const uint32_t level = state().level();
+  const uint64_t round = leftover_rounds_;
   std::string cursor;
   for (bool more = true; more; co_await peers_.runtime().yield()) {
-    CO_TRY(co_await peers_.host().pacer.run(drop_slice(cursor, level, more)));
+    CO_TRY(co_await peers_.host().pacer.run(drop_slice(cursor, round, more)));
   }
   co_return Ok{};
 }
 
-Task<Result<uint64_t>> Bucket::drop_slice(std::string& cursor, uint32_t level, bool& more) {
+Task<Result<uint64_t>> Bucket::drop_slice(std::string& cursor, uint64_t round, bool& more) {
   CO_LET(Lock::Guard guard, co_await enter(true));
   more = false;
-  if (state().level() != level) co_return 0;
-  CO_LET(more, co_await erase_slice(
-                   cursor, [this](const pb::Cell& cell) { return !owns(cell.key().hash()); }));
-  if (!more) {
-    Editor editor(peers_, column_);
-    *editor.delta.message.mutable_state() = state();
-    editor.delta.message.mutable_state()->set_leftovers(false);
-    submit(editor);
-  }
-  CO_TRY(co_await settle(std::move(guard), false));
-  co_return 0;
-}
-
-Task<Result<bool>> Bucket::erase_slice(std::string& cursor,
-                                       std::function<bool(const pb::Cell&)> picks) {
+  if (leftover_rounds_ != round) co_return 0;
   std::vector<Located> records;
   size_t seen = 0;
   uint64_t bytes = 0;
-  bool more = false;
   peers_.shelf().list(column_, std::string(cursor), "", [&](std::string_view name, Rank rank) {
     cursor = name;
     more = seen++ == kRecordsPerSlice || bytes >= peers_.shelf().store().ranks().largest_record();
-    if (Located record = reader_.at(rank); !more && picks(record.cell)) {
+    if (Located record = reader_.at(rank); !more && !owns(record.cell.key().hash())) {
       bytes += is_stripe(rank) ? 0 : record.cell.length();
       records.push_back(std::move(record));
     }
@@ -71,8 +56,10 @@ Task<Result<bool>> Bucket::erase_slice(std::string& cursor,
   });
   Editor editor(peers_, column_);
   for (const Located& record : records) CO_TRY(co_await editor.erase(record));
-  if (!records.empty()) submit(editor);
-  co_return more;
+  if (!more) (*editor.delta.message.mutable_state() = state()).set_leftovers(false);
+  if (!more || !records.empty()) submit(editor);
+  CO_TRY(co_await settle(std::move(guard), false));
+  co_return 0;
 }
 
 // 5.9: a record group costs as much parity when half of its cells are empty.

@@ -4,6 +4,8 @@
 
 #include "common/addressing/settings.h"
 #include "common/runtime/coverage.h"
+#include "server/coordinator/levels.h"
+#include "server/coordinator/requests.h"
 #include "server/coordinator/scrubber.h"
 #include "server/coordinator/survey.h"
 
@@ -14,6 +16,20 @@ namespace {
 constexpr uint64_t kTermsToSkip = 1024;
 constexpr Duration kTimeForStragglers = 2s;
 
+void add_file(pb::Volume& volume, uint32_t group_size) {
+  pb::FileState& file = *volume.add_files();
+  file.set_buckets(group_size);
+  file.set_group_size(group_size);
+}
+
+// A file whose making the nodes' copies of the volume have missed still has its first group.
+void add_files_of(const pb::Register& node, pb::Volume& volume) {
+  for (const pb::View& view : node.views()) {
+    const uint32_t files = std::max(kFirstFiles, view.group().file() + 1);
+    while (std::cmp_less(volume.files_size(), files)) add_file(volume, view.group().size());
+  }
+}
+
 }  // namespace
 
 struct Coordinator::Term {
@@ -22,8 +38,10 @@ struct Coordinator::Term {
         roster(runtime, caller, ledger),
         steward(runtime, caller, ledger, roster),
         scrubber(runtime, caller, ledger, steward),
-        survey(runtime, ledger.map(), roster, steward, growths) {
-    for (const FileId file : {FileId::kBlocks, FileId::kNames}) {
+        forecast(runtime, ledger, roster, steward),
+        survey(ledger.map(), roster, steward, growths, forecast),
+        requests(runtime) {
+    for (const FileId file : {FileId::kBlocks, FileId::kNames, FileId::kRecords}) {
       growths.emplace_back(runtime, caller, ledger, roster, steward, file);
     }
   }
@@ -33,7 +51,9 @@ struct Coordinator::Term {
   Steward steward;
   std::deque<Growth> growths;
   Scrubber scrubber;
+  Forecast forecast;
   Survey survey;
+  Lock requests;  // each is checked against what the last has left
   bool open = false;
   Scope tasks;
 };
@@ -60,7 +80,7 @@ Task<Error> Coordinator::lead() {
   const Finally end([this] { term_.reset(); });
   Term& term = *term_;
   const auto begin = [&]() -> Task<> {
-    co_await term.ledger.commit({});
+    co_await term.ledger.commit({}, {}, [](pb::Roll& /*saved again, in this term*/) {});
     spdlog::info("leading in term {}", term.ledger.term());
     term.open = true;
     term.roster.start();
@@ -68,7 +88,7 @@ Task<Error> Coordinator::lead() {
     if (term.ledger.map().volume().files().empty()) co_await make_files();
     for (Growth& growth : term.growths) term.tasks.spawn(growth.run());
     term.tasks.spawn(term.scrubber.keep_schedule());
-    term.tasks.spawn(term.survey.keep_measuring());
+    term.tasks.spawn(term.forecast.run());
   };
   term.tasks.spawn(begin());
   for (;;) {
@@ -100,17 +120,16 @@ Task<pb::MapUpdate> Coordinator::gather_from_nodes() {
     uint64_t term = 0;
     for (const auto& [id, node] : nodes) {
       if (node.volume().version() > newest.version()) newest = node.volume();
+      if (node.roll().version() > state.roll().version()) *state.mutable_roll() = node.roll();
       term = std::max(term, node.term());
     }
-    const auto known = static_cast<size_t>(newest.nodes_size());
-    if (2 * nodes.size() <= known || known == 0) continue;
+    const int known = state.roll().nodes_size();
+    const auto heard = std::ranges::count_if(
+        state.roll().nodes(), [&](const pb::NodeInfo& info) { return nodes.contains(info.id()); });
+    if (2 * heard <= known) continue;
     majority_since = std::min(majority_since, runtime_.now());
-    if (nodes.size() < known && runtime_.now() < majority_since + kTimeForStragglers) continue;
-    const bool has_served =
-        std::ranges::any_of(nodes, [](const auto& node) { return !node.second.views().empty(); });
-    while (has_served && std::cmp_less(newest.files_size(), kFileCount)) {
-      newest.add_files()->set_buckets(newest.settings().group_size());
-    }
+    if (heard < known && runtime_.now() < majority_since + kTimeForStragglers) continue;
+    for (const auto& [id, node] : nodes) add_files_of(node, newest);
     newest.set_version((term + kTermsToSkip) << 32);
     newest.set_recovered_term(term + kTermsToSkip);
     reached("coordinator rebuilt its state");
@@ -126,13 +145,13 @@ Task<> Coordinator::make_files() {
         std::ranges::count_if(term.roster.nodes(), [](const auto& node) { return node.second.up; });
     if (up < options_.first_nodes) continue;
     Placement placement = term.steward.placement();
-    auto blocks = placement.new_group({FileId::kBlocks, 0}, settings.parity());
-    auto names = placement.new_group({FileId::kNames, 0}, settings.parity());
+    auto blocks =
+        placement.new_group({FileId::kBlocks, 0, settings.group_size()}, settings.parity());
+    auto names = placement.new_group({FileId::kNames, 0, settings.group_size()}, settings.parity());
     if (!blocks || !names) continue;
     co_await term.ledger.commit({*blocks, *names}, [](pb::Volume& volume) {
-      for (uint32_t file = 0; file < kFileCount; ++file) {
-        volume.add_files()->set_buckets(volume.settings().group_size());
-      }
+      for (uint32_t file = 0; file < kFirstFiles; ++file)
+        add_file(volume, volume.settings().group_size());
     });
     co_return;
   }
@@ -161,10 +180,17 @@ Task<Result<Response>> Coordinator::serve(pb::Request request) {
   if (request.has_join()) {
     CO_LET(const NodeId id, co_await term.roster.admit(request.join()));
     reply.mutable_registered()->set_id(raw(id));
+    if (std::ranges::any_of(request.join().views(), [&](const pb::View& view) {
+          return std::cmp_greater_equal(view.group().file(), map.volume().files_size());
+        })) {
+      co_await term.ledger.commit(
+          {}, [&](pb::Volume& volume) { add_files_of(request.join(), volume); });
+    }
     *reply.mutable_registered()->mutable_volume() = map.volume();
+    if (!request.join().has_volume()) *reply.mutable_registered()->mutable_roll() = map.roll();
   } else if (map.volume().files().empty()) {
     co_return unavailable(fmt::format("the volume waits for its first nodes; {} have joined",
-                                      map.volume().nodes_size()));
+                                      map.roll().nodes_size()));
   } else if (request.has_map_since()) {
     *reply.mutable_map() = map.changes_since(request.map_since());
   } else if (!term.roster.complete()) {
@@ -177,16 +203,67 @@ Task<Result<Response>> Coordinator::serve(pb::Request request) {
   } else if (request.has_accept_loss()) {
     CO_TRY(co_await term.steward.accept_loss());
   } else if (request.has_tune()) {
-    CO_LET(const pb::Settings settings, retuned(map.settings(), request.tune()));
-    if (settings.parity() > map.settings().parity()) {
-      CO_TRY(check_enough_domains(settings, term.survey.status().domains()));
-    }
-    co_await term.ledger.commit({},
-                                [&](pb::Volume& volume) { *volume.mutable_settings() = settings; });
+    CO_TRY(co_await tune(request.tune()));
+  } else if (request.has_drain()) {
+    CO_TRY(co_await drain(NodeId{request.drain()}));
+  } else if (request.has_make_file()) {
+    CO_TRY(co_await make_file(request.make_file()));
   } else {
     co_return invalid("a coordinator cannot serve this request");
   }
   co_return response;
+}
+
+Task<Status> Coordinator::tune(pb::Settings changes) {
+  Term& term = *term_;
+  const Lock::Guard guard = co_await term.requests.exclusive();
+  const pb::Volume& before = term.ledger.map().volume();
+  CO_LET(const pb::Settings settings, retuned(before.settings(), changes));
+  const bool sets_level = changes.parity() + changes.max_parity() + changes.parity_step() != 0 ||
+                          changes.target_mttf_years() != 0;
+  const auto change = [&](pb::Volume& volume) {
+    *volume.mutable_settings() = settings;
+    if (sets_level) volume.set_level(term.forecast.level_for_target(settings));
+  };
+  pb::Volume after = before;
+  change(after);
+  CO_TRY(check_tuning(before, after, term.survey.status()));
+  co_await term.ledger.commit({}, change);
+  term.roster.hurry();
+  co_return Ok{};
+}
+
+Task<Status> Coordinator::drain(NodeId id) {
+  Term& term = *term_;
+  const Lock::Guard guard = co_await term.requests.exclusive();
+  const ClusterMap& map = term.ledger.map();
+  const pb::NodeInfo* info = map.node(id);
+  if (info != nullptr ? info->draining() : std::ranges::count(map.roll().drained(), raw(id)) > 0)
+    co_return Ok{};
+  CO_TRY(check_drain(map, term.survey.status(), id));
+  co_await term.ledger.commit({}, {}, [id](pb::Roll& roll) {
+    std::ranges::find(*roll.mutable_nodes(), raw(id), &pb::NodeInfo::id)->set_draining(true);
+  });
+  co_return Ok{};
+}
+
+Task<Status> Coordinator::make_file(uint32_t number) {
+  Term& term = *term_;
+  const Lock::Guard guard = co_await term.requests.exclusive();
+  const ClusterMap& map = term.ledger.map();
+  if (std::cmp_less(number, map.volume().files_size())) co_return Ok{};
+  if (number >= kFileCount || std::cmp_greater(number, map.volume().files_size()))
+    co_return invalid("no such file");
+  // Its members may be among the nodes that are down.
+  if (map.volume().recovered_term() != 0 && !term.roster.all_have_stored(0)) {
+    co_return unavailable("a new file needs all nodes; start or drain those that are down");
+  }
+  const GroupId group{static_cast<FileId>(number), 0, map.settings().group_size()};
+  CO_LET(pb::View view,
+         term.steward.placement().new_group(group, intended_parity(map.volume(), group.file)));
+  co_await term.ledger.commit({std::move(view)},
+                              [&](pb::Volume& volume) { add_file(volume, group.size); });
+  co_return Ok{};
 }
 
 }  // namespace lhrs

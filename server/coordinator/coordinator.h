@@ -1,5 +1,6 @@
 #pragma once
 
+#include "common/base/ids.h"
 #include "common/rpc/server.h"
 #include "server/coordinator/state_store.h"
 
@@ -34,6 +35,9 @@ class Coordinator {
   Task<> make_files();
   void handle(Call call);
   Task<Result<Response>> serve(pb::Request request);
+  Task<Status> tune(pb::Settings changes);
+  Task<Status> drain(NodeId id);
+  Task<Status> make_file(uint32_t number);
 
   Runtime& runtime_;
   StateStore& store_;

@@ -2,7 +2,9 @@
 
 #include <spdlog/spdlog.h>
 
-#include "server/coordinator/view_change.h"
+#include "common/runtime/coverage.h"
+#include "server/coordinator/levels.h"
+#include "server/coordinator/steps.h"
 
 namespace lhrs {
 
@@ -16,75 +18,167 @@ Growth::Growth(Runtime& runtime, Caller& caller, Ledger& ledger, Roster& roster,
       steward_(steward),
       file_(file) {}
 
-bool Growth::due() const {
-  const FileImage image = map_.image(file_);
-  const pb::BucketReport& source = roster_.bucket(file_, raw(image.split_pointer()));
-  const bool begun = roster_.bucket(file_, image.buckets()).level() > 0;
-  // A stripe needs all buckets of its group at one level.
-  const bool amid_group = image.buckets() % map_.group_size() != 0;
-  if (amid_group || begun || source.level() > image.level()) return true;
-  const uint64_t size = map_.settings().bucket_size();
-  const uint64_t weight_of_a_key = map_.settings().page_size() / 32;
-  uint64_t total = 0;
-  bool overflow = false;
-  for (uint32_t bucket = 0; bucket < image.buckets(); ++bucket) {
-    const pb::BucketReport& report = roster_.bucket(file_, bucket);
-    const uint64_t load = report.data_bytes() + report.records() * weight_of_a_key;
-    total += load;
-    overflow |= load > size;
+std::string Growth::activity() const {
+  const char* name = name_of(file_);
+  const auto next = due_step(map_, roster_, file_);
+  if (!next) {
+    if (!settled()) return fmt::format("checking the last split of {}", name);
+    const bool dissolves = !unused_groups(next).empty() && roster_.all_have_stored(0);
+    return dissolves ? fmt::format("giving up empty groups of {}", name) : "";
   }
-  // No split divides one huge directory, so an overflow alone would split without end.
-  return overflow && total / image.buckets() > size / 5 * 4;
+  if (was_split(*next)) return fmt::format("splitting a bucket of {}", name);
+  if (was_merge(*next)) return fmt::format("merging a bucket of {}", name);
+  return fmt::format("moving {} to groups of {}, at bucket {} of {}", name,
+                     next->receiver().group_size(), state().regrouped() + 1, state().buckets());
 }
 
 Task<> Growth::run() {
-  for (;;) {
-    obstacle_.clear();
-    co_await roster_.reported().until([this] { return roster_.complete() && due(); });
-    for (Status done = co_await split(); !done && due(); done = co_await split()) {
-      if (!done.is(Code::kUnavailable)) obstacle_ = done.error().message;
-      co_await runtime_.sleep(obstacle_.empty() ? 50ms : 500ms);
-    }
-    // The next decision needs the loads that this split left.
-    roster_.hurry();
-    co_await runtime_.sleep(30ms);
+  co_await roster_.reported().until(
+      [this] { return roster_.complete() && raw(file_) < map_.volume().files_size(); });
+  for (Duration pause = 0s;;) {
+    const Status done = co_await turn();
+    obstacle_ = done || done.is(Code::kUnavailable) ? "" : done.error().message;
+    pause = done ? 0s : std::clamp<Duration>(2 * pause, 20ms, 500ms);
+    co_await runtime_.sleep(pause);
   }
 }
 
-Task<Result<bool>> Growth::ask_source(bool only_ask) {
-  const FileImage image = map_.image(file_);
-  pb::Request request;
-  pb::Access& access = *request.mutable_access();
+Task<Status> Growth::turn() {
+  if (!settled()) CO_TRY(co_await settle());
+  const auto next = due_step(map_, roster_, file_);
+  // No later coordinator may look for a bucket in a dissolved group, nor find an old member of it.
+  if (const auto unused = unused_groups(next);
+      !unused.empty() && roster_.all_have_stored(settled_version_)) {
+    for (const GroupId group : unused) co_await steward_.dissolve(group);
+  }
+  if (next) co_return co_await take_step(*next);
+  co_await runtime_.sleep(std::max<Duration>(20ms, state().buckets() * 25us));
+  co_await roster_.reported().wait(runtime_.now() + 250ms);
+  co_return Ok{};
+}
+
+std::vector<GroupId> Growth::unused_groups(const std::optional<pb::FileState>& next) const {
+  std::vector<GroupId> unused;
+  const auto& views = map_.views();
+  for (auto at = views.lower_bound({file_}); at != views.end() && at->first.file == file_; ++at) {
+    const GroupId group = at->first;
+    if (at->second.seats().empty() || map_.in_use(group)) continue;
+    if (!next || group != group_at(file_, next->receiver()) || steward_.is_stranded(group))
+      unused.push_back(group);
+  }
+  return unused;
+}
+
+Task<Result<pb::FileState>> Growth::ask(pb::Site site, pb::Reshape request) {
+  pb::Request outer;
+  pb::Access& access = *outer.mutable_access();
   access.set_file(raw(file_));
-  access.set_bucket(raw(image.split_pointer()));
-  access.mutable_split()->set_level(image.level() + 1);
-  access.mutable_split()->set_only_ask(only_ask);
+  access.set_bucket(site.bucket());
+  access.set_group_size(site.group_size());
+  *access.mutable_shape() = state();
+  *access.mutable_reshape() = std::move(request);
   CO_LET(const Response response,
-         co_await caller_.call(map_.server_of(file_, image.split_pointer()), std::move(request)));
-  co_return !response.reply.accessed().more();
+         co_await caller_.call(map_.server_of(file_, site), std::move(outer)));
+  co_return response.reply.accessed().shape();
 }
 
-Task<Status> Growth::split() {
-  const uint32_t target = map_.image(file_).buckets();
-  const GroupId group = map_.group_of(file_, BucketId{target});
-  // If the source has split already, its records are in a group that must never be made anew.
-  CO_LET(bool done, co_await ask_source(true));
-  if (!done && map_.view(group) == nullptr) {
+Task<> Growth::adopt(pb::FileState next) {
+  co_await ledger_.commit({}, [&](pb::Volume& volume) {
+    pb::FileState& file = *volume.mutable_files(raw(file_));
+    if (next.ticket() > file.ticket()) file = next;
+    volume.set_level(intended_parity(volume, FileId::kBlocks));
+  });
+  settled_version_ = map_.version();
+}
+
+Task<Status> Growth::settle() {
+  pb::Reshape probe;
+  probe.set_ticket(ledger_.next_epoch());
+  probe.set_fences(true);
+  const pb::FileState now = state();
+  settled_version_ = map_.version();
+
+  // The receiver of the last step, and the giver of each that can follow it.
+  std::vector<pb::Site> sites{after_regrouping(now, 0).giver()};
+  if (now.has_receiver()) sites.push_back(now.receiver());
+  const bool may_merge = now.next_group_size() == 0 && now.buckets() > now.group_size();
+  if (now.next_group_size() == 0) sites.push_back(after_split(now).giver());
+  if (may_merge) sites.push_back(after_merge(now).giver());
+  for (const pb::Site& site : sites) {
+    CO_LET(pb::FileState shape, co_await ask(site, probe));
+    if (shape.ticket() <= now.ticket() || !shape.has_giver()) continue;
+    reached("step adopted from its bucket");
+    co_await adopt(std::move(shape));
+    co_return co_await settle();
+  }
+  probe.set_discard(true);
+  if (may_merge) CO_TRY(co_await ask(after_merge(now).receiver(), probe));
+  settled_ticket_ = now.ticket();
+  co_return Ok{};
+}
+
+// A new group must protect the records as well as the volume promises; after a change of the group
+// size, as well as the old one did.
+Status Growth::check_protection(const pb::FileState& next) const {
+  const pb::View* from = map_.view(group_at(file_, next.giver()));
+  const pb::View* to = map_.view(group_at(file_, next.receiver()));
+  if (from == nullptr || to == nullptr) return unavailable("a group is not known");
+  if (was_merge(next)) return Ok{};
+  const auto margin = [&](const pb::View& view) {
+    const auto built = std::ranges::count(view.seats(), false, &pb::Seat::fresh);
+    return (was_split(next) ? built : steward_.sound_members(view)) - int64_t{view.group().size()};
+  };
+  const int64_t most =
+      was_split(next) ? map_.settings().parity() : intended_parity(map_.volume(), file_);
+  if (margin(*to) >=
+      std::min({margin(*from), most, int64_t{count_domains(map_)} - to->group().size()}))
+    return Ok{};
+  const Steward::Backlog& backlog = steward_.backlog();
+  const Code code = backlog.rebuilds + backlog.failovers + backlog.moves > 0 ? Code::kUnavailable
+                                                                             : Code::kInvalid;
+  return Error{
+      code,
+      "the new group has less parity than the old; start the nodes that are down, or free space"};
+}
+
+Task<Status> Growth::prepare_receivers(const pb::FileState& next) {
+  const GroupId group = group_at(file_, next.receiver());
+  if (map_.view(group) == nullptr && !map_.in_use(group)) {
     CO_LET(pb::View view, steward_.placement().new_group(group, wanted_parity(map_, group)));
-    co_await ledger_.commit({std::move(view)});
+    co_await steward_.found(std::move(view));
   }
-  if (!done) {
-    roster_.hurry();
-    if (!co_await roster_.reported().until([&] { return steward_.serving(group); },
-                                           runtime_.now() + 1s)) {
-      co_return unavailable("the new bucket's group is not serving");
-    }
-    CO_LET(done, co_await ask_source(false));
+  if (!co_await roster_.reported().until([&] { return steward_.serving(group); },
+                                         runtime_.now() + 1s)) {
+    if (steward_.is_stranded(group))
+      co_return invalid("too many nodes of the receiving group are down; start them");
+    co_return unavailable("the receiving group is not serving");
   }
-  if (!done) co_return unavailable("the bucket has not split");
-  co_await ledger_.commit(
-      {}, [&](pb::Volume& volume) { volume.mutable_files(raw(file_))->set_buckets(target + 1); });
-  spdlog::debug("{} has {} data buckets", name_of(file_), target + 1);
+  co_return check_protection(next);
+}
+
+Task<Status> Growth::take_step(pb::FileState next) {
+  CO_TRY(co_await prepare_receivers(next));
+  // A loss that was accepted meanwhile may have brought another step to light.
+  if (!settled()) co_return Ok{};
+  settled_ticket_.reset();
+  next.set_ticket(ledger_.next_epoch());
+  pb::Reshape request;
+  request.set_ticket(next.ticket());
+  *request.mutable_next() = next;
+  *request.mutable_receivers() = *map_.view(group_at(file_, next.receiver()));
+  CO_LET(const pb::FileState shape, co_await ask(next.giver(), request));
+  if (shape.ticket() != next.ticket()) co_return unavailable("the bucket has taken another step");
+  reached(was_split(next) ? "split" : was_merge(next) ? "merge" : "bucket regrouped");
+
+  co_await adopt(next);
+  request.clear_next();
+  request.clear_receivers();
+  CO_TRY(co_await ask(next.receiver(), request));
+  settled_ticket_ = next.ticket();
+  // The next decision needs the loads that this step left.
+  for (const pb::Site& site : {next.giver(), next.receiver()}) {
+    if (const pb::View* view = map_.view(group_at(file_, site))) roster_.hurry(*view);
+  }
   co_return Ok{};
 }
 

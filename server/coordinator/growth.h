@@ -4,22 +4,34 @@
 
 namespace lhrs {
 
-// Splits the buckets of one file, one at a time, when its mean load calls for it. The source
-// bucket's level is the truth about a split, so there is nothing to remember across a crash.
+// Takes one file through its splits, merges and changes of group size, a step at a time. The
+// giver's own state is the truth about a step, so there is nothing to remember across a crash.
 class Growth {
  public:
   Growth(Runtime& runtime, Caller& caller, Ledger& ledger, Roster& roster, Steward& steward,
          FileId file);
 
   Task<> run();
-  bool due() const;
-  // Why the split that is due cannot go on; empty if it can.
+
+  // What is running or due, in words; empty if nothing is.
+  std::string activity() const;
+  // Why it cannot go on; empty if it can.
   const std::string& obstacle() const { return obstacle_; }
 
  private:
-  Task<Status> split();
-  // True if the source has the level that the split gives it.
-  Task<Result<bool>> ask_source(bool only_ask);
+  const pb::FileState& state() const { return map_.file(file_); }
+  bool settled() const { return settled_ticket_ == state().ticket(); }
+
+  Task<Status> turn();
+  // Calls off the steps that were begun, and adopts those that have taken place.
+  Task<Status> settle();
+  Task<Status> take_step(pb::FileState next);
+  Task<Status> prepare_receivers(const pb::FileState& next);
+  Status check_protection(const pb::FileState& next) const;
+  Task<> adopt(pb::FileState next);
+  // The bucket's shape.
+  Task<Result<pb::FileState>> ask(pb::Site site, pb::Reshape request);
+  std::vector<GroupId> unused_groups(const std::optional<pb::FileState>& next) const;
 
   Runtime& runtime_;
   Caller& caller_;
@@ -28,6 +40,8 @@ class Growth {
   Roster& roster_;
   Steward& steward_;
   FileId file_;
+  std::optional<uint64_t> settled_ticket_;
+  uint64_t settled_version_ = 0;  // of a map that has the file's state
   std::string obstacle_;
 };
 

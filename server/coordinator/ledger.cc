@@ -2,7 +2,7 @@
 
 namespace lhrs {
 
-Task<> Ledger::commit(std::vector<pb::View> views, VolumeChange change) {
+Task<> Ledger::commit(std::vector<pb::View> views, VolumeChange change, RollChange change_roll) {
   constexpr size_t kViewsPerSave = 100;  // etcd limits the size of a transaction
   const Lock::Guard guard = co_await lock_.exclusive();
   std::erase_if(views, [this](const pb::View& view) {
@@ -19,6 +19,10 @@ Task<> Ledger::commit(std::vector<pb::View> views, VolumeChange change) {
     }
     last = views.empty();
     if (last && change) change(volume);
+    if (last && change_roll) {
+      change_roll(*update.mutable_roll() = map_.roll());
+      update.mutable_roll()->set_version(volume.version());
+    }
     if (const Status saved = co_await store_.save(update); !saved) depose(saved.error());
     while (deposed_) co_await changed_.wait();
     map_.apply(update);

@@ -10,6 +10,7 @@ namespace lhrs {
 class Ledger {
  public:
   using VolumeChange = std::function<void(pb::Volume&)>;
+  using RollChange = std::function<void(pb::Roll&)>;
 
   Ledger(Runtime& runtime, StateStore& store, const pb::MapUpdate& saved, uint64_t term)
       : store_(store), term_(term), lock_(runtime), changed_(runtime) {
@@ -23,7 +24,7 @@ class Ledger {
 
   // A view older than the known one is left out. If saving fails, the term is over, and the call
   // never returns.
-  Task<> commit(std::vector<pb::View> views, VolumeChange change = {});
+  Task<> commit(std::vector<pb::View> views, VolumeChange change = {}, RollChange change_roll = {});
   void depose(Error reason);
   // Why the term is over, if it is.
   std::optional<Error> deposed() const;

@@ -4,58 +4,75 @@
 
 namespace lhrs {
 
-uint32_t intended_parity(const ClusterMap& map, FileId file) {
-  const uint32_t buckets =
-      std::max(map.image(file).buckets(), map.image(FileId::kBlocks).buckets());
-  return schedule_of(map.settings()).intended_level(buckets);
-}
-
-uint32_t wanted_parity(const ClusterMap& map, GroupId group) {
-  const uint32_t own = schedule_of(map.settings())
-                           .group_level(group.number, map.group_size(), map.group_size(),
-                                        map.image(group.file).buckets());
-  // A block is of no use without its name (7.2).
-  return group.file == FileId::kNames ? std::max(own, intended_parity(map, FileId::kBlocks)) : own;
-}
-
 Placement::Placement(const ClusterMap& map, const Roster& roster) : map_(map), roster_(roster) {
-  for (const auto& [id, entry] : roster.nodes()) loads_[raw(id)];
-  for (const auto& [group, view] : map.views()) {
-    for (const pb::Seat& seat : view.seats()) count(seat.node(), seat.position());
+  for (const pb::NodeInfo& info : map.roll().nodes()) {
+    loads_[info.id()].capacity = std::max<double>(roster.node(info.id()).report.capacity(), 1);
   }
+  for (const auto& [group, view] : map.views()) count(view, 1);
 }
 
-void Placement::count(uint32_t node, uint32_t position) {
-  ++(position < map_.group_size() ? loads_[node].data : loads_[node].parity);
+uint64_t Placement::size_of(const pb::View& view, uint32_t position) const {
+  const GroupId group = id_of(view.group());
+  if (position < group.size) return roster_.bucket(group, position).data_bytes();
+  uint64_t size = 0;
+  for (uint32_t column = 0; column < group.size; ++column)
+    size = std::max(size, size_of(view, column));
+  return size;
 }
 
-void Placement::count(const pb::View& view) {
-  const pb::View* known = map_.view(id_of(view.group()));
+void Placement::count(const pb::View& view, uint32_t position, uint32_t node, int64_t sign) {
+  Load& load = loads_[node];
+  (position < view.group().size() ? load.data : load.parity) += sign;
+  load.bytes += sign * static_cast<int64_t>(size_of(view, position));
+}
+
+void Placement::count(const pb::View& view, int64_t sign) {
   for (const pb::Seat& seat : view.seats()) {
-    if (known == nullptr || seat_of(*known, NodeId{seat.node()}) == nullptr) {
-      count(seat.node(), seat.position());
-    }
+    const bool passes = view.has_heir() && view.heir().position() == seat.position();
+    count(view, seat.position(), passes ? view.heir().node() : seat.node(), sign);
   }
+}
+
+void Placement::replace(const pb::View& view) {
+  if (const pb::View* known = map_.view(id_of(view.group()))) count(*known, -1);
+  count(view, 1);
+}
+
+Placement::Domains Placement::taken(const pb::View& view, uint32_t position) const {
+  Domains domains;
+  for (const pb::Seat* seat : members_of(view)) {
+    const pb::NodeInfo* info = map_.node(NodeId{seat->node()});
+    if (seat->position() != position && info != nullptr) domains.emplace_back(info->domain());
+  }
+  return domains;
+}
+
+bool Placement::fits(const pb::View& view, const Domains& taken, const pb::NodeInfo& info,
+                     uint64_t bytes) const {
+  const Roster::Entry& entry = roster_.node(info.id());
+  return entry.up && !info.draining() && entry.report.free() >= bytes &&
+         std::ranges::count(taken, info.domain()) == 0 &&
+         seat_of(view, NodeId{info.id()}) == nullptr;
+}
+
+bool Placement::fits(const pb::View& view, uint32_t position, uint32_t node, uint64_t bytes) const {
+  const pb::NodeInfo* info = map_.node(NodeId{node});
+  return info != nullptr && fits(view, taken(view, position), *info, bytes);
 }
 
 std::optional<uint32_t> Placement::spare(const pb::View& view, uint32_t position,
                                          uint64_t bytes) const {
-  std::set<std::string_view> taken;
-  for (const pb::Seat& seat : view.seats()) {
-    const pb::NodeInfo* info = map_.node(NodeId{seat.node()});
-    if (seat.position() != position && info != nullptr) taken.insert(info->domain());
-  }
+  const Domains domains = taken(view, position);
   std::optional<uint32_t> best;
-  std::pair<uint32_t, uint32_t> least;
-  for (const pb::NodeInfo& info : map_.volume().nodes()) {
-    const Roster::Entry& entry = roster_.node(info.id());
-    if (!entry.up || entry.report.free() < bytes || taken.contains(info.domain())) continue;
-    const auto& [data, parity] = loads_.at(info.id());
-    const std::pair load(data + parity, position < map_.group_size() ? data : parity);
-    if (!best || load < least) {
-      best = info.id();
-      least = load;
-    }
+  std::tuple<double, int64_t, int64_t> least;
+  for (const auto& [node, load] : loads_) {
+    const std::tuple rank(load.share(1), position < view.group().size() ? load.data : load.parity,
+                          load.bytes);
+    if (best && rank >= least) continue;
+    const pb::NodeInfo* info = map_.node(NodeId{node});
+    if (info == nullptr || !fits(view, domains, *info, bytes)) continue;
+    best = node;
+    least = rank;
   }
   return best;
 }
@@ -67,28 +84,40 @@ void Placement::seat(pb::View& view, uint32_t position, uint32_t node) {
   seat.set_position(position);
   seat.set_node(node);
   seat.set_role(pb::LEARNER);
-  count(node, position);
+  count(view, position, node, 1);
+}
+
+void Placement::name_heir(pb::View& view, uint32_t position, uint32_t node) {
+  pb::Seat& heir = *view.mutable_heir();
+  heir.set_position(position);
+  heir.set_node(node);
+  heir.set_role(pb::LEARNER);
+  count(view, position, view.seats(static_cast<int>(position)).node(), -1);
+  count(view, position, node, 1);
 }
 
 Result<pb::View> Placement::new_group(GroupId group, uint32_t parity) {
   pb::View view;
   *view.mutable_group() = to_message(group);
+  // It must not count as older than the view that dissolved the group.
+  if (const auto past = map_.views().find(group); past != map_.views().end())
+    view.set_epoch(past->second.epoch());
   std::vector<std::pair<int64_t, uint32_t>> chosen;
-  for (uint32_t position = 0; position < map_.group_size() + parity; ++position) {
+  for (uint32_t position = 0; position < group.size + parity; ++position) {
     const auto node = spare(view, position, 0);
     if (!node) break;
     pb::Seat& seat = *view.add_seats();
     seat.set_position(position);
     seat.set_node(*node);
     seat.set_blank(true);
-    chosen.emplace_back(int64_t{loads_[*node].data} - loads_[*node].parity, *node);
+    const Load& load = loads_[*node];
+    chosen.emplace_back(load.data * parity - load.parity * group.size, *node);
   }
-  TRY(check_enough_domains(map_.settings(), chosen.size()));
+  TRY(check_enough_domains(group.size, map_.settings().parity(), chosen.size()));
   // The nodes with the most data for their parity get the parity buckets.
   std::ranges::sort(chosen);
-  for (uint32_t position = 0; position < chosen.size(); ++position) {
+  for (uint32_t position = 0; position < chosen.size(); ++position)
     seat(view, position, chosen[position].second);
-  }
   return view;
 }
 

@@ -4,34 +4,47 @@
 
 namespace lhrs {
 
-// Chooses nodes for seats: one seat of a group in a failure domain, on the least loaded nodes.
-// It counts each choice, so one object can place many seats.
+// Chooses nodes for seats: one seat of a group in a failure domain, on the nodes that are least
+// loaded for their capacity. It counts each choice, so one object can place many seats.
 class Placement {
  public:
+  struct Load {
+    int64_t data = 0;
+    int64_t parity = 0;
+    int64_t bytes = 0;
+    double capacity = 1;
+
+    int64_t seats() const { return data + parity; }
+    double share(int64_t more = 0) const { return static_cast<double>(seats() + more) / capacity; }
+  };
+
   Placement(const ClusterMap& map, const Roster& roster);
 
-  // Counts the seats of a view that is not in the map yet.
-  void count(const pb::View& view);
-  // A node that is up, has room for `bytes`, and shares no domain with the view's other seats.
+  // Counts `view` in place of the one in the map. A seat counts for its heir.
+  void replace(const pb::View& view);
+  const std::map<uint32_t, Load>& loads() const { return loads_; }
+  uint64_t size_of(const pb::View& view, uint32_t position) const;
+
+  // The node is up, stays, has room for `bytes`, and shares no domain with another seat.
+  bool fits(const pb::View& view, uint32_t position, uint32_t node, uint64_t bytes) const;
   std::optional<uint32_t> spare(const pb::View& view, uint32_t position, uint64_t bytes) const;
   void seat(pb::View& view, uint32_t position, uint32_t node);
+  void name_heir(pb::View& view, uint32_t position, uint32_t node);
   // Blank seats, with as many of the parity buckets as there are domains for.
   Result<pb::View> new_group(GroupId group, uint32_t parity);
 
  private:
-  struct Load {
-    uint32_t data = 0;
-    uint32_t parity = 0;
-  };
-  void count(uint32_t node, uint32_t position);
+  using Domains = std::vector<std::string_view>;
+
+  void count(const pb::View& view, int64_t sign);
+  void count(const pb::View& view, uint32_t position, uint32_t node, int64_t sign);
+  Domains taken(const pb::View& view, uint32_t position) const;
+  bool fits(const pb::View& view, const Domains& taken, const pb::NodeInfo& info,
+            uint64_t bytes) const;
 
   const ClusterMap& map_;
   const Roster& roster_;
   std::map<uint32_t, Load> loads_;
 };
-
-// How many parity buckets the schedule wants in a group now.
-uint32_t wanted_parity(const ClusterMap& map, GroupId group);
-uint32_t intended_parity(const ClusterMap& map, FileId file);
 
 }  // namespace lhrs

@@ -17,11 +17,11 @@ Roster::Roster(Runtime& runtime, Caller& caller, Ledger& ledger)
       ledger_(ledger),
       started_(runtime.now()),
       admitting_(runtime),
-      hurried_(runtime),
+
       reported_(runtime) {}
 
 void Roster::start() {
-  for (const pb::NodeInfo& info : ledger_.map().volume().nodes()) watch(NodeId{info.id()});
+  for (const pb::NodeInfo& info : ledger_.map().roll().nodes()) watch(NodeId{info.id()});
   hurry();
 }
 
@@ -29,6 +29,7 @@ void Roster::watch(NodeId id) {
   const auto [entry, added] = nodes_.try_emplace(id);
   if (!added) return;
   entry->second.down_since = runtime_.now();
+  hastes_.try_emplace(id, Signal(runtime_));
   tasks_.spawn(keep_polling(id));
 }
 
@@ -43,13 +44,36 @@ bool Roster::complete() const {
          std::ranges::all_of(nodes_, [](const auto& node) { return node.second.up; });
 }
 
-const pb::BucketReport& Roster::bucket(FileId file, uint32_t number) const {
-  const auto found = buckets_.find({file, number});
+const pb::BucketReport& Roster::bucket(GroupId group, uint32_t column) const {
+  const auto found = buckets_.find({group, column});
   return found == buckets_.end() ? pb::BucketReport::default_instance() : found->second;
 }
 
+const pb::BucketReport& Roster::bucket(FileId file, uint32_t number) const {
+  const GroupId group = ledger_.map().group_of(file, BucketId{number});
+  return bucket(group, number % group.size);
+}
+
+bool Roster::all_have_stored(uint64_t version) const {
+  return std::ranges::all_of(ledger_.map().roll().nodes(), [&](const pb::NodeInfo& info) {
+    const Entry& entry = node(info.id());
+    return entry.up ? entry.report.stored_version() >= version : info.draining();
+  });
+}
+
+void Roster::hurry(NodeId id) {
+  const auto haste = hastes_.find(id);
+  if (haste == hastes_.end()) return;
+  if (std::exchange(haste->second.until, runtime_.now() + kPollEvery) < runtime_.now())
+    haste->second.begun.notify();
+}
+
 void Roster::hurry() {
-  if (std::exchange(hurry_until_, runtime_.now() + kPollEvery) < runtime_.now()) hurried_.notify();
+  for (const auto& [id, entry] : nodes_) hurry(id);
+}
+
+void Roster::hurry(const pb::View& view) {
+  for (const pb::Seat* seat : members_of(view)) hurry(NodeId{seat->node()});
 }
 
 void Roster::set_stranded(GroupId group, bool stranded) {
@@ -66,7 +90,12 @@ Time Roster::last_grant(GroupId group) const {
 }
 
 Result<uint32_t> Roster::identify(const pb::NodeInfo& info) const {
-  const auto& known = ledger_.map().volume().nodes();
+  const auto& known = ledger_.map().roll().nodes();
+  const auto& drained = ledger_.map().roll().drained();
+  if (std::ranges::count(drained, info.id()) > 0) {
+    return Error{Code::kRevoked,
+                 fmt::format("node {} has been drained; its folder can be deleted", info.id())};
+  }
   auto same = std::ranges::find_if(known, [&](const pb::NodeInfo& other) {
     return info.id() != 0 ? other.id() == info.id() : other.folder_id() == info.folder_id();
   });
@@ -78,7 +107,8 @@ Result<uint32_t> Roster::identify(const pb::NodeInfo& info) const {
   }
   if (same == known.end()) {
     if (info.id() != 0) return info.id();
-    return nodes_.empty() ? 1 : raw(nodes_.rbegin()->first) + 1;
+    return 1 + std::max(known.empty() ? 0 : known.rbegin()->id(),
+                        drained.empty() ? 0 : std::ranges::max(drained));
   }
   if (same->address() != info.address() && node(same->id()).up) {
     return unavailable(
@@ -102,15 +132,24 @@ Task<Result<NodeId>> Roster::admit(pb::Register request) {
   info.set_id(id);
   std::vector<pb::View> newer;
   for (const pb::View& view : request.views()) {
-    const pb::View* known = map.view(id_of(view.group()));
-    if (known == nullptr || view.epoch() > known->epoch()) newer.push_back(view);
+    const auto known = map.views().find(id_of(view.group()));
+    if (known == map.views().end() || view.epoch() > known->second.epoch()) newer.push_back(view);
   }
   const pb::NodeInfo* known = map.node(NodeId{id});
-  if (known == nullptr || known->SerializeAsString() != info.SerializeAsString() ||
-      !newer.empty()) {
-    co_await ledger_.commit(std::move(newer), [&](pb::Volume& volume) {
-      const auto same = std::ranges::find(*volume.mutable_nodes(), id, &pb::NodeInfo::id);
-      (same == volume.mutable_nodes()->end() ? *volume.add_nodes() : *same) = info;
+  info.set_draining(known != nullptr && known->draining());
+  const bool changed = known == nullptr || known->SerializeAsString() != info.SerializeAsString();
+  if (!newer.empty()) co_await ledger_.commit(std::move(newer));
+  if (changed) {
+    co_await ledger_.commit({}, {}, [&](pb::Roll& roll) {
+      if (std::ranges::count(roll.drained(), id) > 0) return;
+      auto& nodes = *roll.mutable_nodes();
+      const auto place = std::ranges::lower_bound(nodes, id, {}, &pb::NodeInfo::id) - nodes.begin();
+      if (place == nodes.size() || nodes[place].id() != id) {
+        nodes.Add();
+        std::rotate(nodes.pointer_begin() + place, nodes.pointer_end() - 1, nodes.pointer_end());
+      }
+      info.set_draining(nodes[place].draining());
+      nodes[place] = info;
     });
   }
   watch(NodeId{id});
@@ -120,12 +159,15 @@ Task<Result<NodeId>> Roster::admit(pb::Register request) {
 
 Task<> Roster::keep_polling(NodeId id) {
   Entry& entry = nodes_[id];
-  for (;;) {
+  Haste& haste = hastes_.at(id);
+  while (ledger_.map().node(id) != nullptr) {
     const Time start = runtime_.now();
     Status polled = co_await poll(id);
     // A connection that was merely reset is no reason to change views.
     if (!polled && entry.up && runtime_.now() < start + 1s) polled = co_await poll(id);
     if (polled.is(Code::kRevoked)) ledger_.depose(polled.error());
+    if (ledger_.map().node(id) == nullptr) break;
+    if (entry.up != static_cast<bool>(polled)) changed_at_ = runtime_.now();
     if (entry.up && !polled) {
       spdlog::warn("node {} is down: {}", raw(id), polled.error().message);
       entry.down_since = runtime_.now();
@@ -135,14 +177,17 @@ Task<> Roster::keep_polling(NodeId id) {
     entry.up = static_cast<bool>(polled);
     reported_.notify();
     co_await runtime_.sleep(kHurriedPollEvery);
-    if (runtime_.now() >= hurry_until_) co_await hurried_.wait(start + kPollEvery);
+    if (runtime_.now() >= haste.until) co_await haste.begun.wait(start + kPollEvery);
   }
+  nodes_.erase(id);
+  hastes_.erase(id);
 }
 
 Task<Status> Roster::poll(NodeId id) {
   Entry& entry = nodes_[id];
   const ClusterMap& map = ledger_.map();
   if (const auto deposed = ledger_.deposed()) co_return *deposed;
+  if (map.node(id) == nullptr) co_return unavailable("drained");
   pb::Request request;
   pb::Poll& poll = *request.mutable_poll();
   poll.set_term(ledger_.term());
@@ -153,7 +198,8 @@ Task<Status> Roster::poll(NodeId id) {
   *poll.mutable_map() = map.changes_since(entry.report.map_version());
   poll.set_map_since(entry.report.map_version());
   for (const GroupId group : stranded_) {
-    if (entry.members.contains(group)) *poll.add_stranded() = *map.view(group);
+    if (entry.members.contains(group) && map.view(group) != nullptr)
+      *poll.add_stranded() = *map.view(group);
   }
   const Time asked_at = runtime_.now();
   CO_LET(Response response, co_await caller_.call(map.node(id), std::move(request)));
@@ -175,7 +221,7 @@ void Roster::take(Entry& entry, pb::Report report) {
     const pb::View* view = ledger_.map().view(group);
     if (view == nullptr || member.joined_epoch() < view->epoch()) continue;
     for (const pb::BucketReport& bucket : member.buckets()) {
-      buckets_[{group.file, group.number * ledger_.map().group_size() + bucket.column()}] = bucket;
+      buckets_[{group, bucket.column()}] = bucket;
     }
   }
 }

@@ -29,12 +29,18 @@ class Roster {
   // All nodes have answered in this term, or have had their time.
   bool complete() const;
   // The last word of the bucket's leader.
+  const pb::BucketReport& bucket(GroupId group, uint32_t column) const;
   const pb::BucketReport& bucket(FileId file, uint32_t number) const;
+  // Every node that stays has this version of the volume on its disk.
+  bool all_have_stored(uint64_t version) const;
+  // When a node last came or went.
+  Time changed_at() const { return changed_at_; }
   uint64_t fetched_bytes() const { return fetched_bytes_; }
   Signal& reported() { return reported_; }
 
   // Polls more often for a moment.
   void hurry();
+  void hurry(const pb::View& view);
   // While a group is stranded, polls carry a lease for its data buckets.
   void set_stranded(GroupId group, bool stranded);
   // No lease from this coordinator or an earlier one was granted after this time.
@@ -42,6 +48,7 @@ class Roster {
 
  private:
   void watch(NodeId id);
+  void hurry(NodeId id);
   Task<> keep_polling(NodeId id);
   Task<Status> poll(NodeId id);
   void take(Entry& entry, pb::Report report);
@@ -52,13 +59,17 @@ class Roster {
   Ledger& ledger_;
   Time started_;
   std::map<NodeId, Entry> nodes_;
-  std::map<std::pair<FileId, uint32_t>, pb::BucketReport> buckets_;
+  std::map<std::pair<GroupId, uint32_t>, pb::BucketReport> buckets_;
   std::set<GroupId> stranded_;
   std::map<GroupId, Time> last_grant_;
   uint64_t fetched_bytes_ = 0;
-  Time hurry_until_;
+  Time changed_at_;
+  struct Haste {
+    Signal begun;
+    Time until;
+  };
+  std::map<NodeId, Haste> hastes_;
   Lock admitting_;
-  Signal hurried_;
   Signal reported_;
   Scope tasks_;
 };

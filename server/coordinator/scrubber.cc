@@ -27,12 +27,12 @@ Task<Status> Scrubber::scrub_group(GroupId group, Duration pause, pb::Scrubbed& 
   for (int position = 0;;) {
     const pb::View* view = map.view(group);
     if (view == nullptr || runtime_.now() >= deadline ||
-        steward_.sound_members(*view) < map.group_size()) {
+        steward_.sound_members(*view) < group.size) {
       co_return Error{Code::kDamaged,
                       describe(group) + " is unavailable; start its nodes, or see lhrsfs fsck"};
     }
     if (position == view->seats_size()) co_return Ok{};
-    const bool is_data = std::cmp_less(position, map.group_size());
+    const bool is_data = std::cmp_less(position, group.size);
     pb::Scrubbed slice;
     if (view->seats(position).role() == pb::ACTIVE) {
       pb::MemberRequest request;

@@ -11,10 +11,11 @@ class DiskStateStore final : public StateStore {
 
   Task<Result<pb::MapUpdate>> lead() override {
     pb::MapUpdate state;
-    disk_.scan_prefix("v", [&](std::string_view key, std::string_view value) {
-      if (add_entry(state, key, value)) return true;
-      throw DiskFailure(DiskFailure::Kind::kCorrupt, "unreadable entry");
-    });
+    disk_.scan(kRollKey, prefix_end(std::string(kVolumeKey)),
+               [&](std::string_view key, std::string_view value) {
+                 if (add_entry(state, key, value)) return true;
+                 throw DiskFailure(DiskFailure::Kind::kCorrupt, "unreadable entry");
+               });
     co_return state;
   }
 
@@ -40,14 +41,17 @@ class DiskStateStore final : public StateStore {
 std::vector<std::pair<std::string, std::string>> entries_of(const pb::MapUpdate& update) {
   std::vector<std::pair<std::string, std::string>> entries;
   entries.emplace_back(kVolumeKey, update.volume().SerializeAsString());
+  if (update.has_roll()) entries.emplace_back(kRollKey, update.roll().SerializeAsString());
   for (const pb::View& view : update.views()) {
-    entries.emplace_back(fmt::format("view/{}/{}", view.group().file(), view.group().number()),
+    entries.emplace_back(fmt::format("view/{}/{}/{}", view.group().file(), view.group().size(),
+                                     view.group().number()),
                          view.SerializeAsString());
   }
   return entries;
 }
 
 bool add_entry(pb::MapUpdate& update, std::string_view key, std::string_view value) {
+  if (key == kRollKey) return parse(value, *update.mutable_roll());
   return key == kVolumeKey ? parse(value, *update.mutable_volume())
                            : parse(value, *update.add_views());
 }

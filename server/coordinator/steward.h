@@ -1,20 +1,23 @@
 #pragma once
 
 #include "server/coordinator/placement.h"
+#include "server/coordinator/view_change.h"
 
 namespace lhrs {
 
-// Keeps every group serving and complete: leaves out members that fail, takes back those that
-// return, rebuilds on spares, and adds the parity that the schedule wants.
+// Keeps every group serving, complete and well placed: leaves out members that fail, takes back
+// those that return, rebuilds on spares, adds and drops parity, and moves seats.
 class Steward {
  public:
   // What the last review found to be left.
   struct Backlog {
     uint32_t failovers = 0;
     uint32_t rebuilds = 0;       // buckets
+    uint32_t moves = 0;          // buckets
     uint32_t awaited = 0;        // buckets whose node has time left to return
     uint32_t without_spare = 0;  // buckets
     uint32_t without_room = 0;   // buckets
+    uint32_t immovable = 0;      // buckets that must leave their node, and have nowhere to go
     uint32_t parity_wanted = 0;  // the most that one group lacks domains for
     uint64_t bytes_to_fetch = 0;
   };
@@ -22,12 +25,18 @@ class Steward {
   Steward(Runtime& runtime, Caller& caller, Ledger& ledger, Roster& roster);
   void start() { tasks_.spawn(keep_reviewing()); }
 
-  // Members that are up and hold all of the group's last epoch.
+  // Seats that are up and hold all of the group's last epoch.
   uint32_t sound_members(const pb::View& view) const;
   bool serving(GroupId group) const;
+  bool is_stranded(GroupId group) const { return state_of(group).stranded; }
   const Backlog& backlog() const { return backlog_; }
+  uint64_t moved_buckets() const { return moved_buckets_; }
   Placement placement() const;
 
+  // Saves the view of a new group, and starts it.
+  Task<> found(pb::View view);
+  // For a group that holds no bucket of its file. It does nothing while the members are changing.
+  Task<> dissolve(GroupId group);
   // Gives up the data buckets that cannot be decoded, and makes them anew, marked as lost.
   Task<Status> accept_loss();
 
@@ -37,24 +46,47 @@ class Steward {
     Time changed_at;
     Time retry_at;
     uint32_t failures = 0;
+    bool stranded = false;
     std::map<uint32_t, Time> shunned_until;
   };
-  struct Review;
+  struct Review {
+    Placement placement;
+    uint32_t domains;
+    uint32_t coming_group_size;
+    std::map<uint32_t, uint32_t> learners;  // by node
+    std::set<GroupId> calm;                 // complete, and with nothing to change
+    Backlog backlog;
 
-  const GroupState& state_of(const pb::View& view) const;
+    bool take_learner(uint32_t node, uint32_t most);
+  };
+  using Plan = ViewChange::Plan;
+
+  const GroupState& state_of(GroupId group) const;
+  const GroupState& state_of(const pb::View& view) const { return state_of(id_of(view.group())); }
   const pb::MemberReport* report_of(const pb::View& view, const pb::Seat& seat) const;
   bool is_current(const pb::View& view, const pb::Seat& seat) const;
   bool is_sound(const pb::View& view, const pb::Seat& seat) const;
+  bool is_shunned(const pb::View& view, uint32_t node) const;
+  bool stays(uint32_t node) const;
   bool can_form_view(const pb::View& view) const;
-  uint64_t size_of(const pb::View& view, uint32_t position) const;
 
   Task<> keep_reviewing();
   void review(const pb::View& view, Review& review);
   bool revise(const pb::View& view, pb::View& wanted, uint32_t position, Review& review);
   bool move_to_spare(pb::View& wanted, uint32_t position, Review& review);
+  bool add_parity(const pb::View& view, pb::View& wanted, Review& review);
   void hear_complaints(const pb::View& view);
   void shun(const pb::View& view, uint32_t node);
-  Task<> change(pb::View wanted);
+  Task<> change(Plan plan);
+
+  // steward_moves.cc; each returns true if the plan needs a new epoch.
+  bool drop_parity(const pb::View& view, Plan& plan, const Review& review) const;
+  bool tend_heir(const pb::View& view, Plan& plan, Review& review);
+  bool move_misplaced(const pb::View& view, Plan& plan, Review& review);
+  void even_out(Review& review);
+  Task<> keep_removing_drained();
+
+  // steward_loss.cc
   Result<pb::View> without_lost_buckets(GroupId group, Placement& placement) const;
 
   Runtime& runtime_;
@@ -64,6 +96,7 @@ class Steward {
   Roster& roster_;
   std::map<GroupId, GroupState> groups_;
   Backlog backlog_;
+  uint64_t moved_buckets_ = 0;
   Scope tasks_;
 };
 

@@ -2,7 +2,7 @@
 
 #include <fmt/format.h>
 
-#include "server/coordinator/view_change.h"
+#include "server/coordinator/levels.h"
 
 namespace lhrs {
 
@@ -11,9 +11,13 @@ pb::VolumeStatus Survey::status() const {
   *status.mutable_settings() = map_.settings();
   status.set_tolerates(UINT32_MAX);
   status.set_serving(true);
-  for (const FileId file : {FileId::kBlocks, FileId::kNames}) {
+  status.set_least_parity(UINT32_MAX);
+  status.set_moved_buckets(steward_.moved_buckets());
+  *status.mutable_drained() = map_.roll().drained();
+  for (const FileId file : map_.files()) {
     pb::FileStatus& entry = *status.add_files();
-    entry.set_intended_parity(intended_parity(map_, file));
+    entry.set_intended_parity(intended_parity(map_.volume(), file));
+    entry.set_group_size(map_.file(file).group_size());
     entry.set_data_buckets(map_.image(file).buckets());
     for (uint32_t number = 0; number < entry.data_buckets(); ++number) {
       const pb::BucketReport& bucket = roster_.bucket(file, number);
@@ -25,6 +29,7 @@ pb::VolumeStatus Survey::status() const {
   add_nodes(status);
   for (const GroupId group : map_.groups()) add_group(group, status);
   add_work(status);
+  add_forecast(status);
   return status;
 }
 
@@ -32,26 +37,27 @@ void Survey::add_nodes(pb::VolumeStatus& status) const {
   std::map<uint32_t, pb::NodeStatus> nodes;
   std::map<std::pair<std::string, uint64_t>, uint64_t> free_by_disk;
   std::set<std::string> domains;
-  for (const pb::NodeInfo& info : map_.volume().nodes()) {
+  for (const pb::NodeInfo& info : map_.roll().nodes()) {
     const Roster::Entry& entry = roster_.node(info.id());
     pb::NodeStatus& node = nodes[info.id()];
     *node.mutable_info() = info;
     node.set_up(entry.up);
+    node.set_capacity(entry.report.capacity());
     node.set_full(entry.up && entry.report.free() == 0);
     for (const auto& [group, member] : entry.members) {
       node.set_used_bytes(node.used_bytes() + member->stored_bytes());
     }
-    if (!entry.up) continue;
+    if (!entry.up || info.draining()) continue;
+    node.set_free_bytes(entry.report.free());
     free_by_disk[{info.host(), entry.report.device()}] = entry.report.free();
     domains.insert(info.domain());
   }
   for (const auto& [group, view] : map_.views()) {
     for (const pb::Seat& seat : view.seats()) {
       pb::NodeStatus& node = nodes[seat.node()];
-      if (seat.position() >= map_.group_size()) {
+      if (seat.position() >= group.size) {
         node.set_parity_buckets(node.parity_buckets() + 1);
-      } else if (group.number * map_.group_size() + seat.position() <
-                 map_.image(group.file).buckets()) {
+      } else if (map_.in_use(group, seat.position())) {
         node.set_data_buckets(node.data_buckets() + 1);
       }
     }
@@ -64,10 +70,12 @@ void Survey::add_nodes(pb::VolumeStatus& status) const {
   status.set_one_disk(free_by_disk.size() == 1 && nodes.size() > 1);
   uint64_t free = 0;
   for (const auto& [disk, bytes] : free_by_disk) free += bytes;
+  const uint64_t size = map_.settings().group_size();
   const uint64_t width =
-      std::clamp<uint64_t>(domains.size(), map_.group_size() + map_.settings().parity(),
-                           map_.group_size() + intended_parity(map_, FileId::kBlocks));
-  status.set_free_bytes(free / width * map_.group_size());
+      std::clamp<uint64_t>(domains.size(), size + map_.settings().parity(),
+                           size + intended_parity(map_.volume(), FileId::kBlocks));
+  status.set_raw_free_bytes(free);
+  status.set_free_bytes(free / width * size);
 }
 
 void Survey::add_group(GroupId group, pb::VolumeStatus& status) const {
@@ -79,15 +87,18 @@ void Survey::add_group(GroupId group, pb::VolumeStatus& status) const {
   for (const pb::Seat& seat : view.seats()) {
     if (seat.fresh()) continue;
     ++built;
-    if (seat.position() < map_.group_size()) continue;
+    if (seat.position() < group.size) continue;
     file.set_parity_buckets(file.parity_buckets() + 1);
     const auto& members = roster_.node(seat.node()).members;
     if (const auto member = members.find(group); member != members.end()) {
       file.set_parity_bytes(file.parity_bytes() + member->second->stored_bytes());
     }
   }
-  const bool available = sound >= map_.group_size();
-  status.set_tolerates(available ? std::min(status.tolerates(), sound - map_.group_size()) : 0);
+  const uint32_t parity = built - std::min(built, group.size);
+  status.set_least_parity(std::min(status.least_parity(), parity));
+  status.set_most_parity(std::max(status.most_parity(), parity));
+  const bool available = sound >= group.size;
+  status.set_tolerates(available ? std::min(status.tolerates(), sound - group.size) : 0);
   if ((available || has_blank_seats(view)) && !steward_.serving(group)) status.set_serving(false);
   if (!available) {
     file.set_unavailable_groups(file.unavailable_groups() + 1);
@@ -117,6 +128,7 @@ void Survey::add_work(pb::VolumeStatus& status) const {
   auto* work = status.mutable_work();
   note(work, backlog.failovers, "group", "changing the members of {}");
   note(work, backlog.rebuilds, "bucket", "building {}");
+  note(work, backlog.moves, "bucket", "moving {}");
   note(work, backlog.awaited, "bucket", "waiting for {} to return before rebuilding");
   note(work, repairing, "bucket", "repairing {}");
   note(work, tidying, "bucket", "compacting {}");
@@ -125,34 +137,47 @@ void Survey::add_work(pb::VolumeStatus& status) const {
   note(blocked, backlog.without_spare, "bucket",
        "no spare node to rebuild {} on; restart the nodes that are down, or add some");
   note(blocked, backlog.without_room, "bucket", "no room to build {}; free some disk space");
-  note(blocked, backlog.parity_wanted, "node",
-       "the volume has grown enough for more parity; add {}");
-  for (const FileId file : {FileId::kBlocks, FileId::kNames}) {
+  note(blocked, backlog.immovable, "bucket",
+       "no node to move {} to; add one, or free some disk space");
+  note(blocked, backlog.parity_wanted, "node", "the volume is to have more parity; add {}");
+  for (const FileId file : map_.files()) {
     const Growth& growth = growths_[raw(file)];
-    if (!growth.due() || status.health() == pb::VolumeStatus::UNAVAILABLE) continue;
+    const std::string activity = growth.activity();
+    if (activity.empty() || status.health() == pb::VolumeStatus::UNAVAILABLE) continue;
     if (growth.obstacle().empty()) {
-      status.add_work(fmt::format("splitting a bucket of {}", name_of(file)));
+      status.add_work(activity);
     } else {
-      status.add_blocked(fmt::format("a split of {} waits: {}", name_of(file), growth.obstacle()));
+      status.add_blocked(fmt::format("{} waits: {}", activity, growth.obstacle()));
     }
   }
+  for (const pb::NodeStatus& node : status.nodes()) {
+    const bool empty = node.data_buckets() + node.parity_buckets() == 0;
+    if (node.info().draining() && empty && status.blocked().empty())
+      status.add_work(fmt::format("removing node {}", node.info().id()));
+  }
+
   pb::Rebuild& rebuild = *status.mutable_rebuild();
-  rebuild.set_buckets(backlog.rebuilds);
-  if (backlog.rebuilds == 0) return;
-  rebuild.set_done_bytes(roster_.fetched_bytes() - fetched_before_rebuild_);
+  rebuild.set_buckets(backlog.rebuilds + backlog.moves);
+  if (rebuild.buckets() == 0) return;
+  rebuild.set_done_bytes(forecast_.done_bytes());
   rebuild.set_total_bytes(rebuild.done_bytes() + backlog.bytes_to_fetch);
-  rebuild.set_bytes_per_second(bytes_per_second_);
+  rebuild.set_bytes_per_second(forecast_.bytes_per_second());
 }
 
-Task<> Survey::keep_measuring() {
-  for (;;) {
-    const uint64_t before = roster_.fetched_bytes();
-    co_await runtime_.sleep(1s);
-    const uint64_t rate = roster_.fetched_bytes() - before;
-    bytes_per_second_ = bytes_per_second_ == 0 ? rate : (bytes_per_second_ + rate) / 2;
-    if (steward_.backlog().rebuilds + steward_.backlog().failovers > 0) continue;
-    fetched_before_rebuild_ = roster_.fetched_bytes();
-    bytes_per_second_ = 0;
+void Survey::add_forecast(pb::VolumeStatus& status) const {
+  const pb::Settings& settings = map_.settings();
+  status.set_mttf_years(forecast_.years_to_loss(settings, status.least_parity()));
+  const double target = settings.target_mttf_years();
+  if (status.mttf_years() >= target) return;
+  const uint32_t level = forecast_.level_for_target(settings);
+  if (forecast_.years_to_loss(settings, level) < target) {
+    status.add_blocked(
+        fmt::format("--max-parity {} keeps the volume below its target of {:.3g} years; raise it",
+                    settings.max_parity(), target));
+  } else if (const uint32_t needed = settings.group_size() + level; needed > status.domains()) {
+    status.add_blocked(
+        fmt::format("too few nodes keep the volume below its target of {:.3g} years; add {}",
+                    target, counted(needed - status.domains(), "node")));
   }
 }
 

@@ -10,8 +10,15 @@ namespace lhrs {
 // that answer join as learners. docs/architecture.md has the reasons for each step.
 class ViewChange {
  public:
-  // Seats of `wanted` that are not absent are invited; their roles are decided here.
-  ViewChange(Runtime& runtime, Caller& caller, Ledger& ledger, pb::View wanted, Time last_grant);
+  struct Plan {
+    pb::View wanted;  // members that are not absent are invited; their roles are decided here
+    // Members that are up and lose their seat. Sealing them spares the wait for their leases.
+    std::vector<pb::Seat> leaving;
+    // Fewer complete seats call the attempt off, so that no member leaves while it is needed.
+    uint32_t least_complete = 0;
+  };
+
+  ViewChange(Runtime& runtime, Caller& caller, Ledger& ledger, Plan plan, Time last_grant);
 
   Task<Status> run();
   // The node at which the attempt failed, if it was one node.
@@ -20,8 +27,10 @@ class ViewChange {
  private:
   Task<> seal();
   Status choose_sources();
-  // The candidate with the most of the column.
-  std::optional<uint32_t> most_advanced(uint32_t column) const;
+  // The complete member with the most of the column.
+  const pb::Seat* most_advanced(uint32_t column) const;
+  bool is_complete(const pb::Seat& seat) const;
+  std::vector<pb::Seat*> invited();
   Status choose_for_blank_seats();
   Time end_of_old_leases() const;
   Task<Result<Response>> call(const pb::Seat& seat, pb::MemberRequest request);
@@ -33,9 +42,11 @@ class ViewChange {
   uint32_t group_size_;
   pb::View old_;
   pb::View next_;
+  std::vector<pb::Seat> leaving_;
+  uint32_t least_complete_;
   Time last_grant_;
   Time sealed_at_;
-  std::map<uint32_t, pb::Sealed> sealed_;  // by position
+  std::map<uint32_t, pb::Sealed> sealed_;  // by node
   std::map<uint32_t, pb::Prepare::Mode> modes_;
   pb::Prepare prepare_;
   std::optional<uint32_t> culprit_;

@@ -43,18 +43,36 @@ bool LogFile::write_all(uint64_t offset, ByteView bytes) const {
 
 void LogFile::write(uint64_t offset, ByteView bytes) {
   constexpr uint64_t kGrowth = 256 * kKiB;
+  static const Bytes zeros = Bytes::zeros(kGrowth);
   if (!write_all(offset, bytes)) fail_disk(system_error("write", path_));
   const uint64_t end = offset + bytes.size();
   if (end <= size_) return;
   size_ = end;
   // A log that takes large writes would only be written twice.
-  if (bytes.size() < kGrowth / 8 && write_all(end, Bytes::zeros(kGrowth).span())) size_ += kGrowth;
+  if (bytes.size() < kGrowth / 8 && write_all(end, zeros.span())) size_ += kGrowth;
 }
 
-Task<> LogFile::sync() const {
-  return runtime_.offload([file = file_, path = path_.native()] {
+Task<> LogFile::sync() {
+  constexpr Duration kQuickSync = 1ms;
+  constexpr uint32_t kQuickSyncsToTrust = 16;
+  const auto took = std::make_shared<Duration>();
+  const auto work = [file = file_, path = path_.native(), took] {
+    const auto start = std::chrono::steady_clock::now();
     if (fdatasync(file->get()) != 0) fail_disk(system_error("sync", path));
-  });
+    *took = std::chrono::steady_clock::now() - start;
+  };
+  // On a fast disk, handing over to a thread and back costs as much as the sync.
+  if (quick_syncs_ >= kQuickSyncsToTrust) {
+    co_await runtime_.yield();
+    work();
+  } else {
+    co_await runtime_.offload(work);
+  }
+  if (*took < kQuickSync) {
+    quick_syncs_ = std::min(quick_syncs_ + 1, 2 * kQuickSyncsToTrust);
+  } else {
+    quick_syncs_ /= *took < 10 * kQuickSync ? 2 : UINT32_MAX;
+  }
 }
 
 void LogFile::shrink(uint64_t size) {

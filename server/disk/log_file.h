@@ -13,7 +13,7 @@ class LogFile {
 
   Bytes read() const;
   void write(uint64_t offset, ByteView bytes);
-  Task<> sync() const;
+  Task<> sync();
   void shrink(uint64_t size);
 
  private:
@@ -23,6 +23,7 @@ class LogFile {
   Path path_;
   std::shared_ptr<Descriptor> file_;
   uint64_t size_ = 0;
+  uint32_t quick_syncs_ = 0;
 };
 
 }  // namespace lhrs

@@ -57,6 +57,7 @@ void SlotFiles::punch(const std::string& name, uint64_t offset, uint64_t length)
   if (!file || fstat(file->get(), &status) != 0) return;
   const auto begin = static_cast<off_t>(offset);
   if (begin >= status.st_size) return;
+  unsynced_.insert(file);
   // A failure only leaves the space in use.
   if (begin + static_cast<off_t>(length) >= status.st_size) {
     std::ignore = ftruncate(file->get(), begin);

@@ -15,6 +15,7 @@ struct Host {
   Runtime& runtime;
   Caller& caller;
   const ClusterMap& map;
+  NodeId node{};
   uint64_t fetched_bytes = 0;  // by learners and repairs
   Pacer pacer{runtime, map};
 };
@@ -29,7 +30,8 @@ class Peers {
   Runtime& runtime() const { return host_.runtime; }
   Shelf& shelf() const { return shelf_; }
   const pb::View& view() const { return view_; }
-  uint32_t group_size() const { return shelf_.store().group_size(); }
+  uint32_t group_size() const { return shelf_.group_size(); }
+  bool is_self(const pb::Seat& seat) const { return seat.node() == raw(host_.node); }
   Time patience() const { return runtime().now() + kPatience; }
 
   Task<Result<Response>> call(const pb::Seat& seat, pb::MemberRequest request, Parts parts = {});

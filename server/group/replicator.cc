@@ -23,8 +23,9 @@ Replicator::Replicator(Peers& peers, uint32_t column)
       stable_(applied()),
       work_(peers.runtime()),
       progress_(peers.runtime()) {
-  for (const pb::Seat& seat : peers.view().seats()) {
-    if (seat.role() != pb::ABSENT && seat.position() != shelf_.position() &&
+  for (const pb::Seat* member : members_of(peers.view())) {
+    const pb::Seat& seat = *member;
+    if (seat.role() != pb::ABSENT && !peers.is_self(seat) &&
         covers(seat.position(), column, peers.group_size())) {
       followers_.push_back({seat, applied()});
     }

@@ -1,24 +1,25 @@
+#include "common/addressing/settings.h"
 #include "common/runtime/coverage.h"
 #include "server/node/node.h"
 
 namespace lhrs {
 namespace {
 
-// Two are enough for a file that stands still. Splits on the way can add more.
+// Two are enough for a file that stands still. Splits and merges on the way can add more.
 constexpr uint32_t kMostHops = 8;
 
 }  // namespace
 
 void Node::access(Call call) {
   const pb::Access& request = call.request.access();
-  if (request.file() >= kFileCount) {
-    call.answer(invalid("no such file"));
+  const uint32_t group_size = request.group_size();
+  if (request.file() >= kFileCount || !is_group_size(group_size)) {
+    call.answer(invalid("no such bucket"));
     return;
   }
-  if (request.has_hash()) host_.pacer.note_use(total_size(call.parts));
-  const uint32_t group_size = record_.volume().settings().group_size();
-  const auto member =
-      members_.find({static_cast<FileId>(request.file()), request.bucket() / group_size});
+  if (request.has_hash() && !request.background()) host_.pacer.note_use(total_size(call.parts));
+  const auto member = members_.find(
+      {static_cast<FileId>(request.file()), request.bucket() / group_size, group_size});
   Tenure* tenure = member == members_.end() ? nullptr : member->second->tenure();
   Bucket* bucket = tenure == nullptr ? nullptr : tenure->bucket(request.bucket() % group_size);
   if (bucket != nullptr) {
@@ -37,12 +38,16 @@ Task<> Node::serve_access(Bucket& bucket, Call call) {
   if (!outcome) {
     call.answer(outcome.error());
   } else if (auto* response = std::get_if<Response>(&*outcome)) {
-    if (request.has_hash() && request.has_read()) host_.pacer.note_use(total_size(response->parts));
+    if (request.has_read() && !request.background())
+      host_.pacer.note_use(total_size(response->parts));
     call.answer(std::move(*response));
   } else if (request.hops() < kMostHops) {
     reached("request forwarded");
-    request.set_bucket(raw(std::get<Bucket::Forward>(*outcome).next));
+    const auto& [next, shape] = std::get<Bucket::Forward>(*outcome);
+    request.set_bucket(next.bucket());
+    request.set_group_size(next.group_size());
     request.set_hops(request.hops() + 1);
+    *request.mutable_shape() = shape;
     tasks_.spawn(pass_on(std::move(call), bucket.state().level()));
   }
 }
@@ -51,9 +56,8 @@ Task<> Node::pass_on(Call call, std::optional<uint32_t> own_level) {
   pb::Access& request = *call.request.mutable_access();
   request.set_relay(false);
   const pb::NodeInfo* next =
-      map_.version() == 0
-          ? nullptr
-          : map_.server_of(static_cast<FileId>(request.file()), BucketId{request.bucket()});
+      map_.server_of(static_cast<FileId>(request.file()),
+                     make_site(BucketId{request.bucket()}, request.group_size()));
   auto response = co_await caller_.call(next, call.request, std::move(call.parts));
   // The image adjustment (A3) needs the level of the bucket that the client addressed.
   if (response && own_level) response->reply.mutable_accessed()->set_level(*own_level);

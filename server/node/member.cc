@@ -67,7 +67,7 @@ Response Member::seal(uint64_t epoch) {
   pb::Sealed& sealed = *response.reply.mutable_sealed();
   sealed.set_whole(shelf_.record().whole());
   sealed.set_joined_epoch(shelf_.record().joined_epoch());
-  for (uint32_t number = 0; number < shelf_.store().group_size(); ++number) {
+  for (uint32_t number = 0; number < shelf_.group_size(); ++number) {
     pb::Sealed::Column& column = *sealed.add_columns();
     if (!shelf_.columns().contains(number)) continue;
     column.set_applied(shelf_.applied(number));
@@ -78,7 +78,7 @@ Response Member::seal(uint64_t epoch) {
 }
 
 Task<Result<Response>> Member::prepare(pb::Prepare request) {
-  if (std::cmp_not_equal(request.sources_size(), shelf_.store().group_size())) {
+  if (std::cmp_not_equal(request.sources_size(), shelf_.group_size())) {
     co_return invalid("every column needs a source");
   }
   tenure_.reset();

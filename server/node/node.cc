@@ -2,6 +2,7 @@
 
 #include <spdlog/spdlog.h>
 
+#include "common/addressing/settings.h"
 #include "common/runtime/coverage.h"
 
 namespace lhrs {
@@ -30,6 +31,7 @@ void Node::load() {
     record_.set_id(options_.info.id());
     save();
   }
+  host_.node = NodeId{record_.id()};
   if (!record_.has_volume()) return;
   Store& store = store_.emplace(runtime_, disk_, tables_, record_.volume().settings());
   std::map<ShelfId, pb::MemberRecord> records;
@@ -46,8 +48,9 @@ void Node::load() {
   store.start(shelves);
 }
 
-void Node::save() {
+void Node::save(const pb::Roll* roll) {
   WriteBatch batch;
+  if (roll != nullptr) batch.put(std::string(keys::kRoll), serialize(*roll));
   batch.put(std::string(keys::kNode), serialize(record_));
   tables_.write(batch);
 }
@@ -70,6 +73,10 @@ Task<Status> Node::run() {
     }
     const Status joined = co_await join(options_.coordinators[turn % options_.coordinators.size()]);
     if (joined) continue;
+    if (joined.is(Code::kRevoked)) {
+      spdlog::info("{}", joined.error().message);
+      co_return Ok{};
+    }
     // Whatever has the coordinator's port now, a node that has joined keeps serving.
     if ((joined.is(Code::kInvalid) && joined_term_ == 0) || (joined.is(Code::kDenied) && !store_))
       co_return joined;
@@ -86,6 +93,7 @@ Task<Status> Node::join(const std::string& coordinator) {
   join.mutable_node()->set_folder_id(record_.folder_id());
   join.set_term(record_.term());
   if (record_.has_volume()) *join.mutable_volume() = record_.volume();
+  *join.mutable_roll() = parse_stored<pb::Roll>(tables_.get(keys::kRoll).value_or(Bytes()).text());
   for (const auto& [group, member] : members_) {
     const pb::MemberRecord& record = member->shelf().record();
     if (record.has_view()) *join.add_views() = record.view();
@@ -96,9 +104,11 @@ Task<Status> Node::join(const std::string& coordinator) {
   if (term < record_.term()) co_return unavailable("that coordinator is deposed");
   const bool first = joined_term_ == 0;
   record_.set_id(registered.id());
+  host_.node = NodeId{registered.id()};
   record_.set_term(term);
-  if (!record_.has_volume()) *record_.mutable_volume() = registered.volume();
-  save();
+  const bool is_new = !record_.has_volume();
+  if (is_new) *record_.mutable_volume() = registered.volume();
+  save(is_new ? &registered.roll() : nullptr);
   co_await sync();
   if (!store_) store_.emplace(runtime_, disk_, tables_, record_.volume().settings()).start({});
   joined_term_ = term;
@@ -137,6 +147,10 @@ void Node::serve_member(Call call) {
     call.answer(unavailable("the node follows another coordinator"));
     return;
   }
+  if (!is_group_size(group.size)) {
+    call.answer(invalid("no group has that size"));
+    return;
+  }
   if (request.has_seal() && (member == nullptr || request.epoch() > member->promised())) {
     const pb::Seal& seal = request.seal();
     if (member == nullptr || member->shelf().position() != seal.position() || seal.blank()) {
@@ -171,16 +185,22 @@ void Node::learn(const pb::MapUpdate& update) {
   if (!update.has_volume()) return;
   map_.apply(update);
   *record_.mutable_volume() = map_.volume();
-  save();
+  save(update.has_roll() ? &map_.roll() : nullptr);
+  tasks_.spawn(store_map(map_.version()));
   for (const pb::View& view : update.views()) {
     const auto member = members_.find(id_of(view.group()));
-    if (member != members_.end() && view.epoch() > member->second->promised() &&
+    if (member != members_.end() && view.epoch() >= member->second->promised() &&
         seat_of(view, NodeId{record_.id()}) == nullptr) {
       reached("replaced member dropped");
-      spdlog::info("{} was rebuilt elsewhere; dropping the old copy", describe(member->first));
+      spdlog::debug("{} has no seat here any more; dropping the old copy", describe(member->first));
       drop_member(id_of(view.group()));
     }
   }
+}
+
+Task<> Node::store_map(uint64_t version) {
+  co_await sync();
+  stored_version_ = std::max(stored_version_, version);
 }
 
 Result<Response> Node::poll(const pb::Poll& request) {
@@ -210,6 +230,7 @@ Result<Response> Node::poll(const pb::Poll& request) {
   Response response;
   pb::Report& report = *response.reply.mutable_report();
   report.set_map_version(map_.version());
+  report.set_stored_version(stored_version_);
   report.set_clock(polled_at_.time_since_epoch().count());
   report.set_boot(boot_);
 

@@ -19,7 +19,7 @@ class Node {
   Node(Runtime& runtime, Disk& disk, NodeOptions options);
   ~Node();
 
-  // Serves until the volume refuses this node.
+  // Serves until the volume refuses this node, or has drained it.
   Task<Status> run();
   // Leaves on disk all that the node has applied.
   Task<> sync() { return tables_.sync(); }
@@ -27,9 +27,10 @@ class Node {
 
  private:
   void load();
-  void save();
+  void save(const pb::Roll* roll = nullptr);
   Task<Status> join(const std::string& coordinator);
   void learn(const pb::MapUpdate& update);
+  Task<> store_map(uint64_t version);
 
   void handle(Call call);
   void serve_member(Call call);
@@ -55,6 +56,7 @@ class Node {
   std::map<GroupId, std::unique_ptr<Member>> members_;
   uint64_t boot_;
   uint64_t joined_term_ = 0;
+  uint64_t stored_version_ = 0;
   Time polled_at_;
   Scope tasks_;
 };

@@ -7,7 +7,8 @@
 namespace lhrs {
 namespace {
 
-Status check_stripes(const pb::Stage& request, const Parts& shares, Store& store) {
+Status check_stripes(const pb::Stage& request, const Parts& shares, const Shelf& shelf) {
+  Store& store = shelf.store();
   if (shares.empty() || std::cmp_not_equal(request.stripes_size(), shares.size()))
     return invalid("a stripe lacks its share");
   std::set<uint64_t> ranks;
@@ -17,7 +18,7 @@ Status check_stripes(const pb::Stage& request, const Parts& shares, Store& store
     if (length > store.ranks().largest_record() || share++->size() != length ||
         Rank{stripe.rank()} !=
             make_stripe_rank(class_for(length, store.page_size()), stripe.rank()) ||
-        std::cmp_not_equal(stripe.checksums_size(), store.group_size()) ||
+        std::cmp_not_equal(stripe.checksums_size(), shelf.group_size()) ||
         !ranks.insert(stripe.rank()).second) {
       return invalid("a stripe is malformed");
     }
@@ -29,7 +30,7 @@ Status check_stripes(const pb::Stage& request, const Parts& shares, Store& store
 }  // namespace
 
 Task<Result<Response>> Tenure::stage(pb::Stage request, Parts shares) {
-  CO_TRY(check_stripes(request, shares, shelf_.store()));
+  CO_TRY(check_stripes(request, shares, shelf_));
   peers_.host().pacer.note_use(total_size(shares));
   for (auto& [column, bucket] : buckets_) CO_TRY(co_await bucket.stage(request));
   auto share = shares.begin();
@@ -45,6 +46,7 @@ Task<Result<Response>> Tenure::stage(pb::Stage request, Parts shares) {
     if (!co_await shelf_.advanced().until(has_its_cells, peers_.patience())) {
       co_return unavailable("another member has not staged the stripe");
     }
+    if (shelf_.store().full()) co_return Error{Code::kNoSpace, "a node's disk is full"};
     shelf_.supply(Rank{stripe.rank()}, std::exchange(*share++, {}));
   }
   // Nothing else holds these bytes, and the Δ-records that publish them may reach a disk at once.
@@ -71,7 +73,8 @@ Task<Result<Response>> Tenure::find_void(pb::Ranks request) {
   const Time deadline = peers_.patience();
   for (const auto& [number, applied] : seen) {
     while (shelf_.column(number).stable < applied) {
-      if (peers_.runtime().now() >= deadline) co_return unavailable("the group does not sync");
+      // Not an error, which would count as this member's silence.
+      if (peers_.runtime().now() >= deadline) co_return Response{};
       co_await peers_.runtime().sleep(50ms);
     }
   }

@@ -7,7 +7,7 @@ Tenure::Tenure(Host& host, Shelf& shelf, const pb::View& view)
   for (const auto& [number, column] : shelf.columns()) {
     // Every member synced all that it had applied before the epoch began.
     shelf.trim(number, column.record.applied(), true);
-    if (leader_of(view, number, peers_.group_size())->position() == shelf.position()) {
+    if (peers_.is_self(*leader_of(view, number))) {
       buckets_.try_emplace(number, peers_, number).first->second.start(tasks_);
     }
   }

@@ -17,7 +17,7 @@ struct Answer {
 };
 
 std::vector<uint64_t> positions_of(const Shelf& shelf) {
-  std::vector<uint64_t> applied(shelf.store().group_size());
+  std::vector<uint64_t> applied(shelf.group_size());
   for (const auto& [number, column] : shelf.columns()) applied[number] = column.record.applied();
   return applied;
 }
@@ -36,7 +36,7 @@ std::vector<Held> read_own(Shelf& shelf, const Range& pieces) {
 // Asks for the seat's own shares, or has it decode those of `position`.
 Task<Result<Answer>> ask(Peers& peers, const pb::Seat& seat, uint32_t position,
                          const Pieces& pieces) {
-  if (seat.position() == peers.shelf().position()) {
+  if (peers.is_self(seat)) {
     co_return Answer{position, positions_of(peers.shelf()), read_own(peers.shelf(), pieces)};
   }
   pb::MemberRequest request;
@@ -64,7 +64,7 @@ std::vector<const pb::Seat*> sources_for(const Peers& peers, uint32_t target) {
   std::vector<const pb::Seat*> seats;
   for (const pb::Seat& seat : peers.view().seats()) {
     if (seat.role() != pb::ACTIVE || seat.position() == target) continue;
-    seats.insert(seat.position() == peers.shelf().position() ? seats.begin() : seats.end(), &seat);
+    seats.insert(peers.is_self(seat) ? seats.begin() : seats.end(), &seat);
   }
   return seats;
 }
@@ -115,11 +115,24 @@ Task<Result<std::vector<Answer>>> delegate(Peers& peers, uint32_t target, const 
   co_return answers;
 }
 
+// An heir copies from the seat's holder, and decodes only what that cannot give.
+Task<Result<std::vector<Answer>>> collect(Peers& peers, uint32_t target, const Pieces& pieces) {
+  const pb::View& view = peers.view();
+  if (view.has_heir() && peers.is_self(view.heir()) &&
+      view.seats(static_cast<int>(target)).role() == pb::ACTIVE) {
+    std::vector<Answer> copy;
+    CO_LET(copy.emplace_back(),
+           co_await ask(peers, view.seats(static_cast<int>(target)), target, pieces));
+    if (fewest_sound_shares(copy, pieces.size()) == 1) co_return copy;
+  }
+  co_return co_await (peers.shelf().is_parity() ? gather : delegate)(peers, target, pieces);
+}
+
 // Applies the logged Δ-records that the answering member had not applied yet.
 Status catch_up(const Shelf& shelf, Answer& answer, size_t index, const pb::Piece& piece) {
   Held& held = answer.held[index];
   for (const auto& [number, column] : shelf.columns()) {
-    if (!covers(answer.position, number, shelf.store().group_size())) continue;
+    if (!covers(answer.position, number, shelf.group_size())) continue;
     if (answer.applied[number] < column.record.trimmed()) return unavailable("a share is too old");
     for (const uint64_t logged : column.log.touching(Rank{piece.rank()}, answer.applied[number])) {
       reached("share caught up from the log");
@@ -134,7 +147,7 @@ Status catch_up(const Shelf& shelf, Answer& answer, size_t index, const pb::Piec
                    difference.span(), piece.offset());
       const Bytes share = Bytes::zeros(piece.length());
       copy_overlap(held.bytes->span(), 0, share.span(), 0);
-      shelf.store().code().update(answer.position, number, difference.span(), share.span());
+      shelf.code().update(answer.position, number, difference.span(), share.span());
       held.bytes = share;
     }
   }
@@ -161,9 +174,9 @@ bool agree(std::vector<const pb::Cell*>& known, uint32_t position, const Cells& 
   return true;
 }
 
-Held solve(const Store& store, uint32_t target, const std::vector<Answer>& answers, size_t index,
+Held solve(const Shelf& shelf, uint32_t target, const std::vector<Answer>& answers, size_t index,
            const pb::Piece& piece) {
-  const uint32_t group_size = store.group_size();
+  const uint32_t group_size = shelf.group_size();
   std::vector<const pb::Cell*> known(group_size);
   std::vector<Share> shares;
   for (const Answer& answer : answers) {
@@ -188,10 +201,10 @@ Held solve(const Store& store, uint32_t target, const std::vector<Answer>& answe
   } else if (shares.size() == 1 && shares.front().position == target) {
     result.bytes = shares.front().bytes.slice(0, length);
   } else if (shares.size() == group_size) {
-    result.bytes = store.code().solve(target, shares, length);
+    result.bytes = shelf.code().solve(target, shares, length);
   }
   if (result.bytes && target < group_size &&
-      !checksum_holds(store, piece, *known[target], *result.bytes)) {
+      !checksum_holds(shelf.store(), piece, *known[target], *result.bytes)) {
     spdlog::error("the record decoded at rank {:x} fails its checksum", piece.rank());
     reached("BUG: decoded wrongly");
     result.bytes.reset();
@@ -212,8 +225,7 @@ pb::Piece make_piece(Rank rank, uint32_t offset, uint32_t length) {
 Task<Result<std::vector<Held>>> decode(Peers& peers, uint32_t target, Pieces pieces) {
   Shelf& shelf = peers.shelf();
   const auto pin = shelf.pin_logs();
-  CO_LET(std::vector<Answer> answers,
-         co_await (shelf.is_parity() ? gather : delegate)(peers, target, pieces));
+  CO_LET(std::vector<Answer> answers, co_await collect(peers, target, pieces));
   const auto has_all_that_they_had = [&] {
     return std::ranges::all_of(answers, [&](const Answer& answer) {
       return std::ranges::all_of(shelf.columns(), [&](const auto& column) {
@@ -227,7 +239,7 @@ Task<Result<std::vector<Held>>> decode(Peers& peers, uint32_t target, Pieces pie
   std::vector<Held> results;
   for (size_t i = 0; i < pieces.size(); ++i) {
     for (Answer& answer : answers) CO_TRY(catch_up(shelf, answer, i, pieces[i]));
-    results.push_back(solve(shelf.store(), target, answers, i, pieces[i]));
+    results.push_back(solve(shelf, target, answers, i, pieces[i]));
   }
   co_return results;
 }

@@ -48,8 +48,7 @@ Task<> Repairer::learn() {
   for (const auto& [number, column] : shelf_.columns()) {
     pb::MemberRequest request;
     request.mutable_fetch_column()->set_column(number);
-    const auto size =
-        co_await peers_.call(*leader_of(peers_.view(), number, peers_.group_size()), request);
+    const auto size = co_await peers_.call(*leader_of(peers_.view(), number), request);
     if (size) bytes_to_learn_ = std::max(bytes_to_learn_, size->reply.column().data_bytes());
   }
   pb::Scrubbed tally;
@@ -91,8 +90,8 @@ pb::Stamps Repairer::list_stamps(const Shelf& shelf, const pb::ListStamps& reque
 }
 
 Task<Result<Rank>> Repairer::match_leader(uint32_t column, Rank from, pb::Scrubbed& tally) {
-  const pb::Seat& leader = *leader_of(peers_.view(), column, peers_.group_size());
-  if (leader.position() == shelf_.position()) co_return kLastRank;
+  const pb::Seat& leader = *leader_of(peers_.view(), column);
+  if (peers_.is_self(leader)) co_return kLastRank;
   std::vector<Rank> ranks;
   Rank end{};
   {

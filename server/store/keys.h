@@ -14,6 +14,7 @@ enum class ShelfId : uint32_t {};
 namespace keys {
 
 inline constexpr std::string_view kNode = "n";
+inline constexpr std::string_view kRoll = "o";
 inline constexpr std::string_view kMembers = "m";
 
 enum class Kind : char {

@@ -129,6 +129,7 @@ void RankStore::replace(WriteBatch& batch, Place place, pb::RankRecord& record,
     write(batch, place, record, 0, pages);
     return;
   }
+  replaced_bytes_ += pages.size();
   record.mutable_homes()->assign(pages.size() / page_size_, raw(Home::kSlot));
   for (uint32_t at = 0; at < pages.size(); at += page_size_)
     record.add_checksums(crc32c(pages.span().subspan(at, page_size_)));

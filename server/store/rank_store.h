@@ -41,6 +41,7 @@ class RankStore {
   bool frees_slots() const { return slots_.any_given_up(); }
   bool has_work() const { return !dirty_.empty() || !unsynced_.empty() || slots_.any_given_up(); }
   size_t unsynced_records() const { return unsynced_.size(); }
+  uint64_t replaced_bytes() const { return replaced_bytes_; }
   Task<> sync_slots();
   // Moves the pages of the journal to their slots, and frees slots. False if some found no room.
   Task<bool> fold();
@@ -66,6 +67,7 @@ class RankStore {
   uint64_t dirty_pages_ = 0;
   std::map<Place, uint64_t> unsynced_;  // with the number of the replacement
   uint64_t replacements_ = 0;
+  uint64_t replaced_bytes_ = 0;
 };
 
 }  // namespace lhrs

@@ -16,6 +16,15 @@ std::optional<pb::Receipt> Receipts::find(uint64_t client, uint32_t slot) const 
   return parse_stored<pb::Receipt>(stored->text());
 }
 
+bool Receipts::revoked(uint64_t client) const {
+  constexpr size_t kMostRemembered = 64;
+  if (not_revoked_.contains(client)) return false;
+  if (find(client, 0)) return true;
+  if (not_revoked_.size() == kMostRemembered) not_revoked_.clear();
+  not_revoked_.insert(client);
+  return false;
+}
+
 std::vector<pb::Receipt> Receipts::page(std::string& cursor) const {
   std::vector<pb::Receipt> receipts;
   const std::string from = prefix_ + std::exchange(cursor, {});
@@ -31,6 +40,7 @@ std::vector<pb::Receipt> Receipts::page(std::string& cursor) const {
 }
 
 void Receipts::put(WriteBatch& batch, const pb::Receipt& receipt) const {
+  if (receipt.slot() == 0) not_revoked_.erase(receipt.client());
   batch.put(key(receipt.client(), receipt.slot()), serialize(receipt));
 }
 

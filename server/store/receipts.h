@@ -1,5 +1,7 @@
 #pragma once
 
+#include <set>
+
 #include "proto/records.pb.h"
 #include "server/store/keys.h"
 #include "server/store/tables.h"
@@ -13,7 +15,7 @@ class Receipts {
       : tables_(tables), prefix_(keys::of_column(shelf, keys::Kind::kReceipt, column)) {}
 
   std::optional<pb::Receipt> find(uint64_t client, uint32_t slot) const;
-  bool revoked(uint64_t client) const { return find(client, 0).has_value(); }
+  bool revoked(uint64_t client) const;
   // One page, from the cursor on. The cursor is left empty after the last page.
   std::vector<pb::Receipt> page(std::string& cursor) const;
 
@@ -29,6 +31,8 @@ class Receipts {
 
   const Tables& tables_;
   std::string prefix_;
+  // Every request asks, so the last clients that were found in good standing are kept.
+  mutable std::set<uint64_t> not_revoked_;
 };
 
 }  // namespace lhrs

@@ -32,10 +32,14 @@ uint32_t longest(const Cells& cells) {
 }
 
 Shelf::Shelf(Store& store, ShelfId id, pb::MemberRecord record)
-    : store_(store), id_(id), record_(std::move(record)), advanced_(store.runtime()) {
+    : store_(store),
+      id_(id),
+      record_(std::move(record)),
+      code_(std::move(*make_code(store.code_name(), group_size()))),
+      advanced_(store.runtime()) {
   const Tables& tables = store.tables();
-  for (uint32_t number = 0; number < store.group_size(); ++number) {
-    if (!covers(position(), number, store.group_size())) continue;
+  for (uint32_t number = 0; number < group_size(); ++number) {
+    if (!covers(position(), number, group_size())) continue;
     const auto stored = tables.get(keys::of_column(id, Kind::kColumn, number));
     Column column{parse_stored<pb::ColumnRecord>(stored.value_or(Bytes()).text()),
                   DeltaLog(tables, id, number), Receipts(tables, id, number)};
@@ -96,8 +100,8 @@ void Shelf::change_cell(WriteBatch& batch, uint32_t number, const pb::CellChange
     const auto pages = ranks.read(place, record, begin, end - begin);
     sound = pages.has_value();
     if (pages) {
-      store_.code().update(position(), number, payload.span(),
-                           pages->span().subspan(change.offset() - begin));
+      code().update(position(), number, payload.span(),
+                    pages->span().subspan(change.offset() - begin));
       ranks.write(batch, place, record, begin, *pages);
     }
   }

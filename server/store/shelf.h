@@ -47,7 +47,9 @@ class Shelf {
   Store& store() const { return store_; }
   ShelfId id() const { return id_; }
   uint32_t position() const { return record_.position(); }
-  bool is_parity() const { return position() >= store_.group_size(); }
+  uint32_t group_size() const { return record_.group().size(); }
+  bool is_parity() const { return position() >= group_size(); }
+  const ErasureCode& code() const { return *code_; }
   const pb::MemberRecord& record() const { return record_; }
   void save(pb::MemberRecord record);
   const std::map<uint32_t, Column>& columns() const { return columns_; }
@@ -104,6 +106,7 @@ class Shelf {
   Store& store_;
   ShelfId id_;
   pb::MemberRecord record_;
+  std::unique_ptr<ErasureCode> code_;
   std::map<uint32_t, Column> columns_;
   Pins pins_;
   uint64_t damage_found_ = 0;

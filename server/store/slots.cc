@@ -50,27 +50,30 @@ void Slots::give_up(WriteBatch& batch, Place slot) {
 
 Task<> Slots::reclaim() {
   constexpr uint64_t kLongestRun = 32;
-  std::set<Place>& slots = reclaiming_ = std::exchange(given_up_, {});
-  if (!slots.empty()) co_await tables_.sync();
-  while (!slots.empty()) {
-    // From the end, so that a file can shrink.
-    Place first = slots.extract(std::prev(slots.end())).value();
+  reclaiming_ = std::exchange(given_up_, {});
+  if (reclaiming_.empty()) co_return;
+  co_await tables_.sync();
+  // From the end, so that a file can shrink.
+  for (auto next = reclaiming_.rbegin(); next != reclaiming_.rend();) {
+    Place first = *next++;
     uint64_t count = 1;
-    for (; count < kLongestRun && slots.erase({first.shelf, Rank{raw(first.rank) - 1}}) > 0;
-         ++count) {
-      first.rank = Rank{raw(first.rank) - 1};
-    }
+    for (; count < kLongestRun && next != reclaiming_.rend() &&
+           *next == Place{first.shelf, Rank{raw(first.rank) - 1}};
+         ++count)
+      first = *next++;
     if (!taken_.contains(first.shelf)) continue;
     punch(first, 0, count * capacity_of(first.rank));
-    WriteBatch batch;
-    for (uint64_t i = 0; i < count; ++i) {
-      const Place slot{first.shelf, Rank{raw(first.rank) + i}};
-      set_taken(batch, slot, false);
-      batch.erase(keys::of(slot.shelf, keys::Passing::kGivenUp, slot.rank));
-    }
-    tables_.write(batch);
     co_await runtime_.yield();
   }
+  // Otherwise a power cut could leave space in use that nothing refers to.
+  co_await sync_();
+  WriteBatch batch;
+  for (const Place slot : std::exchange(reclaiming_, {})) {
+    if (!taken_.contains(slot.shelf)) continue;
+    set_taken(batch, slot, false);
+    batch.erase(keys::of(slot.shelf, keys::Passing::kGivenUp, slot.rank));
+  }
+  tables_.write(batch);
 }
 
 void Slots::read(Place slot, uint32_t offset, ByteSpan out) const {
@@ -83,6 +86,7 @@ bool Slots::write(Place slot, uint32_t offset, ByteView bytes) {
 }
 
 void Slots::punch(Place slot, uint32_t offset, uint64_t length) {
+  sync_.note_write();
   disk_.punch_file(slot_file(slot), slot_offset(slot) + offset, length);
 }
 

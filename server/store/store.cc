@@ -23,8 +23,7 @@ Store::Store(Runtime& runtime, Disk& disk, Tables& tables, const pb::Settings& s
       disk_(disk),
       tables_(tables),
       ranks_(runtime, disk, tables, settings.page_size()),
-      code_(std::move(*make_code(settings.code(), settings.group_size()))),
-      group_size_(settings.group_size()),
+      code_name_(settings.code()),
       dirtied_(runtime),
       folded_(runtime),
       logged_(runtime) {}
@@ -63,10 +62,11 @@ Task<> Store::sync_all() {
 
 uint64_t Store::free_bytes() {
   if (runtime_.now() >= measured_until_ ||
-      written_ - written_when_measured_ > kPagesWorthTidying * ranks_.page_size()) {
+      written_ + ranks_.replaced_bytes() - written_when_measured_ >
+          kPagesWorthTidying * ranks_.page_size()) {
     space_ = disk_.space();
     measured_until_ = runtime_.now() + 100ms;
-    written_when_measured_ = written_;
+    written_when_measured_ = written_ + ranks_.replaced_bytes();
   }
   const uint64_t held_back = std::min(space_.total / 3, kGiB) + ranks_.dirty_bytes();
   return space_.free > held_back ? space_.free - held_back : 0;

@@ -15,8 +15,7 @@ class Store {
   Runtime& runtime() const { return runtime_; }
   const Tables& tables() const { return tables_; }
   RankStore& ranks() { return ranks_; }
-  const ErasureCode& code() const { return *code_; }
-  uint32_t group_size() const { return group_size_; }
+  const std::string& code_name() const { return code_name_; }
   uint32_t page_size() const { return ranks_.page_size(); }
 
   void write(const WriteBatch& batch);
@@ -48,8 +47,7 @@ class Store {
   Disk& disk_;
   Tables& tables_;
   RankStore ranks_;
-  std::unique_ptr<ErasureCode> code_;
-  uint32_t group_size_;
+  std::string code_name_;
 
   DiskSpace space_;
   Time measured_until_;

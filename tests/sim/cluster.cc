@@ -89,8 +89,29 @@ void Cluster::start_all() {
   for (uint32_t machine = 0; machine < machines(); ++machine) start(machine);
 }
 
+uint32_t Cluster::add_machine() {
+  machines_.push_back(std::make_unique<Machine>(world_));
+  start(machines() - 1);
+  return machines() - 1;
+}
+
+Status Cluster::tune(const pb::Settings& changes) {
+  pb::Request request;
+  *request.mutable_tune() = changes;
+  TRY(operator_->run(operator_->ask(request)));
+  LET(settings_, with_changes(settings_, changes));
+  return Ok{};
+}
+
+Status Cluster::drain(uint32_t machine) {
+  pb::Request request;
+  request.set_drain(machine);
+  TRY(operator_->run(operator_->ask(request)));
+  return Ok{};
+}
+
 void Cluster::start(uint32_t machine) {
-  if (running(machine)) return;
+  if (running(machine) || gone(machine)) return;
   Machine& it = *machines_[machine];
   const std::string name = machine == 0 ? coordinator_host_ : host(machine);
   it.process = std::make_unique<SimulatedProcess>(world_, name, drift(world_));
@@ -115,10 +136,11 @@ void Cluster::start(uint32_t machine) {
   options.info.set_host(name);
   it.node = std::make_unique<Node>(*it.process, it.disk, std::move(options));
   it.process->enter([&] {
-    it.tasks.spawn([](Node& node) -> Task<> {
-      std::ignore = co_await node.run();
-      reached("BUG: a node has ended");
-    }(*it.node));
+    it.tasks.spawn([](Machine& self, World& world) -> Task<> {
+      self.gone = static_cast<bool>(co_await self.node->run());
+      if (!self.gone) reached("BUG: a node has ended");
+      world.at(world.now(), [&self] { stop(self); });
+    }(it, world_));
   });
 }
 
@@ -208,9 +230,9 @@ Status Cluster::await_health(bool idle) {
 
 Status Cluster::check_parity() {
   TRY(operator_->run(operator_->connect()));
-  const uint32_t group_size = settings_.group_size();
-  LET(const auto code, make_code(settings_.code(), group_size));
   for (const auto& [group, view] : operator_->client.locator().map().views()) {
+    const uint32_t group_size = group.size;
+    LET(const auto code, make_code(settings_.code(), group_size));
     std::vector<Records> data;
     for (const pb::Seat& seat : view.seats()) {
       const auto& members = machines_.at(seat.node())->node->members();

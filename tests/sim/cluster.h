@@ -58,6 +58,12 @@ class Cluster {
   // Does nothing if it runs.
   void start(uint32_t machine);
   void start_all();
+  // With an empty disk. Returns its number.
+  uint32_t add_machine();
+  // A node that has been drained stays gone.
+  bool gone(uint32_t machine) const { return machines_.at(machine)->gone; }
+  Status tune(const pb::Settings& changes);
+  Status drain(uint32_t machine);
   void kill(uint32_t machine);
   void cut_power(uint32_t machine);
   void wipe(uint32_t machine);
@@ -81,6 +87,7 @@ class Cluster {
     std::unique_ptr<StateStore> store;
     std::unique_ptr<Coordinator> coordinator;
     std::unique_ptr<Node> node;
+    bool gone = false;
     Scope tasks;
   };
 

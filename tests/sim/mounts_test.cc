@@ -1,3 +1,4 @@
+#include "common/runtime/coverage.h"
 #include "tests/sim/scenario.h"
 
 namespace lhrs::sim {
@@ -161,6 +162,45 @@ TEST_F(Mounts, RenamingAStaleNameOverItsOwnDirectoryLeavesTheDirectory) {
   ASSERT_FALSE(renamed);
   EXPECT_EQ(errno_of(renamed.error()), ENOENT);
   EXPECT_EQ(must(second_.run(second_.vfs.lookup(kRootInode, "outer"))).id, outer);
+}
+
+TEST_F(Mounts, ARefusalHoldsForOneMomentWhileAnotherMountRenames) {
+  const InodeId left = make(first_, kRootInode, "left", S_IFDIR);
+  make(first_, left, "x", S_IFIFO);
+  make(first_, kRootInode, "x", S_IFDIR);
+  // An exchange keeps both names taken by different types, so neither replaces the other.
+  for (int round = 0; round < 200; ++round) {
+    first_.spawn([](User& user, Duration delay, InodeId other) -> Task<> {
+      co_await user.process.sleep(delay);
+      EXPECT_TRUE(co_await user.vfs.rename(kRootInode, "x", other, "x", RenameMode::kExchange));
+    }(first_, world_.up_to(2ms), left));
+    idle(world_.up_to(12ms));
+    const Status renamed =
+        second_.run(second_.vfs.rename(kRootInode, "x", left, "x", RenameMode::kReplace));
+    ASSERT_FALSE(renamed);
+    ASSERT_TRUE(is_errno(renamed.error(), EISDIR) || is_errno(renamed.error(), ENOTDIR))
+        << renamed.error().posix;
+    idle(100ms);
+  }
+}
+
+TEST_F(Mounts, AFileFetchedAtOpenIsFetchedAgainAfterAnotherMountsSyncs) {
+  const InodeId file = store(first_, kRootInode, "f", "a");
+  auto writer = open(first_, file);
+  const auto overwrite = [&](const char* text) {
+    for (const uint64_t before = path_counts()["synced without writing the inode"];
+         path_counts()["synced without writing the inode"] == before;) {
+      must(first_.run(write_and_sync(*writer, 0, text)));
+    }
+  };
+  overwrite("b");
+  must(second_.run(second_.vfs.attributes(file)));
+  const auto reader = must(second_.run(second_.vfs.open(file, O_RDONLY, 1)));
+  overwrite("c");
+  first_.spawn(first_.vfs.release(*writer));
+  idle(100ms);
+  open(second_, file);
+  EXPECT_EQ(must(read(second_, *reader)), "c");
 }
 
 TEST_F(Mounts, ALockRangeCanBeSplit) {

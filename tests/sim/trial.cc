@@ -16,11 +16,15 @@ using Room = SimulatedDisk::Room;
 class Nemesis {
  public:
   Nemesis(Cluster& cluster, Workload& workload)
-      : world_(cluster.world()), cluster_(cluster), workload_(workload) {}
+      : world_(cluster.world()),
+        cluster_(cluster),
+        workload_(workload),
+        reshapes_(world_.one_in(2)) {}
 
   Status run_episode() {
     workload_.start_all();
     idle(world_.up_to(1s));
+    TRY(reshape());
     const uint64_t kind = world_.below(8);
     if (kind < 4) {
       storm();
@@ -64,8 +68,39 @@ class Nemesis {
   }
   std::vector<uint32_t> victims() {
     std::set<uint32_t> chosen;
-    for (uint32_t i = 0; i < cluster_.settings().parity(); ++i) chosen.insert(any_node());
+    for (uint32_t i = 0; i < tolerated_; ++i) chosen.insert(any_node());
     return {chosen.begin(), chosen.end()};
+  }
+
+  // The faults that follow meet these changes under way.
+  Status reshape() {
+    for (uint64_t changes = reshapes_ ? 1 + world_.below(3) : 0; changes > 0; --changes) {
+      const Status asked = ask_for_a_change();
+      if (!asked.is(Code::kInvalid) && !asked.is(Code::kNoSpace)) TRY(asked);
+      idle(world_.up_to(world_.one_in(2) ? 30ms : 1500ms));
+    }
+    LET(const pb::VolumeStatus status, cluster_.status());
+    tolerated_ = std::min(status.tolerates(), status.settings().parity());
+    return Ok{};
+  }
+
+  Status ask_for_a_change() {
+    const uint64_t kind = world_.below(7);
+    note("change", kind);
+    if (kind < 3 && cluster_.machines() < 12) cluster_.add_machine();
+    if (kind == 0) return Ok{};
+    // For the new node to join.
+    idle(50ms);
+    if (kind == 1 || kind == 3) return cluster_.drain(any_node());
+    pb::Settings changes;
+    if (kind == 2 || kind == 4) changes.set_group_size(1 << world_.below(3));
+    if (kind == 5 || world_.one_in(4)) {
+      changes.set_parity(1 + world_.below(3));
+      changes.set_max_parity(changes.parity() + world_.below(2));
+    }
+    if (kind == 6) changes.set_bucket_size(uint64_t{kBlockSize} << (1 + world_.below(7)));
+    if (world_.one_in(4)) changes.set_background_rate(16 * kKiB);
+    return cluster_.tune(changes);
   }
 
   void isolate(uint32_t machine) {
@@ -169,6 +204,8 @@ class Nemesis {
   Cluster& cluster_;
   Workload& workload_;
   Time quiet_at_;
+  bool reshapes_;
+  uint32_t tolerated_ = 0;
 };
 
 Status check_no_bug_reached() {

@@ -83,7 +83,16 @@ TEST(Simulator, EverySeedRecovers) {
                            "transaction aborted",
                            "unreachable member left out",
                            "view change failed",
-                           "write refused for lack of space"}) {
+                           "write refused for lack of space",
+                           "merge",
+                           "bucket regrouped",
+                           "seat moved",
+                           "move called off",
+                           "node drained",
+                           "parity bucket dropped",
+                           "group dissolved",
+                           "step adopted from its bucket",
+                           "image of a closed bucket corrected"}) {
     EXPECT_TRUE(path_counts().contains(path)) << "no seed reaches: " << path;
   }
 }

@@ -38,7 +38,7 @@ TEST_F(BadInput, UpRefusesBeforeItStartsAnything) {
 TEST_F(BadInput, AFailedUpLeavesNothingRunning) {
   up();
   must("lhrsfs down $DIR");
-  expect_refusal("lhrsfs up $A --dir $DIR --group-size 2", 1, "cannot change");
+  expect_refusal("lhrsfs up $A --dir $DIR --block-size 64K", 1, "cannot change");
   for (const char* name : {"coordinator", "node-1", "node-6"})
     EXPECT_FALSE(lock_holder(root() / "dir" / name / "lock"));
   expect_refusal("lhrsfs status $DIR", 1, "no coordinator answers");
@@ -47,7 +47,9 @@ TEST_F(BadInput, AFailedUpLeavesNothingRunning) {
 TEST_F(BadInput, EveryCommandHasHelpWithAnExample) {
   for (const std::string command :
        {"lhrsfs up", "lhrsfs down", "lhrsfs mount", "lhrsfs status", "lhrsfs wait", "lhrsfs locate",
-        "lhrsfs scrub", "lhrsfs fsck", "lhrsfs tune", "lhrsd node", "lhrsd coordinator"}) {
+        "lhrsfs scrub", "lhrsfs fsck", "lhrsfs tune", "lhrsfs drain", "lhrsfs record",
+        "lhrsfs record put", "lhrsfs record get", "lhrsfs record delete", "lhrsfs record scan",
+        "lhrsd node", "lhrsd coordinator"}) {
     EXPECT_THAT(must(command + " --help"), testing::HasSubstr("Example:\n  " + command));
   }
 }

@@ -12,7 +12,6 @@ namespace lhrs::system {
 namespace {
 
 constexpr size_t kPage = 4 * kKiB;
-constexpr size_t kMostPages = 256 * kMiB / kPage;
 
 std::string content_of(uint64_t page, uint64_t version) {
   std::string bytes;
@@ -24,16 +23,17 @@ std::string content_of(uint64_t page, uint64_t version) {
 
 }  // namespace
 
-Writer::Writer(const Path& file)
+Writer::Writer(const Path& file, uint64_t largest)
     : file_(std::move(*open_path(file, O_RDWR | O_CREAT))),
+      largest_(largest),
       thread_([this](const std::stop_token& stop) { work(stop); }) {}
 
 void Writer::work(const std::stop_token& stop) {
   std::mt19937_64 chance(1);
   for (uint64_t version = 1; !stop.stop_requested(); ++version) {
-    const bool grow = pages_.empty() || (version % 4 == 0 && pages_.size() < kMostPages);
+    const bool grow = pages_.empty() || (version % 4 == 0 && pages_.size() < largest_ / kPage);
     const uint64_t first = grow ? pages_.size() : chance() % pages_.size();
-    const uint64_t end = first + 1 + chance() % (grow ? 24 : 8);
+    const uint64_t end = std::min(first + 1 + chance() % (grow ? 24 : 8), largest_ / kPage);
     pages_.resize(std::max<size_t>(pages_.size(), end));
     std::string bytes;
     for (uint64_t page = first; page < end; ++page)

@@ -4,6 +4,7 @@
 #include <thread>
 #include <vector>
 
+#include "common/base/bytes.h"
 #include "common/base/units.h"
 #include "common/runtime/real/posix.h"
 
@@ -12,7 +13,7 @@ namespace lhrs::system {
 // Overwrites, extends and syncs one file without pause, and knows what each page must hold.
 class Writer {
  public:
-  explicit Writer(const Path& file);
+  explicit Writer(const Path& file, uint64_t largest = 256 * kMiB);
 
   // Returns once it has synced so many more times, or has failed.
   void await_syncs(uint64_t count) const;
@@ -30,6 +31,7 @@ class Writer {
   void work(const std::stop_token& stop);
 
   Descriptor file_;
+  uint64_t largest_;
   std::vector<Page> pages_;
   std::atomic<uint64_t> syncs_ = 0;
   std::atomic<bool> ended_ = false;

@@ -115,6 +115,7 @@ TEST(Availability, RisesAsInThePaper) {
 
 TEST(ClusterMap, EachMissingDataBucketGetsItsOwnStandIn) {
   pb::View view;
+  view.mutable_group()->set_size(4);
   for (const pb::Role role :
        {pb::ABSENT, pb::ACTIVE, pb::LEARNER, pb::ACTIVE, pb::LEARNER, pb::ACTIVE, pb::ACTIVE}) {
     pb::Seat& seat = *view.add_seats();
@@ -124,7 +125,7 @@ TEST(ClusterMap, EachMissingDataBucketGetsItsOwnStandIn) {
   std::vector<uint32_t> leaders;
   leaders.reserve(4);
   for (uint32_t column = 0; column < 4; ++column)
-    leaders.push_back(leader_of(view, column, 4)->position());
+    leaders.push_back(leader_of(view, column)->position());
   EXPECT_EQ(leaders, (std::vector<uint32_t>{5, 1, 6, 3}));
 }
 
@@ -132,7 +133,7 @@ TEST(Settings, AHigherParityRaisesTheMaximumAndWhatIsFixedStays) {
   pb::Settings changes;
   changes.set_parity(5);
   EXPECT_EQ(retuned(default_settings(), changes)->max_parity(), 5);
-  changes.set_group_size(8);
+  changes.set_block_size(64 * 1024);
   EXPECT_FALSE(retuned(default_settings(), changes));
 }
 

@@ -162,7 +162,7 @@ std::vector<std::string> SimulatedDisk::list_files() {
 
 DiskSpace SimulatedDisk::space() {
   const uint64_t free = room == Room::kOnlyReserve ? kMiB : 0;
-  return {kGiB, room == Room::kPlenty ? kGiB : free, 0};
+  return {capacity, room == Room::kPlenty ? capacity : free, 0};
 }
 
 }  // namespace lhrs

@@ -24,6 +24,7 @@ class SimulatedDisk final : public Disk {
   // What other programs leave free, with and without the node's reserve.
   enum class Room : uint8_t { kPlenty, kOnlyReserve, kNone };
   Room room = Room::kPlenty;
+  uint64_t capacity = kGiB;
 
   std::optional<std::string> get(std::string_view key) override;
   void scan(std::string_view from, std::string_view to, const Visitor& visit) override;

@@ -87,7 +87,9 @@ class SimulatedConnection final : public Connection {
   ~SimulatedConnection() override { end_->close(); }
   void start(Receiver& receiver) override { end_->receiver = &receiver; }
   void send(Parts frame) override {
-    if (!end_->closed) end_->peer->push(std::move(frame));
+    if (end_->closed) return;
+    if (end_->world.on_frame) end_->world.on_frame(end_->host, end_->peer_host, frame);
+    end_->peer->push(std::move(frame));
   }
   void limit_frames(size_t bytes) override { end_->limit = bytes; }
   uint64_t received() const override { return end_->received; }

@@ -39,6 +39,9 @@ class World {
   uint64_t slow_frames = 0;
   uint64_t resets = 0;
 
+  // Told of every frame that is sent.
+  std::function<void(const std::string& from, const std::string& to, const Parts& frame)> on_frame;
+
   struct Port {
     SimulatedProcess* process;
     Network::Acceptor accept;

@@ -12,21 +12,18 @@ constexpr size_t kChangesPerBatch = 16;
 // After so many rounds of changed records, writers are held until the rest is sent.
 constexpr int kMostRoundsBesideWriters = 4;
 
-std::pair<uint64_t, uint64_t> order_of(const pb::Stamp& fence) {
-  return {fence.epoch(), fence.number()};
-}
-
 }  // namespace
 
-// One attempt at a split. It copies the records that move while writers go on, then copies what
-// they changed, and holds them only for the last of it. Until the source raises its level, nobody
-// reads the target, so a failed attempt is simply begun again.
+// One attempt to hand records to another bucket: half of them in a split, and otherwise all. It
+// copies them while writers go on, then copies what those changed, and holds them only for the last
+// of it. Until the giver switches, nobody reads the copies, so a failed attempt is begun again.
 class Bucket::Export {
  public:
-  Export(Bucket& source, uint32_t level)
+  Export(Bucket& source, const pb::Reshape& request)
       : source_(source),
-        level_(level),
-        target_{raw(source.id_) + (source.peers_.group_size() << (level - 1))} {
+        request_(request),
+        target_{request.next().receiver().bucket()},
+        splits_(target_ > source.id_) {
     source.on_change_ = [this](const std::string& name) {
       if (name < cursor_ || scanned_) changed_.insert(name);
     };
@@ -41,8 +38,8 @@ class Bucket::Export {
     const Host& host = source_.peers_.host();
     while (!scanned_) {
       // Writers must not keep a bucket from splitting for ever.
-      const bool yields = std::cmp_less(source_.column().record.data_bytes() / 2,
-                                        host.map.settings().bucket_size());
+      const bool yields = !splits_ || std::cmp_less(source_.column().record.data_bytes() / 2,
+                                                    host.map.settings().bucket_size());
       CO_TRY(co_await source_.peers_.host().pacer.run(copy_beside_writers(), yields));
     }
     for (int round = 0; round < kMostRoundsBesideWriters; ++round) {
@@ -81,18 +78,20 @@ class Bucket::Export {
       if (!batch_.sync()) CO_TRY(co_await send());
     }
     CO_TRY(co_await send());
-    Editor editor(source_.peers_, source_.column_);
-    pb::BucketState& state = *editor.delta.message.mutable_state();
-    state = source_.state();
-    state.set_level(level_);
+    pb::BucketState state = source_.state();
+    *state.mutable_shape() = request_.next();
+    state.set_level(state.level() + (splits_ ? 1 : 0));
+    state.set_open(splits_);
+    state.set_importing(false);
     state.set_leftovers(true);
-    source_.switched_at_ = source_.submit(editor);
-    source_.removed_.notify();
+    source_.switched_at_ = source_.submit(std::move(state));
     co_return Ok{};
   }
 
   bool moves(const pb::Cell& cell) const {
-    return hash_at_level(cell.key().hash(), level_, source_.peers_.group_size()) == target_;
+    const uint64_t hash = cell.key().hash();
+    return source_.owns(hash) &&
+           (!splits_ || hash_at_level(hash, source_.state().level() + 1) == target_);
   }
   bool has_room(size_t records) const {
     return records < kRecordsPerBatch &&
@@ -132,7 +131,7 @@ class Bucket::Export {
       pb::Change& change = *batch_.add_changes();
       change.set_kind(pb::Change::ERASE);
       change.mutable_key()->set_name(name);
-      change.mutable_key()->set_hash(raw(target_));
+
       parts_.emplace_back();
     }
     return records;
@@ -152,26 +151,31 @@ class Bucket::Export {
   }
 
   Task<Status> send() {
+    if (source_.state().fence() > request_.ticket())
+      co_return unavailable("the step was called off");
     const Peers& peers = source_.peers_;
     pb::Request request;
     pb::Access& access = *request.mutable_access();
     access.set_file(peers.view().group().file());
     access.set_bucket(raw(target_));
+    access.set_group_size(request_.next().receiver().group_size());
     pb::Import& import = *access.mutable_import() = std::exchange(batch_, {});
     import.mutable_fence()->set_epoch(peers.view().epoch());
     import.mutable_fence()->set_number(++source_.exports_);
-    import.set_level(level_);
+    import.set_ticket(request_.ticket());
     import.set_lost(source_.state().lost());
     bytes_ = 0;
     const Host& host = peers.host();
-    const pb::NodeInfo* node = host.map.server_of(static_cast<FileId>(access.file()), target_);
+    const pb::NodeInfo* node =
+        host.map.server_of(&request_.receivers(), request_.next().receiver());
     CO_TRY(co_await host.caller.call(node, std::move(request), std::exchange(parts_, {})));
     co_return Ok{};
   }
 
   Bucket& source_;
-  uint32_t level_;
+  const pb::Reshape& request_;
   BucketId target_;
+  bool splits_;
   std::string cursor_;  // names below it have been copied
   bool scanned_ = false;
   std::set<std::string> changed_;
@@ -181,51 +185,13 @@ class Bucket::Export {
   uint64_t bytes_ = 0;
 };
 
-Task<Result<Response>> Bucket::split(const pb::Split& request) {
-  CO_TRY(co_await replicator_.writable());
-  if (state().level() + 1 == request.level() && !request.only_ask()) {
-    if (on_change_) co_return unavailable("the bucket is splitting already");
-    CO_TRY(co_await Export(*this, request.level()).run());
-    reached("split");
+Task<Status> Bucket::give(const pb::Reshape& request) {
+  if (on_change_) co_return unavailable("the bucket is still at an earlier attempt");
+  if (!state().open() || !is_here(request.next().giver()) ||
+      !is_group_size(request.next().receiver().group_size())) {
+    co_return invalid("the bucket is not the giver of this step");
   }
-  Response response;
-  response.reply.mutable_accessed()->set_more(state().level() < request.level());
-  CO_TRY(co_await replicator_.stable(switched_at_));
-  co_return response;
-}
-
-Task<Result<Response>> Bucket::import(const pb::Import& request, const Parts& parts,
-                                      Lock::Guard guard) {
-  const auto [epoch, number] = order_of(state().import_fence());
-  // A gap means that a power cut took a batch; an older fence, that the sender was deposed.
-  if (request.restart() ? order_of(request.fence()) <= std::pair(epoch, number)
-                        : order_of(request.fence()) != std::pair(epoch, number + 1)) {
-    co_return unavailable("the split must start again");
-  }
-  if (!request.changes().empty() && replicator_.full()) {
-    co_return Error{Code::kNoSpace, "a node's disk is full"};
-  }
-  if (request.restart()) {
-    Editor fence(peers_, column_);
-    pb::BucketState& next = *fence.delta.message.mutable_state();
-    *next.mutable_import_fence() = request.fence();
-    next.set_level(request.level());
-    submit(fence);
-    for (std::string cursor; column().record.records() > 0;) {
-      reached("split started again");
-      CO_TRY(co_await replicator_.writable());
-      CO_TRY(co_await erase_slice(cursor, [](const pb::Cell& /*cell*/) { return true; }));
-    }
-    co_return co_await settle(std::move(guard), false);
-  }
-  Editor editor(peers_, column_);
-  CO_TRY(co_await edit(editor, request.changes(), parts));
-  *editor.delta.message.mutable_receipts() = request.receipts();
-  pb::BucketState& next = *editor.delta.message.mutable_state() = state();
-  *next.mutable_import_fence() = request.fence();
-  next.set_lost(request.lost());
-  submit(editor);
-  co_return co_await settle(std::move(guard), request.sync());
+  co_return co_await Export(*this, request).run();
 }
 
 }  // namespace lhrs

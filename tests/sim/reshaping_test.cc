@@ -1,0 +1,205 @@
+#include <gmock/gmock.h>
+
+#include "common/client/record_store.h"
+#include "common/runtime/coverage.h"
+#include "tests/sim/scenario.h"
+
+namespace lhrs::sim {
+namespace {
+
+class Reshaping : public Scenario {
+ protected:
+  void fill(size_t blocks) {
+    content_ = noise(blocks * kBlockSize);
+    file_ = store(first_, kRootInode, "f", content_);
+    settle(2);
+  }
+
+  Status tune(void (pb::Settings::*set)(uint32_t), uint32_t value) {
+    pb::Settings changes;
+    (changes.*set)(value);
+    return cluster_.tune(changes);
+  }
+
+  void set_bucket_size(uint64_t blocks) {
+    pb::Settings changes;
+    changes.set_bucket_size(blocks * kBlockSize);
+    must(cluster_.tune(changes));
+  }
+
+  void add_nodes(int count) {
+    while (count-- > 0) cluster_.add_machine();
+    idle(300ms);
+  }
+
+  // Waits for all work, during which the volume must always tolerate so many failures.
+  pb::VolumeStatus settle(uint32_t tolerates) {
+    for (Time busy_at = world_.now(), start = busy_at; world_.now() < start + 10min; idle(2ms)) {
+      const pb::VolumeStatus status = must(cluster_.status());
+      if (status.tolerates() < tolerates) throw std::runtime_error("less protected than before");
+      if (!status.work().empty()) busy_at = world_.now();
+      if (world_.now() > busy_at + 1500ms) return status;
+    }
+    throw std::runtime_error("the work never ends");
+  }
+
+  void expect_whole() { EXPECT_EQ(must(read(second_, *open(second_, file_))), content_); }
+
+  std::string content_;
+  InodeId file_{};
+};
+
+TEST_F(Reshaping, NoChangeLowersWhatTheVolumeTolerates) {
+  fill(300);
+  add_nodes(6);
+  must(tune(&pb::Settings::set_parity, 3));
+  EXPECT_EQ(settle(2).tolerates(), 3);
+  must(tune(&pb::Settings::set_group_size, 8));
+  EXPECT_EQ(settle(3).files(1).group_size(), 8);
+  must(cluster_.drain(2));
+  EXPECT_EQ(settle(3).nodes_size(), 11);
+  must(tune(&pb::Settings::set_group_size, 1));
+  EXPECT_EQ(settle(3).files(0).group_size(), 1);
+  must(cluster_.check_parity());
+  for (const uint32_t node : {1, 5, 9}) cluster_.kill(node);
+  expect_whole();
+}
+
+TEST_F(Reshaping, ParityIsAddedAndDroppedWithoutTouchingTheRest) {
+  fill(40);
+  add_nodes(1);
+  const uint64_t held = settle(2).files(0).parity_bytes() + settle(2).files(1).parity_bytes();
+  must(tune(&pb::Settings::set_parity, 3));
+  EXPECT_NEAR(settle(2).files(0).parity_bytes(), held * 1.5, held * 0.1);
+  const uint64_t fetched = path_counts()["record fetched"];
+  must(tune(&pb::Settings::set_parity, 2));
+  EXPECT_EQ(settle(2).tolerates(), 2);
+  EXPECT_LE(path_counts()["record fetched"] - fetched, 16) << "one seat may move, for an even load";
+  must(cluster_.check_parity());
+}
+
+TEST_F(Reshaping, AThirteenthNodeGetsItsShareAndNoMoreMoves) {
+  add_nodes(6);
+  set_bucket_size(8);
+  fill(1400);
+  const pb::VolumeStatus before = settle(2);
+  ASSERT_GE(before.files(0).data_buckets(), 200);
+  add_nodes(1);
+  const pb::VolumeStatus after = settle(2);
+  double seats = 0;
+  double parity = 0;
+  double bytes = 0;
+  for (const pb::NodeStatus& node : after.nodes()) {
+    seats += (node.data_buckets() + node.parity_buckets()) / 13.0;
+    parity += node.parity_buckets() / 13.0;
+    bytes += node.used_bytes() / 13.0;
+  }
+  EXPECT_LE(after.moved_buckets() - before.moved_buckets(), seats + 1);
+  for (const pb::NodeStatus& node : after.nodes()) {
+    EXPECT_NEAR(node.data_buckets() + node.parity_buckets(), seats, 1);
+    EXPECT_NEAR(node.parity_buckets(), parity, 2);
+    EXPECT_LE(node.used_bytes(), 1.25 * bytes);
+  }
+  expect_whole();
+}
+
+TEST_F(Reshaping, ALargerDiskGetsMoreSeats) {
+  set_bucket_size(8);
+  add_nodes(6);
+  fill(600);
+  cluster_.disk(cluster_.add_machine()).capacity = 2 * kGiB;
+  const pb::VolumeStatus status = settle(2);
+  const auto seats = [&](int node) {
+    return status.nodes(node).data_buckets() + status.nodes(node).parity_buckets();
+  };
+  EXPECT_NEAR(seats(12), 2 * seats(0), 3);
+}
+
+TEST_F(Reshaping, AFileShrinksOnceKeepsItsParityAndCorrectsLargeImages) {
+  must(tune(&pb::Settings::set_parity, 1));
+  set_bucket_size(8);
+  content_ = noise(size_t{300} * kBlockSize);
+  file_ = store(first_, kRootInode, "f", content_);
+  const uint32_t grown = settle(1).files(0).data_buckets();
+  content_.resize(size_t{8} * kBlockSize);
+  const uint64_t splits = path_counts()["split"];
+  must(first_.run(first_.vfs.set_attributes(file_, {.size = content_.size()})));
+  idle(5s);
+  EXPECT_EQ(settle(2).files(0).data_buckets(), 4);
+  EXPECT_EQ(path_counts()["split"], splits);
+  second_.client.set_image(FileId::kBlocks, grown);
+  expect_whole();
+  EXPECT_EQ(second_.client.image(FileId::kBlocks).buckets(), 4);
+}
+
+TEST_F(Reshaping, WhatTheNodesCannotMeetIsRefusedAndChangesNothing) {
+  fill(20);
+  const auto refusal = [](const Status& status) { return status ? "" : status.error().message; };
+  EXPECT_THAT(refusal(tune(&pb::Settings::set_parity, 3)), testing::HasSubstr("add 1 node"));
+  EXPECT_THAT(refusal(tune(&pb::Settings::set_group_size, 8)), testing::HasSubstr("add 4 nodes"));
+  EXPECT_THAT(refusal(cluster_.drain(1)), testing::HasSubstr("add 1 node"));
+  EXPECT_THAT(refusal(cluster_.drain(9)), testing::HasSubstr("no node 9"));
+  for (uint32_t node = 1; node <= 6; ++node)
+    cluster_.disk(node).room = SimulatedDisk::Room::kOnlyReserve;
+  idle(1s);
+  EXPECT_THAT(refusal(tune(&pb::Settings::set_group_size, 2)), testing::HasSubstr("0 B free"));
+  EXPECT_EQ(settle(2).settings().SerializeAsString(), settings().SerializeAsString());
+}
+
+TEST_F(Reshaping, ADeadNodeIsDrainedAndCannotReturn) {
+  fill(20);
+  cluster_.kill(3);
+  add_nodes(1);
+  must(cluster_.drain(3));
+  EXPECT_EQ(settle(1).tolerates(), 2);
+  cluster_.start(3);
+  idle(2s);
+  EXPECT_TRUE(cluster_.gone(3));
+  expect_whole();
+}
+
+TEST_F(Reshaping, ATargetPicksTheLevelAndSaysWhatKeepsItOutOfReach) {
+  fill(20);
+  const double years = settle(2).mttf_years();
+  pb::Settings changes;
+  changes.set_parity(1);
+  changes.set_target_mttf_years(years / 2);
+  must(cluster_.tune(changes));
+  EXPECT_THAT(settle(2).blocked(), testing::IsEmpty());
+  changes.set_target_mttf_years(years * 2);
+  must(cluster_.tune(changes));
+  EXPECT_THAT(settle(2).blocked(), testing::Contains(testing::HasSubstr("too few nodes keep")));
+  add_nodes(1);
+  EXPECT_GT(settle(2).mttf_years(), years * 2);
+  changes.set_target_mttf_years(1e90);
+  must(cluster_.tune(changes));
+  EXPECT_THAT(settle(3).blocked(), testing::Contains(testing::HasSubstr("--max-parity 3 keeps")));
+}
+
+TEST_F(Reshaping, AFilteredScanIsCompleteDuringSplitsAndMergesWithTwoNodesDown) {
+  RecordStore records(first_.client);
+  std::multiset<std::string> wanted;
+  for (int i = 0; i < 300; ++i) {
+    const std::string key = (i % 2 == 0 ? "a" : "b") + std::to_string(i);
+    must(first_.run(records.put(key, noise(90) + (i % 3 == 0 ? "needle" : ""))));
+    if (i % 6 == 0) wanted.insert(key);
+  }
+  EXPECT_TRUE(must(first_.run(records.erase("a2"))));
+  EXPECT_FALSE(must(first_.run(records.erase("a2"))));
+  RecordStore other(second_.client);
+  for (int round = 0; round < 4; ++round) {
+    set_bucket_size(round % 2 == 0 ? 4 : 1000);
+    for (int scans = 0; scans < 60; ++scans, idle(20ms)) {
+      std::multiset<std::string> seen;
+      must(second_.run(other.scan({"a", "needle"}, [&](auto key, auto) { seen.emplace(key); })));
+      ASSERT_EQ(seen, wanted);
+    }
+    if (round == 2) {
+      cluster_.kill(1);
+      cluster_.kill(4);
+    }
+  }
+}
+
+}  // namespace
+}  // namespace lhrs::sim

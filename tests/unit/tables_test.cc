@@ -1,0 +1,108 @@
+#include "server/store/tables.h"
+
+#include <gtest/gtest.h>
+
+#include "common/runtime/simulated/simulated_disk.h"
+
+namespace lhrs {
+namespace {
+
+class NodeTables : public testing::Test {
+ protected:
+  using Entries = std::map<std::string, std::string>;
+
+  void run(Task<> task) {
+    Scope scope;
+    process_->enter([&] { scope.spawn(std::move(task)); });
+    world_.run_until([&] { return scope.empty(); }, 1min);
+  }
+
+  void crash() {
+    background_.cancel();
+    tables_.reset();
+    process_ = std::make_unique<SimulatedProcess>(world_, "node");
+    disk_.attach(*process_);
+  }
+
+  void reopen() {
+    crash();
+    tables_ = std::make_unique<Tables>(*process_, disk_);
+    run(tables_->open());
+  }
+
+  Entries entries() const {
+    Entries all;
+    for (const char* prefix : {"j", "s"}) {
+      tables_->scan_prefix(prefix,
+                           [&](auto key, auto value) { return all.emplace(key, value).second; });
+    }
+    return all;
+  }
+
+  void change_at_random(Entries& model) {
+    WriteBatch batch;
+    for (uint64_t count = 1 + world_.below(3); count > 0; --count) {
+      const std::string key = (world_.one_in(3) ? "j" : "s") + std::to_string(world_.below(40));
+      if (world_.one_in(20)) {
+        batch.erase_prefix(key);
+        erase_prefix(model, key);
+      } else if (world_.one_in(4)) {
+        batch.erase(key);
+        model.erase(key);
+      } else {
+        batch.put(key, Bytes::copy_of(model[key] = std::to_string(world_.random())));
+      }
+    }
+    tables_->write(batch);
+  }
+
+  World world_{1};
+  SimulatedDisk disk_{world_};
+  std::unique_ptr<SimulatedProcess> process_;
+  std::unique_ptr<Tables> tables_;
+  Scope background_;
+};
+
+TEST_F(NodeTables, APowerCutKeepsAPrefixOfTheBatchesAndAllThatWasSynced) {
+  reopen();
+  std::vector<Entries> since_sync{{}};
+  for (int step = 0; step < 20000; ++step) {
+    const uint64_t kind = world_.below(40);
+    if (kind == 0) {
+      crash();
+      disk_.cut_power();
+      reopen();
+      ASSERT_NE(std::ranges::find(since_sync, entries()), since_sync.end()) << step;
+      since_sync = {entries()};
+    } else if (kind == 1) {
+      reopen();
+    } else if (kind == 2) {
+      run(tables_->sync());
+      since_sync = {since_sync.back()};
+    } else if (kind < 6) {
+      process_->enter(
+          [&] { background_.spawn(kind == 3 ? tables_->tidy() : tables_->checkpoint()); });
+    } else {
+      change_at_random(since_sync.emplace_back(Entries(since_sync.back())));
+      world_.run_until([] { return false; }, 500us);
+    }
+    ASSERT_EQ(entries(), since_sync.back()) << step;
+  }
+}
+
+TEST_F(NodeTables, RotInASyncedRecordIsNotTakenForTheEndOfTheLog) {
+  reopen();
+  Entries model;
+  for (int batch = 0; batch < 20; ++batch) {
+    change_at_random(model);
+    run(tables_->sync());
+  }
+  const Bytes log = disk_.read_log(1);
+  const size_t at = log.text().find(model.begin()->second);
+  ASSERT_LT(at, log.size() - 100);
+  disk_.write_log(1, at, view_of("x"));
+  EXPECT_THROW(reopen(), DiskFailure);
+}
+
+}  // namespace
+}  // namespace lhrs
