@@ -22,3 +22,11 @@ target_compile_definitions(unit_tests PRIVATE LHRS_VECTORS="${CMAKE_CURRENT_SOUR
 lhrs_library(lhrs_harness system lhrs_cli)
 lhrs_tests(system lhrs_harness)
 add_dependencies(system_tests lhrsfs lhrsd)
+
+# Benchmarks are built with the tests, and never run by them.
+find_package(benchmark REQUIRED)
+add_executable(paper_bench bench/paper.cc bench/paper_rig.cc)
+target_link_libraries(paper_bench PRIVATE lhrs_harness lhrs_simulator benchmark::benchmark)
+add_dependencies(paper_bench lhrsd)
+add_executable(scaling_bench bench/scaling.cc)
+target_link_libraries(scaling_bench PRIVATE lhrs_simulator)

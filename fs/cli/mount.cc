@@ -31,6 +31,7 @@ Status serve(const Volume& volume, const Path& point, const MountOptions& option
   }
   link->client.set_io_timeout(options.io_timeout);
   vfs.start();
+  link->runtime.poll_before_sleeping(100us);
   const Status served = link->runtime.run(
       serve_mount(link->runtime, vfs, point, volume.source(), options, std::move(on_ready)));
   link->client.set_io_timeout(kBriefly);

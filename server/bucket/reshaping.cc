@@ -1,6 +1,8 @@
 // A bucket's part in the steps of its file: splits, merges, and changes of the group size. A step
 // has taken place once its giver has switched. The receiver hears of that from whoever comes first.
 
+#include <spdlog/spdlog.h>
+
 #include "common/runtime/coverage.h"
 #include "server/bucket/bucket.h"
 
@@ -49,7 +51,10 @@ Task<Status> Bucket::take_over(const pb::FileState& shape) {
   if (!is_news()) co_return Ok{};
   pb::BucketState next = state();
   // The copies can only be missing if the bucket was given up since.
-  if (!next.importing() || next.import_ticket() != shape.ticket()) next.set_lost(true);
+  if (!next.importing() || next.import_ticket() != shape.ticket()) {
+    spdlog::error("bucket {} has lost the records that were handed to it", raw(id_));
+    next.set_lost(true);
+  }
   *next.mutable_shape() = shape;
   next.set_level(image_of(shape).level_of(id_));
   next.set_open(true);
@@ -81,7 +86,8 @@ Task<Result<Response>> Bucket::import(const pb::Import& request, const Parts& pa
   const auto [ticket, epoch, number] = order_of(state().import_ticket(), state().import_fence());
   const auto order = order_of(request.ticket(), request.fence());
   // An older fence means that the sender was deposed; a gap, that a power cut took a batch.
-  if (request.ticket() <= state().shape().ticket() || order <= std::tuple(ticket, epoch, number))
+  if (request.ticket() <= state().shape().ticket() || request.ticket() < state().fence() ||
+      order <= std::tuple(ticket, epoch, number))
     co_return start_again();
   if (request.restart()) co_return co_await restart_import(request, std::move(guard));
   if (!state().importing() || order != std::tuple(ticket, epoch, number + 1))

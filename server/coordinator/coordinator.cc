@@ -22,12 +22,20 @@ void add_file(pb::Volume& volume, uint32_t group_size) {
   file.set_group_size(group_size);
 }
 
-// A file whose making the nodes' copies of the volume have missed still has its first group.
-void add_files_of(const pb::Register& node, pb::Volume& volume) {
+// After a coordinator has rebuilt its state, a node may know of later steps and of further files.
+bool learn_files(const pb::Register& node, pb::Volume& volume) {
+  bool changed = false;
   for (const pb::View& view : node.views()) {
     const uint32_t files = std::max(kFirstFiles, view.group().file() + 1);
-    while (std::cmp_less(volume.files_size(), files)) add_file(volume, view.group().size());
+    for (; std::cmp_less(volume.files_size(), files); changed = true)
+      add_file(volume, view.group().size());
   }
+  for (int file = 0; file < std::min(volume.files_size(), node.volume().files_size()); ++file) {
+    if (node.volume().files(file).ticket() <= volume.files(file).ticket()) continue;
+    *volume.mutable_files(file) = node.volume().files(file);
+    changed = true;
+  }
+  return changed;
 }
 
 }  // namespace
@@ -101,11 +109,9 @@ Task<Result<pb::MapUpdate>> Coordinator::first_state() {
   CO_LET(pb::MapUpdate state, co_await store_.lead());
   if (state.has_volume()) co_return state;
   if (!options_.create) co_return co_await gather_from_nodes();
-  pb::Volume& volume = *state.mutable_volume();
-  CO_LET(*volume.mutable_settings(), with_changes(default_settings(), options_.settings));
-  volume.set_id(runtime_.random() | 1);
-  volume.set_version(1);
-  volume.set_scrubbed_at(runtime_.wall_time());
+  CO_LET(const pb::Settings settings, with_changes(default_settings(), options_.settings));
+  state = state_of_a_new_volume(settings, runtime_.random() | 1);
+  state.mutable_volume()->set_scrubbed_at(runtime_.wall_time());
   co_return state;
 }
 
@@ -129,7 +135,7 @@ Task<pb::MapUpdate> Coordinator::gather_from_nodes() {
     if (2 * heard <= known) continue;
     majority_since = std::min(majority_since, runtime_.now());
     if (heard < known && runtime_.now() < majority_since + kTimeForStragglers) continue;
-    for (const auto& [id, node] : nodes) add_files_of(node, newest);
+    for (const auto& [id, node] : nodes) learn_files(node, newest);
     newest.set_version((term + kTermsToSkip) << 32);
     newest.set_recovered_term(term + kTermsToSkip);
     reached("coordinator rebuilt its state");
@@ -180,11 +186,9 @@ Task<Result<Response>> Coordinator::serve(pb::Request request) {
   if (request.has_join()) {
     CO_LET(const NodeId id, co_await term.roster.admit(request.join()));
     reply.mutable_registered()->set_id(raw(id));
-    if (std::ranges::any_of(request.join().views(), [&](const pb::View& view) {
-          return std::cmp_greater_equal(view.group().file(), map.volume().files_size());
-        })) {
-      co_await term.ledger.commit(
-          {}, [&](pb::Volume& volume) { add_files_of(request.join(), volume); });
+    if (pb::Volume trial = map.volume(); learn_files(request.join(), trial)) {
+      co_await term.ledger.commit({},
+                                  [&](pb::Volume& volume) { learn_files(request.join(), volume); });
     }
     *reply.mutable_registered()->mutable_volume() = map.volume();
     if (!request.join().has_volume()) *reply.mutable_registered()->mutable_roll() = map.roll();

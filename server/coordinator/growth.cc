@@ -7,6 +7,11 @@
 #include "server/coordinator/steps.h"
 
 namespace lhrs {
+namespace {
+
+Error no_room() { return {Code::kNoSpace, "a node's disk is full; free some space, or add nodes"}; }
+
+}  // namespace
 
 Growth::Growth(Runtime& runtime, Caller& caller, Ledger& ledger, Roster& roster, Steward& steward,
                FileId file)
@@ -63,7 +68,8 @@ std::vector<GroupId> Growth::unused_groups(const std::optional<pb::FileState>& n
   for (auto at = views.lower_bound({file_}); at != views.end() && at->first.file == file_; ++at) {
     const GroupId group = at->first;
     if (at->second.seats().empty() || map_.in_use(group)) continue;
-    if (!next || group != group_at(file_, next->receiver()) || steward_.is_stranded(group))
+    if (!next || group != group_at(file_, next->receiver()) || steward_.is_stranded(group) ||
+        lacks_room(*next))
       unused.push_back(group);
   }
   return unused;
@@ -83,6 +89,9 @@ Task<Result<pb::FileState>> Growth::ask(pb::Site site, pb::Reshape request) {
 }
 
 Task<> Growth::adopt(pb::FileState next) {
+  spdlog::debug("{}: bucket {} (size {}) has given to {} (size {})", name_of(file_),
+                next.giver().bucket(), next.giver().group_size(), next.receiver().bucket(),
+                next.receiver().group_size());
   co_await ledger_.commit({}, [&](pb::Volume& volume) {
     pb::FileState& file = *volume.mutable_files(raw(file_));
     if (next.ticket() > file.ticket()) file = next;
@@ -141,14 +150,59 @@ Status Growth::check_protection(const pb::FileState& next) const {
       "the new group has less parity than the old; start the nodes that are down, or free space"};
 }
 
+uint64_t Growth::bytes_to_give(const pb::FileState& next) const {
+  return 1 + roster_.bucket(file_, next.giver().bucket()).data_bytes() / (was_split(next) ? 2 : 1);
+}
+
+bool Growth::lacks_room(const pb::FileState& next) const {
+  const pb::View* view = map_.view(group_at(file_, next.receiver()));
+  const uint32_t size = next.receiver().group_size();
+  return view != nullptr && std::ranges::any_of(view->seats(), [&](const pb::Seat& seat) {
+           const Roster::Entry& node = roster_.node(seat.node());
+           return node.up && covers(seat.position(), next.receiver().bucket() % size, size) &&
+                  node.report.free() < bytes_to_give(next);
+         });
+}
+
+Task<Status> Growth::found_receivers(const pb::FileState& next) {
+  const GroupId group = group_at(file_, next.receiver());
+  if (const auto past = map_.views().find(group); past != map_.views().end()) {
+    // Members that have missed the end of its last life could bring that back.
+    const auto behind = std::ranges::count_if(roster_.nodes(), [&](const auto& node) {
+      return node.second.report.stored_version() < past->second.version();
+    });
+    if (behind >= group.size) {
+      if (roster_.all_have_stored(0))
+        co_return unavailable("the nodes have yet to hear of a dissolved group");
+      co_return invalid(
+          "nodes that are down may hold an old copy of the new group; start or drain them");
+    }
+  }
+  auto view =
+      steward_.placement().new_group(group, wanted_parity(map_, group), bytes_to_give(next));
+  if (!view)
+    co_return steward_.placement().new_group(group, wanted_parity(map_, group)) ? no_room()
+                                                                                : view.error();
+  co_await steward_.found(std::move(*view));
+  co_return Ok{};
+}
+
 Task<Status> Growth::prepare_receivers(const pb::FileState& next) {
   const GroupId group = group_at(file_, next.receiver());
-  if (map_.view(group) == nullptr && !map_.in_use(group)) {
-    CO_LET(pb::View view, steward_.placement().new_group(group, wanted_parity(map_, group)));
-    co_await steward_.found(std::move(view));
-  }
-  if (!co_await roster_.reported().until([&] { return steward_.serving(group); },
-                                         runtime_.now() + 1s)) {
+  if (map_.view(group) == nullptr && !map_.in_use(group)) CO_TRY(co_await found_receivers(next));
+  if (lacks_room(next)) co_return no_room();
+  // The giver must be able to forward to the receiver, also if this coordinator dies.
+  const auto ready = [&] {
+    const pb::View* givers = map_.view(group_at(file_, next.giver()));
+    if (givers == nullptr || !steward_.serving(group)) return false;
+    roster_.hurry(*givers);
+    return std::ranges::all_of(givers->seats(), [&](const pb::Seat& seat) {
+      const Roster::Entry& node = roster_.node(seat.node());
+      return !node.up || node.report.map_version() >= map_.view(group)->version();
+    });
+  };
+  if (const pb::View* givers = map_.view(group_at(file_, next.giver()))) roster_.hurry(*givers);
+  if (!co_await roster_.reported().until(ready, runtime_.now() + 1s)) {
     if (steward_.is_stranded(group))
       co_return invalid("too many nodes of the receiving group are down; start them");
     co_return unavailable("the receiving group is not serving");
@@ -161,6 +215,7 @@ Task<Status> Growth::take_step(pb::FileState next) {
   // A loss that was accepted meanwhile may have brought another step to light.
   if (!settled()) co_return Ok{};
   settled_ticket_.reset();
+  obstacle_.clear();
   next.set_ticket(ledger_.next_epoch());
   pb::Reshape request;
   request.set_ticket(next.ticket());

@@ -28,6 +28,9 @@ class Growth {
   Task<Status> take_step(pb::FileState next);
   Task<Status> prepare_receivers(const pb::FileState& next);
   Status check_protection(const pb::FileState& next) const;
+  Task<Status> found_receivers(const pb::FileState& next);
+  uint64_t bytes_to_give(const pb::FileState& next) const;
+  bool lacks_room(const pb::FileState& next) const;
   Task<> adopt(pb::FileState next);
   // The bucket's shape.
   Task<Result<pb::FileState>> ask(pb::Site site, pb::Reshape request);

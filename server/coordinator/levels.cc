@@ -18,7 +18,9 @@ uint32_t wanted_parity(const ClusterMap& map, GroupId group) {
   const pb::FileState& file = map.file(group.file);
   if (group.size != file.group_size()) return intended_parity(map.volume(), group.file);
   const AvailabilitySchedule schedule = schedule_of(map.settings());
-  const uint32_t own = schedule.group_level(group.number, group.size, group.size, file.buckets());
+  const uint32_t own =
+      std::min(schedule.group_level(group.number, group.size, group.size, file.buckets()),
+               schedule.intended_level(file.buckets()));
   const uint32_t of_blocks = intended_parity(map.volume(), FileId::kBlocks);
   const bool by_splits =
       group.file == FileId::kBlocks && of_blocks == schedule.intended_level(file.buckets());

@@ -96,7 +96,7 @@ void Placement::name_heir(pb::View& view, uint32_t position, uint32_t node) {
   count(view, position, node, 1);
 }
 
-Result<pb::View> Placement::new_group(GroupId group, uint32_t parity) {
+Result<pb::View> Placement::new_group(GroupId group, uint32_t parity, uint64_t bytes) {
   pb::View view;
   *view.mutable_group() = to_message(group);
   // It must not count as older than the view that dissolved the group.
@@ -104,7 +104,7 @@ Result<pb::View> Placement::new_group(GroupId group, uint32_t parity) {
     view.set_epoch(past->second.epoch());
   std::vector<std::pair<int64_t, uint32_t>> chosen;
   for (uint32_t position = 0; position < group.size + parity; ++position) {
-    const auto node = spare(view, position, 0);
+    const auto node = spare(view, position, bytes);
     if (!node) break;
     pb::Seat& seat = *view.add_seats();
     seat.set_position(position);

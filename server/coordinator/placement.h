@@ -31,7 +31,7 @@ class Placement {
   void seat(pb::View& view, uint32_t position, uint32_t node);
   void name_heir(pb::View& view, uint32_t position, uint32_t node);
   // Blank seats, with as many of the parity buckets as there are domains for.
-  Result<pb::View> new_group(GroupId group, uint32_t parity);
+  Result<pb::View> new_group(GroupId group, uint32_t parity, uint64_t bytes = 0);
 
  private:
   using Domains = std::vector<std::string_view>;

@@ -10,8 +10,10 @@ namespace {
 
 // What has been built stays, unless it is tuned away.
 uint32_t parity_to_keep(const pb::Volume& volume, const pb::VolumeStatus& status) {
-  return std::max(volume.settings().parity(),
-                  std::min(intended_parity(volume, FileId::kBlocks), status.most_parity()));
+  uint32_t intended = 0;
+  for (int file = 0; file < volume.files_size(); ++file)
+    intended = std::max(intended, intended_parity(volume, static_cast<FileId>(file)));
+  return std::max(volume.settings().parity(), std::min(intended, status.most_parity()));
 }
 
 Status check_room(uint64_t needed, uint64_t free) {
@@ -56,7 +58,9 @@ Status check_drain(const ClusterMap& map, const pb::VolumeStatus& status, NodeId
   size_t needed = coming_group_size(map.volume()) + parity_to_keep(map.volume(), status);
   for (const GroupId group : map.groups()) {
     if (const pb::View* view = map.view(group))
-      needed = std::max<size_t>(needed, view->seats_size());
+      needed = std::max(needed,
+                        std::min<size_t>(view->seats_size(),
+                                         group.size + intended_parity(map.volume(), group.file)));
   }
   if (domains.size() < needed) {
     return invalid(

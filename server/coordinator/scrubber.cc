@@ -7,10 +7,15 @@ namespace lhrs {
 Task<Result<pb::Scrubbed>> Scrubber::scrub(Duration pause) {
   constexpr size_t kGroupsAtOnce = 2;
   pb::Scrubbed total;
-  std::vector<Task<Status>> groups;
-  for (const GroupId group : ledger_.map().groups())
-    groups.push_back(scrub_group(group, pause, total));
-  CO_TRY(co_await all_ok(runtime_, std::move(groups), kGroupsAtOnce));
+  std::set<GroupId> seen;
+  // The second round is for the groups that records have moved to meanwhile.
+  for (int round = 0; round < 2; ++round) {
+    std::vector<Task<Status>> groups;
+    for (const GroupId group : ledger_.map().groups()) {
+      if (seen.insert(group).second) groups.push_back(scrub_group(group, pause, total));
+    }
+    CO_TRY(co_await all_ok(runtime_, std::move(groups), kGroupsAtOnce));
+  }
   co_await ledger_.commit(
       {}, [this](pb::Volume& volume) { volume.set_scrubbed_at(runtime_.wall_time()); });
   spdlog::info("scrub: checked {}, repaired {}, lost {}", total.checked(), total.repaired(),
@@ -25,13 +30,14 @@ Task<Status> Scrubber::scrub_group(GroupId group, Duration pause, pb::Scrubbed& 
   bool all_data_seen = true;
   uint64_t from = 0;
   for (int position = 0;;) {
+    if (!map.in_use(group)) co_return Ok{};
     const pb::View* view = map.view(group);
     if (view == nullptr || runtime_.now() >= deadline ||
         steward_.sound_members(*view) < group.size) {
       co_return Error{Code::kDamaged,
                       describe(group) + " is unavailable; start its nodes, or see lhrsfs fsck"};
     }
-    if (position == view->seats_size()) co_return Ok{};
+    if (position >= view->seats_size()) co_return Ok{};
     const bool is_data = std::cmp_less(position, group.size);
     pb::Scrubbed slice;
     if (view->seats(position).role() == pb::ACTIVE) {

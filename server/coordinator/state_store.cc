@@ -56,6 +56,14 @@ bool add_entry(pb::MapUpdate& update, std::string_view key, std::string_view val
                            : parse(value, *update.add_views());
 }
 
+pb::MapUpdate state_of_a_new_volume(const pb::Settings& settings, uint64_t id) {
+  pb::MapUpdate state;
+  *state.mutable_volume()->mutable_settings() = settings;
+  state.mutable_volume()->set_id(id);
+  state.mutable_volume()->set_version(1);
+  return state;
+}
+
 std::unique_ptr<StateStore> make_disk_state_store(Disk& disk) {
   return std::make_unique<DiskStateStore>(disk);
 }

@@ -25,6 +25,8 @@ inline constexpr std::string_view kRollKey = "roll";
 std::vector<std::pair<std::string, std::string>> entries_of(const pb::MapUpdate& update);
 [[nodiscard]] bool add_entry(pb::MapUpdate& update, std::string_view key, std::string_view value);
 
+pb::MapUpdate state_of_a_new_volume(const pb::Settings& settings, uint64_t id);
+
 // For a single coordinator.
 std::unique_ptr<StateStore> make_disk_state_store(Disk& disk);
 

@@ -76,6 +76,13 @@ bool Steward::stays(uint32_t node) const {
   return info != nullptr && !info->draining();
 }
 
+bool Steward::is_overdue(const pb::Seat& seat) const {
+  const Roster::Entry& node = roster_.node(seat.node());
+  return !node.up && (seat.blank() || !stays(seat.node()) ||
+                      runtime_.now() - node.down_since >=
+                          from_milliseconds(map_.settings().rebuild_after_ms()));
+}
+
 bool Steward::can_form_view(const pb::View& view) const {
   const uint32_t size = view.group().size();
   const auto up = std::ranges::count_if(
@@ -188,12 +195,11 @@ bool Steward::revise(const pb::View& view, pb::View& wanted, uint32_t position, 
   if (!node.up) {
     const bool was_there = seat.role() != pb::ABSENT;
     seat.set_role(pb::ABSENT);
-    const Duration away = runtime_.now() - node.down_since;
+
     if (has_heir) return was_there;
     if (!review.placement.spare(wanted, position, 0)) {
       backlog.without_spare += seat.fresh() ? 0 : 1;
-    } else if (away < from_milliseconds(map_.settings().rebuild_after_ms()) && !seat.blank() &&
-               stays(seat.node())) {
+    } else if (!is_overdue(seat)) {
       ++backlog.awaited;
     } else if (move_to_spare(wanted, position, review)) {
       reached("bucket rebuilt on a spare");

@@ -68,6 +68,8 @@ class Steward {
   bool is_sound(const pb::View& view, const pb::Seat& seat) const;
   bool is_shunned(const pb::View& view, uint32_t node) const;
   bool stays(uint32_t node) const;
+  // Its node is down, and is not waited for any longer.
+  bool is_overdue(const pb::Seat& seat) const;
   bool can_form_view(const pb::View& view) const;
 
   Task<> keep_reviewing();

@@ -28,14 +28,18 @@ bool Steward::drop_parity(const pb::View& view, Plan& plan, const Review& review
   if (std::cmp_less_equal(view.seats_size(), keep) || view.has_heir() || has_blank_seats(view))
     return false;
   const auto end = view.seats().begin() + keep;
-  if (!std::all_of(view.seats().begin(), end,
-                   [&](const pb::Seat& seat) { return is_sound(view, seat); }))
-    return false;
+  const auto sound = std::count_if(view.seats().begin(), end,
+                                   [&](const pb::Seat& seat) { return is_sound(view, seat); });
+  // A dead node's seat may have no spare but the nodes that this frees.
+  const auto stuck = std::count_if(view.seats().begin(), end, [&](const pb::Seat& seat) {
+    return is_overdue(seat) && !review.placement.spare(view, seat.position(), 0);
+  });
+  if (sound + stuck < keep || sound < group.size) return false;
   std::copy_if(end, view.seats().end(), std::back_inserter(plan.leaving),
                [this](const pb::Seat& seat) { return roster_.node(seat.node()).up; });
   plan.wanted.mutable_seats()->DeleteSubrange(static_cast<int>(keep),
                                               view.seats_size() - static_cast<int>(keep));
-  plan.least_complete = keep;
+  plan.least_complete = sound;
   reached("parity bucket dropped");
   return true;
 }

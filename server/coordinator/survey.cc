@@ -83,6 +83,11 @@ void Survey::add_group(GroupId group, pb::VolumeStatus& status) const {
   const pb::View* known = map_.view(group);
   const pb::View& view = known == nullptr ? pb::View::default_instance() : *known;
   const uint32_t sound = steward_.sound_members(view);
+  // The first group of the record store holds nothing until it has started.
+  if (group.file == FileId::kRecords && has_blank_seats(view) && !view.lost()) {
+    status.set_serving(false);
+    return;
+  }
   uint32_t built = 0;
   for (const pb::Seat& seat : view.seats()) {
     if (seat.fresh()) continue;

@@ -1,5 +1,7 @@
 #include "server/coordinator/view_change.h"
 
+#include <spdlog/spdlog.h>
+
 #include "common/addressing/settings.h"
 #include "common/runtime/coverage.h"
 
@@ -8,6 +10,13 @@ namespace {
 
 // Clocks may run up to a twentieth fast or slow.
 Duration with_drift(Duration lease) { return lease + lease / 8; }
+
+std::string members_in_words(const pb::View& view) {
+  std::string words;
+  for (const pb::Seat* seat : members_of(view))
+    words += fmt::format(" {} {}", seat->node(), pb::Role_Name(seat->role()));
+  return words;
+}
 
 pb::BucketState blank_state(const ClusterMap& map, const pb::View& view, uint32_t column) {
   const GroupId group = id_of(view.group());
@@ -73,6 +82,8 @@ Task<Status> ViewChange::run() {
   }
   if (next_.heir().role() == pb::ABSENT) next_.clear_heir();
   co_await ledger_.commit({next_});
+  spdlog::debug("{} (size {}) has epoch {:x}:{}", describe(id_of(next_.group())), group_size_,
+                next_.epoch(), members_in_words(next_));
   // On every member's disk before it serves, so that a coordinator without state finds it.
   CO_TRY(co_await tell_members(
       [this](const pb::Seat&, pb::MemberRequest& request) { *request.mutable_install() = next_; }));

@@ -186,7 +186,7 @@ void Node::learn(const pb::MapUpdate& update) {
   map_.apply(update);
   *record_.mutable_volume() = map_.volume();
   save(update.has_roll() ? &map_.roll() : nullptr);
-  tasks_.spawn(store_map(map_.version()));
+
   for (const pb::View& view : update.views()) {
     const auto member = members_.find(id_of(view.group()));
     if (member != members_.end() && view.epoch() >= member->second->promised() &&
@@ -196,6 +196,7 @@ void Node::learn(const pb::MapUpdate& update) {
       drop_member(id_of(view.group()));
     }
   }
+  tasks_.spawn(store_map(map_.version()));
 }
 
 Task<> Node::store_map(uint64_t version) {

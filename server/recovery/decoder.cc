@@ -118,14 +118,17 @@ Task<Result<std::vector<Answer>>> delegate(Peers& peers, uint32_t target, const 
 // An heir copies from the seat's holder, and decodes only what that cannot give.
 Task<Result<std::vector<Answer>>> collect(Peers& peers, uint32_t target, const Pieces& pieces) {
   const pb::View& view = peers.view();
+  std::vector<Answer> answers;
   if (view.has_heir() && peers.is_self(view.heir()) &&
       view.seats(static_cast<int>(target)).role() == pb::ACTIVE) {
-    std::vector<Answer> copy;
-    CO_LET(copy.emplace_back(),
-           co_await ask(peers, view.seats(static_cast<int>(target)), target, pieces));
-    if (fewest_sound_shares(copy, pieces.size()) == 1) co_return copy;
+    CO_LET(Answer copy, co_await ask(peers, view.seats(static_cast<int>(target)), target, pieces));
+    answers.push_back(std::move(copy));
+    if (fewest_sound_shares(answers, pieces.size()) == 1) co_return answers;
   }
-  co_return co_await (peers.shelf().is_parity() ? gather : delegate)(peers, target, pieces);
+  CO_LET(std::vector<Answer> others,
+         co_await (peers.shelf().is_parity() ? gather : delegate)(peers, target, pieces));
+  std::ranges::move(others, std::back_inserter(answers));
+  co_return answers;
 }
 
 // Applies the logged Δ-records that the answering member had not applied yet.
@@ -198,7 +201,7 @@ Held solve(const Shelf& shelf, uint32_t target, const std::vector<Answer>& answe
   const uint32_t length = std::min(piece.length(), stored - std::min(stored, piece.offset()));
   if (length == 0) {
     result.bytes = Bytes();
-  } else if (shares.size() == 1 && shares.front().position == target) {
+  } else if (!shares.empty() && shares.front().position == target) {
     result.bytes = shares.front().bytes.slice(0, length);
   } else if (shares.size() == group_size) {
     result.bytes = shelf.code().solve(target, shares, length);

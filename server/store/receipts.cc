@@ -5,7 +5,9 @@
 namespace lhrs {
 namespace {
 
-constexpr Duration kKeptFor = 365 * 24h;
+constexpr Duration kAnswersKeptFor = 7 * 24h;
+constexpr Duration kRevocationsKeptFor = 365 * 24h;
+constexpr uint64_t kClientsPerClearing = 255;
 constexpr size_t kPageSize = 4096;
 
 }  // namespace
@@ -45,10 +47,13 @@ void Receipts::put(WriteBatch& batch, const pb::Receipt& receipt) const {
 }
 
 void Receipts::record(WriteBatch& batch, const pb::Receipt& receipt) const {
-  if (receipt.slot() == 0) {
+  const bool revokes = receipt.slot() == 0;
+  if (revokes || (receipt.sequence() == 1 && receipt.client() % kClientsPerClearing == 0)) {
     tables_.scan_prefix(prefix_, [&](std::string_view key, auto stored) {
       const auto old = parse_stored<pb::Receipt>(stored);
-      if (old.client() == receipt.client() || Duration(receipt.time() - old.time()) > kKeptFor) {
+      if ((revokes && old.client() == receipt.client()) ||
+          Duration(receipt.time() - old.time()) >
+              (old.slot() == 0 ? kRevocationsKeptFor : kAnswersKeptFor)) {
         batch.erase(std::string(key));
       }
       return true;

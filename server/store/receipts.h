@@ -20,7 +20,8 @@ class Receipts {
   std::vector<pb::Receipt> page(std::string& cursor) const;
 
   void put(WriteBatch& batch, const pb::Receipt& receipt) const;
-  // As put, and a revocation also clears out the receipts that nobody can ask for again.
+  // As put. A revocation, and now and then a new client, also clears out the receipts that nobody
+  // can ask for again.
   void record(WriteBatch& batch, const pb::Receipt& receipt) const;
   void clear(WriteBatch& batch) const { batch.erase_prefix(prefix_); }
 

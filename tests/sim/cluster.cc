@@ -81,6 +81,13 @@ Cluster::Cluster(World& world, const pb::Settings& settings, uint32_t nodes)
     : world_(world), settings_(settings), operator_(std::make_unique<User>(world, "operator")) {
   for (uint32_t machine = 0; machine <= nodes; ++machine)
     machines_.push_back(std::make_unique<Machine>(world));
+  if (settings.parity() == 0) {
+    // No command makes such a volume.
+    WriteBatch batch;
+    for (const auto& [key, value] : entries_of(state_of_a_new_volume(settings, 1)))
+      batch.put(key, Bytes::copy_of(value));
+    disk(0).write(batch);
+  }
   start_all();
   created_ = static_cast<bool>(await_health(false));
 }

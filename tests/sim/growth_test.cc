@@ -1,7 +1,10 @@
 #include <gtest/gtest.h>
 
+#include <cmath>
+
 #include "common/coding/checksum.h"
 #include "tests/sim/cluster.h"
+#include "tests/sim/scaling.h"
 
 namespace lhrs::sim {
 namespace {
@@ -75,6 +78,20 @@ TEST_P(Growth, AFileMatchesAPlainMapWhileItSplitsAndGainsParity) {
   cluster.kill(1 + world.below(4));
   cluster.kill(5 + world.below(4));
   EXPECT_EQ(*user.run(scan_all(user.client)), model);
+}
+
+TEST(Scaling, CostsFollowTheParityAndNotTheSize) {
+  GrowingVolume volume;
+  for (const auto& [nodes, buckets, parity] : {std::tuple(8, 40, 2), {16, 160, 2}, {52, 520, 3}}) {
+    const auto figures = volume.grow(nodes, buckets);
+    ASSERT_TRUE(figures) << figures.error().message;
+    EXPECT_NEAR(figures->buckets, buckets, buckets / 10.0);
+    EXPECT_EQ(figures->least_parity, parity);
+    EXPECT_NEAR(figures->busy.search, 2, 0.2);
+    EXPECT_NEAR(figures->busy.update, 2 + 2 * parity, 0.6);
+    EXPECT_LE(figures->most_forwards, 2);
+    EXPECT_LE(figures->adjustments, 2 * std::log2(buckets));
+  }
 }
 
 INSTANTIATE_TEST_SUITE_P(Seeds, Growth, testing::Range<uint64_t>(1, 7));

@@ -74,6 +74,7 @@ class RecordWorkload final : public Workload {
     pb::Read request;
     request.add_names(key(index).name);
     CO_LET(const Found found, co_await client.read(FileId::kBlocks, key(index).hash, request));
+    if (found.lost) co_return invalid("a bucket counts as lost");
     // Splits that overtake a slow request can add hops.
     if (found.hops > kMostHops && world_.now() < start + 20ms)
       co_return invalid("a request took three hops");

@@ -1,3 +1,4 @@
+#include <fcntl.h>
 #include <gmock/gmock.h>
 
 #include "common/client/record_store.h"
@@ -156,6 +157,54 @@ TEST_F(Reshaping, ADeadNodeIsDrainedAndCannotReturn) {
   idle(2s);
   EXPECT_TRUE(cluster_.gone(3));
   expect_whole();
+}
+
+TEST_F(Reshaping, LoweringTheParityFreesASpareForADeadNode) {
+  fill(20);
+  cluster_.kill(3);
+  must(tune(&pb::Settings::set_parity, 1));
+  must(cluster_.drain(3));
+  const pb::VolumeStatus status = settle(0);
+  EXPECT_EQ(status.tolerates(), 1);
+  EXPECT_EQ(status.nodes_size(), 5);
+  expect_whole();
+}
+
+TEST_F(Reshaping, AnHeirCopiesAllThatItsHolderHasWhileNothingCanBeDecoded) {
+  content_ = noise(size_t{23} * kBlockSize);
+  file_ = store(first_, kRootInode, "f", content_);
+  idle(2s);
+  add_nodes(1);
+  cluster_.kill(1);
+  cluster_.kill(2);
+  idle(3s);
+  // A record that its holder cannot give must not cost the others of its slice.
+  cluster_.disk(3).flip_bit();
+  add_nodes(2);
+  must(cluster_.drain(3));
+  idle(20s);
+  ASSERT_TRUE(cluster_.gone(3));
+  cluster_.start_all();
+  must(cluster_.await_health(true));
+
+  EXPECT_EQ(must(cluster_.status()).files(0).records(), 23);
+  const auto handle = must(second_.run(second_.vfs.open(file_, O_DIRECT, 1)));
+  int right = 0;
+  for (uint64_t at = 0; at < content_.size(); at += kBlockSize) {
+    const auto bytes = read(second_, *handle, at, kBlockSize);
+    right += bytes && *bytes == content_.substr(at, kBlockSize) ? 1 : 0;
+  }
+  EXPECT_GE(right, 20)
+      << "only the rotten record and the two that need it for decoding may be lost";
+}
+
+TEST_F(Reshaping, AFullNodeGetsNoSeatInANewGroup) {
+  add_nodes(2);
+  fill(60);
+  cluster_.disk(1).room = SimulatedDisk::Room::kOnlyReserve;
+  idle(1s);
+  set_bucket_size(8);
+  EXPECT_GT(settle(2).files(0).data_buckets(), 4);
 }
 
 TEST_F(Reshaping, ATargetPicksTheLevelAndSaysWhatKeepsItOutOfReach) {

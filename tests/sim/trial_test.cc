@@ -101,7 +101,7 @@ TEST(Simulator, EverySeedRecovers) {
 // too.
 TEST(Simulator, SeedsThatOnceFailedPass) {
   for (const uint64_t seed :
-       {49, 383, 513, 877, 941, 2065, 11107, 12731, 12845, 13549, 13803, 14085, 14188})
+       {49, 383, 513, 877, 941, 1016, 1122, 2065, 11107, 12731, 12845, 13549, 13803, 14085, 14188})
     expect_pass(seed);
 }
 

@@ -1,6 +1,7 @@
 #include "common/runtime/real/real_runtime.h"
 
 #include <openssl/rand.h>
+#include <sched.h>
 #include <unistd.h>
 
 #include <array>
@@ -72,6 +73,13 @@ uint64_t RealRuntime::random() {
 
 Network& RealRuntime::network() { return loop_->network; }
 
+bool RealRuntime::poll_for(Duration duration) {
+  for (const Time until = now() + duration; now() < until; sched_yield()) {
+    if (loop_->io.poll_one() > 0) return true;
+  }
+  return false;
+}
+
 void RealRuntime::run_task(Task<> task) {
   Scope scope;
   scope.spawn(std::move(task));
@@ -81,7 +89,7 @@ void RealRuntime::run_task(Task<> task) {
     if (scope.empty()) return;
     const Duration pause = next == kNever ? Duration(1h) : next - now();
     if (pause > 0s) {
-      loop_->io.run_one_for(pause);
+      if (!poll_for(std::min(pause, polling_))) loop_->io.run_one_for(pause);
     } else {
       loop_->io.poll();
     }

@@ -18,6 +18,9 @@ class RealRuntime final : public Runtime {
   uint64_t random() override;
   Network& network() override;
 
+  // Looks for events so long before it sleeps, since waking a core costs more than a short call.
+  void poll_before_sleeping(Duration duration) { polling_ = duration; }
+
   // Runs the event loop until the task ends.
   void run_task(Task<> task);
   template <class T>
@@ -38,7 +41,10 @@ class RealRuntime final : public Runtime {
 
  private:
   struct Loop;
+  bool poll_for(Duration duration);
+
   std::unique_ptr<Loop> loop_;
+  Duration polling_{};
 };
 
 }  // namespace lhrs
