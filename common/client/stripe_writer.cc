@@ -115,6 +115,7 @@ Bytes StripeWriter::share_of(uint32_t position, const Stripe& stripe) const {
   if (position < stripe.size()) return stripe[position]->bytes;
   const auto code = make_code(client_.settings().code(), stripe.size());
   std::vector<Share> data;
+  data.reserve(stripe.size());
   for (uint32_t column = 0; column < stripe.size(); ++column)
     data.push_back({column, stripe[column]->bytes});
   return (*code)->solve(position, data, data.front().bytes.size());

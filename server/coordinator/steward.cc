@@ -258,6 +258,7 @@ void Steward::hear_complaints(const pb::View& view) {
       ++quarrels[seat.node()];
     }
   }
+  if (quarrels.empty()) return;
   if (view.has_heir() && quarrels[view.heir().node()] > 0) {
     shun(view, view.heir().node());
     return;

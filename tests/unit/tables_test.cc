@@ -83,7 +83,8 @@ TEST_F(NodeTables, APowerCutKeepsAPrefixOfTheBatchesAndAllThatWasSynced) {
       process_->enter(
           [&] { background_.spawn(kind == 3 ? tables_->tidy() : tables_->checkpoint()); });
     } else {
-      change_at_random(since_sync.emplace_back(Entries(since_sync.back())));
+      since_sync.push_back(since_sync.back());
+      change_at_random(since_sync.back());
       world_.run_until([] { return false; }, 500us);
     }
     ASSERT_EQ(entries(), since_sync.back()) << step;

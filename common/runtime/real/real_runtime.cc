@@ -74,9 +74,15 @@ uint64_t RealRuntime::random() {
 Network& RealRuntime::network() { return loop_->network; }
 
 bool RealRuntime::poll_for(Duration duration) {
-  for (const Time until = now() + duration; now() < until; sched_yield()) {
+  constexpr Duration kCoreIsWanted = 1ms;
+  const Time start = now();
+  if (start < no_polling_until_) return false;
+  for (; now() < start + duration; sched_yield()) {
     if (loop_->io.poll_one() > 0) return true;
   }
+  // A sleeper would have been woken sooner.
+  if (const Duration away = now() - start; away > kCoreIsWanted)
+    no_polling_until_ = start + std::min<Duration>(50 * away, 1s);
   return false;
 }
 

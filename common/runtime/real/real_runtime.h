@@ -45,6 +45,7 @@ class RealRuntime final : public Runtime {
 
   std::unique_ptr<Loop> loop_;
   Duration polling_{};
+  Time no_polling_until_;
 };
 
 }  // namespace lhrs
