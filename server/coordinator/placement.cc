@@ -50,6 +50,9 @@ Placement::Domains Placement::taken(const pb::View& view, uint32_t position) con
 bool Placement::fits(const pb::View& view, const Domains& taken, const pb::NodeInfo& info,
                      uint64_t bytes) const {
   const Roster::Entry& entry = roster_.node(info.id());
+  // A member that is about to leave must keep what it has until it has left.
+  const pb::View* saved = map_.view(id_of(view.group()));
+  if (saved != nullptr && seat_of(*saved, NodeId{info.id()}) != nullptr) return false;
   return entry.up && !info.draining() && entry.report.free() >= bytes &&
          std::ranges::count(taken, info.domain()) == 0 &&
          seat_of(view, NodeId{info.id()}) == nullptr;

@@ -152,9 +152,27 @@ Task<Result<NodeId>> Roster::admit(pb::Register request) {
       nodes[place] = info;
     });
   }
+  co_await learn_drains(request.roll());
   watch(NodeId{id});
   hurry();
   co_return NodeId{id};
+}
+
+// After a coordinator has rebuilt its state, a node may know of drains that it does not.
+Task<> Roster::learn_drains(const pb::Roll& theirs) {
+  std::set<uint32_t> leaving(theirs.drained().begin(), theirs.drained().end());
+  for (const pb::NodeInfo& info : theirs.nodes()) {
+    if (info.draining()) leaving.insert(info.id());
+  }
+  std::erase_if(leaving, [this](uint32_t id) {
+    const pb::NodeInfo* info = ledger_.map().node(NodeId{id});
+    return info == nullptr || info->draining();
+  });
+  if (leaving.empty()) co_return;
+  co_await ledger_.commit({}, {}, [&](pb::Roll& roll) {
+    for (pb::NodeInfo& info : *roll.mutable_nodes())
+      info.set_draining(info.draining() || leaving.contains(info.id()));
+  });
 }
 
 Task<> Roster::keep_polling(NodeId id) {

@@ -50,6 +50,7 @@ class Roster {
   void watch(NodeId id);
   void hurry(NodeId id);
   Task<> keep_polling(NodeId id);
+  Task<> learn_drains(const pb::Roll& theirs);
   Task<Status> poll(NodeId id);
   void take(Entry& entry, pb::Report report);
   Result<uint32_t> identify(const pb::NodeInfo& info) const;

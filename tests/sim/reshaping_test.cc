@@ -198,6 +198,21 @@ TEST_F(Reshaping, AnHeirCopiesAllThatItsHolderHasWhileNothingCanBeDecoded) {
       << "only the rotten record and the two that need it for decoding may be lost";
 }
 
+TEST_F(Reshaping, AMemberThatLeavesIsNoSpareBeforeItHasLeft) {
+  pb::Settings changes;
+  changes.set_bucket_size(uint64_t{8} * kBlockSize);
+  changes.set_background_rate(kKiB);
+  fill(100);
+  set_bucket_size(8);
+  settle(2);
+  must(cluster_.tune(changes));
+  // The heirs take the only spare, so the new parity can go nowhere but to their holders.
+  add_nodes(1);
+  idle(1s);
+  must(tune(&pb::Settings::set_parity, 3));
+  EXPECT_EQ(settle(2).tolerates(), 3);
+}
+
 TEST_F(Reshaping, AFullNodeGetsNoSeatInANewGroup) {
   add_nodes(2);
   fill(60);

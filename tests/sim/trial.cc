@@ -81,6 +81,7 @@ class Nemesis {
     }
     LET(const pb::VolumeStatus status, cluster_.status());
     tolerated_ = std::min(status.tolerates(), status.settings().parity());
+    if (tolerated_ == 0) return invalid("a change has left the volume unprotected");
     return Ok{};
   }
 
