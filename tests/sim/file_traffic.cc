@@ -137,6 +137,11 @@ Task<Status> FileTraffic::change(Vfs& vfs, FileHandle& handle, uint64_t turn) {
   if (kind == 2 && !append_failed_ && size() + bytes.size() <= Content::kLargest) {
     co_return co_await append(handle, turn, std::move(bytes));
   }
+  // Until it is flushed, a write may be sent only as far as its last whole stripe.
+  for (uint64_t part = round_up(size() + 1, kBlockSize); part < end; part += kBlockSize) {
+    since_flush_.sizes.insert(part);
+    since_sync_.sizes.insert(part);
+  }
   set(from, bytes, std::max(size(), end));
   co_return handle.file->write(from, Bytes::copy_of(bytes));
 }
