@@ -7,7 +7,39 @@ namespace {
 
 constexpr Duration kPollEvery = 250ms;
 constexpr Duration kHurriedPollEvery = 20ms;
-constexpr Duration kTimeToJoin = 2s;
+constexpr int kPollsToJoin = 8;
+
+// Adds an entry with only the id if there is none.
+pb::NodeInfo& entry_in(pb::Roll& roll, uint32_t id) {
+  auto& nodes = *roll.mutable_nodes();
+  const auto place = std::ranges::lower_bound(nodes, id, {}, &pb::NodeInfo::id) - nodes.begin();
+  if (place == nodes.size() || nodes[place].id() != id) {
+    nodes.Add()->set_id(id);
+    std::rotate(nodes.pointer_begin() + place, nodes.pointer_end() - 1, nodes.pointer_end());
+  }
+  return nodes[place];
+}
+
+// True if `ours` has changed.
+bool merge_roll(const pb::Roll& theirs, pb::Roll& ours) {
+  const size_t size_before = ours.ByteSizeLong();
+  const auto is_drained = [&](uint32_t id) { return std::ranges::count(ours.drained(), id) > 0; };
+  for (const pb::NodeInfo& info : theirs.nodes()) {
+    if (is_drained(info.id())) continue;
+    pb::NodeInfo& known = entry_in(ours, info.id());
+    if (known.address().empty()) known = info;
+    if (info.draining()) known.set_draining(true);
+  }
+  for (const uint32_t id : theirs.drained()) {
+    // It may have a seat in a view that is not the last, so it leaves as any other does.
+    if (std::ranges::binary_search(ours.nodes(), id, {}, &pb::NodeInfo::id)) {
+      entry_in(ours, id).set_draining(true);
+    } else if (!is_drained(id)) {
+      ours.add_drained(id);
+    }
+  }
+  return ours.ByteSizeLong() != size_before;
+}
 
 }  // namespace
 
@@ -16,11 +48,17 @@ Roster::Roster(Runtime& runtime, Caller& caller, Ledger& ledger)
       caller_(caller),
       ledger_(ledger),
       started_(runtime.now()),
-      admitting_(runtime),
 
+      admitting_(runtime),
       reported_(runtime) {}
 
+// Counted in turns and not in time, so that a pause of this process does not use it up.
+Task<> Roster::give_time_to_join() {
+  for (int turn = 0; turn < kPollsToJoin; ++turn) co_await runtime_.sleep(kPollEvery);
+}
+
 void Roster::start() {
+  awaiting_.spawn(give_time_to_join());
   for (const pb::NodeInfo& info : ledger_.map().roll().nodes()) watch(NodeId{info.id()});
   hurry();
 }
@@ -40,7 +78,7 @@ const Roster::Entry& Roster::node(uint32_t id) const {
 }
 
 bool Roster::complete() const {
-  return runtime_.now() >= started_ + kTimeToJoin ||
+  return awaiting_.empty() ||
          std::ranges::all_of(nodes_, [](const auto& node) { return node.second.up; });
 }
 
@@ -142,37 +180,26 @@ Task<Result<NodeId>> Roster::admit(pb::Register request) {
   if (changed) {
     co_await ledger_.commit({}, {}, [&](pb::Roll& roll) {
       if (std::ranges::count(roll.drained(), id) > 0) return;
-      auto& nodes = *roll.mutable_nodes();
-      const auto place = std::ranges::lower_bound(nodes, id, {}, &pb::NodeInfo::id) - nodes.begin();
-      if (place == nodes.size() || nodes[place].id() != id) {
-        nodes.Add();
-        std::rotate(nodes.pointer_begin() + place, nodes.pointer_end() - 1, nodes.pointer_end());
-      }
-      info.set_draining(nodes[place].draining());
-      nodes[place] = info;
+      pb::NodeInfo& entry = entry_in(roll, id);
+      info.set_draining(entry.draining());
+      entry = info;
     });
   }
-  co_await learn_drains(request.roll());
   watch(NodeId{id});
+  co_await learn_roll(request.roll());
   hurry();
   co_return NodeId{id};
 }
 
-// After a coordinator has rebuilt its state, a node may know of drains that it does not.
-Task<> Roster::learn_drains(const pb::Roll& theirs) {
-  std::set<uint32_t> leaving(theirs.drained().begin(), theirs.drained().end());
-  for (const pb::NodeInfo& info : theirs.nodes()) {
-    if (info.draining()) leaving.insert(info.id());
+// After a coordinator has rebuilt its state, a node may know of nodes and drains that it does not.
+Task<> Roster::learn_roll(const pb::Roll& theirs) {
+  const pb::Roll& ours = ledger_.map().roll();
+  if (pb::Roll trial = ours; !merge_roll(theirs, trial)) co_return;
+  co_await ledger_.commit({}, {}, [&](pb::Roll& roll) { merge_roll(theirs, roll); });
+  for (const pb::NodeInfo& info : ours.nodes()) {
+    if (!nodes_.contains(NodeId{info.id()})) awaiting_.spawn(give_time_to_join());
+    watch(NodeId{info.id()});
   }
-  std::erase_if(leaving, [this](uint32_t id) {
-    const pb::NodeInfo* info = ledger_.map().node(NodeId{id});
-    return info == nullptr || info->draining();
-  });
-  if (leaving.empty()) co_return;
-  co_await ledger_.commit({}, {}, [&](pb::Roll& roll) {
-    for (pb::NodeInfo& info : *roll.mutable_nodes())
-      info.set_draining(info.draining() || leaving.contains(info.id()));
-  });
 }
 
 Task<> Roster::keep_polling(NodeId id) {

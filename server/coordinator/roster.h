@@ -50,7 +50,8 @@ class Roster {
   void watch(NodeId id);
   void hurry(NodeId id);
   Task<> keep_polling(NodeId id);
-  Task<> learn_drains(const pb::Roll& theirs);
+  Task<> give_time_to_join();
+  Task<> learn_roll(const pb::Roll& theirs);
   Task<Status> poll(NodeId id);
   void take(Entry& entry, pb::Report report);
   Result<uint32_t> identify(const pb::NodeInfo& info) const;
@@ -72,6 +73,7 @@ class Roster {
   std::map<NodeId, Haste> hastes_;
   Lock admitting_;
   Signal reported_;
+  Scope awaiting_;
   Scope tasks_;
 };
 

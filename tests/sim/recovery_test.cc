@@ -149,6 +149,21 @@ TEST_F(Recovery, ACoordinatorThatWakesAfterItsSuccessorHasBegunIsDeposed) {
   must(cluster_.await_health(false));
 }
 
+TEST_F(Recovery, ASuccessorWaitsForANodeThatOnlyItsPredecessorHasMet) {
+  cluster_.replace_frozen_coordinator(10s);
+  const uint64_t rebuilt = path_counts()["coordinator rebuilt its state"];
+  world_.run_until([&] { return path_counts()["coordinator rebuilt its state"] > rebuilt; }, 9s);
+  cluster_.pause(0, 20s);
+  const Time wakes = world_.now() + 20s;
+  idle(10s);
+  const std::string late = Cluster::host(cluster_.add_machine());
+  world_.cut(late, "spare");
+  idle(wakes - world_.now() - 1s);
+  ASSERT_GT(must(cluster_.status()).moved_buckets(), 0);
+  world_.at(wakes + 1s, [this] { world_.heal(); });
+  for (; world_.now() < wakes + 5s; idle(10ms)) ASSERT_EQ(must(cluster_.status()).tolerates(), 2);
+}
+
 TEST_F(Recovery, TheVolumeScrubsItselfOnSchedule) {
   store(first_, kRootInode, "f", noise(size_t{16} * kBlockSize));
   idle(2s);

@@ -42,6 +42,21 @@ class Failure : public testing::Test, protected LocalVolume {
     must("lhrsfs fsck $DIR");
   }
 
+  // Buckets split a group at a time, so the next split is under way when this returns. Waiting is
+  // part of it: a new group needs all six nodes, and could otherwise miss every moment between
+  // kills.
+  static void await_split() {
+    const int64_t before = figure("/files/blocks/data_buckets");
+    eventually("a split", [before] {
+      const boost::json::value now = status();
+      const auto buckets = now.at_pointer("/files/blocks/data_buckets").to_number<int64_t>();
+      if (buckets > before) return true;
+      if (boost::json::serialize(now).find("splitting a bucket of blocks") == std::string::npos)
+        must("head -c 2M /dev/urandom >>$A/filler");
+      return false;
+    });
+  }
+
   void flip_bytes(const std::string& folder, uint64_t smallest) const {
     for (const auto& entry :
          std::filesystem::recursive_directory_iterator(root() / "dir" / folder)) {
@@ -63,8 +78,7 @@ TEST_F(Failure, PairsOfNodesDieAndReturnDuringSplits) {
   const int64_t buckets = figure("/files/blocks/data_buckets");
   for (int first = 1; first <= 6; ++first) {
     for (int second = first + 1; second <= 6; ++second) {
-      // Enough for more buckets in every round, so that the kills meet a split.
-      must(fmt::format("head -c 6M /dev/urandom >$A/filler-{}-{}", first, second));
+      await_split();
       kill_node(first);
       kill_node(second);
       writer.await_syncs(100);
