@@ -235,7 +235,8 @@ pb::BucketReport Bucket::report() const {
   *report.mutable_shape() = state().shape();
   report.set_records(column().record.records());
   report.set_data_bytes(column().record.data_bytes());
-  report.set_tidying(state().leftovers() || column().record.hidden() > 0 ||
+  report.set_tidying(state().leftovers() ||
+                     (column().record.hidden() > 0 && !neighbours_give_next()) ||
                      (untidy() && may_compact()));
   return report;
 }

@@ -83,6 +83,7 @@ class Bucket {
   // Takes ranks from the back, as far as one Δ-record should reach.
   Task<Result<uint64_t>> sweep_slice(std::vector<Rank>& ranks, const std::set<Rank>& void_ranks);
   bool is_older(const pb::Cell& cell, Duration age) const;
+  bool neighbours_give_next() const;
 
   Peers& peers_;
   uint32_t column_;
@@ -101,6 +102,7 @@ class Bucket {
   Signal removed_;
   // How far the column was at each recent sweep.
   std::deque<std::pair<Time, uint64_t>> sweeps_;
+  Time spare_dead_until_;
 };
 
 }  // namespace lhrs

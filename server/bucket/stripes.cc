@@ -35,6 +35,16 @@ bool Bucket::is_older(const pb::Cell& cell, Duration age) const {
   return first != sweeps_.end() && first->first + age <= peers_.runtime().now();
 }
 
+// The buckets of a group give their records away in turn, and a stripe's records go together.
+bool Bucket::neighbours_give_next() const {
+  const GroupId group = id_of(peers_.view().group());
+  const pb::FileState& file = peers_.host().map.file(group.file);
+  if (!file.has_giver() || group_at(group.file, file.giver()) != group || replicator_.full())
+    return false;
+  const bool merges = file.giver().bucket() > file.receiver().bucket();
+  return file.giver().bucket() % group.size != (merges ? 0 : group.size - 1);
+}
+
 Task<> Bucket::keep_sweeping() {
   Runtime& runtime = peers_.runtime();
   for (;;) {
@@ -43,6 +53,7 @@ Task<> Bucket::keep_sweeping() {
     while (sweeps_.size() > 1 && sweeps_[1].first + kTimeToPublish <= runtime.now())
       sweeps_.pop_front();
     sweeps_.emplace_back(runtime.now(), replicator_.applied());
+    if (neighbours_give_next()) spare_dead_until_ = runtime.now() + kTimeForNeighbours;
     for (Rank from{};;) {
       const std::vector<Rank> ranks = peers_.shelf().hidden(column_, from, kHiddenPerSlice);
       if (ranks.empty() || !co_await sweep(ranks)) break;
@@ -91,7 +102,9 @@ Task<Result<uint64_t>> Bucket::sweep_slice(std::vector<Rank>& ranks,
       editor.bury(record);
     } else if (record.cell.state() == pb::Cell::DEAD) {
       const bool is_void = void_ranks.contains(record.rank);
-      if (!is_void && !is_older(record.cell, kTimeForNeighbours)) continue;
+      if (!is_void && (!is_older(record.cell, kTimeForNeighbours) ||
+                       peers_.runtime().now() < spare_dead_until_))
+        continue;
       reached(is_void ? "void stripe dropped" : "dead cell taken out of its stripe");
       CO_TRY(co_await editor.purge(record, is_void));
       bytes += is_void ? 0 : record.cell.length();

@@ -10,14 +10,22 @@ class Pacer {
  public:
   Pacer(Runtime& runtime, const ClusterMap& map) : runtime_(runtime), map_(map), lock_(runtime) {}
 
+  // How much the work gives way.
+  enum class Yield : uint8_t {
+    kNever,
+    kToUsers,
+    kToSyncs,  // more still: its Δ-records fill the logs, which users' syncs must wait for
+  };
+
   void note_use(uint64_t bytes);
+  void note_sync();
   // A node that the work reads from is busy.
   void note_busy_peer() { peer_busy_until_ = runtime_.now() + kWindow; }
   // With this node's own users.
   bool busy() const { return runtime_.now() < busy_until_; }
 
   // Runs one slice, which returns the bytes that it has copied, and rests afterwards.
-  Task<Status> run(Task<Result<uint64_t>> slice, bool yields = true);
+  Task<Status> run(Task<Result<uint64_t>> slice, Yield yield = Yield::kToSyncs);
 
  private:
   static constexpr Duration kWindow = 200ms;
@@ -28,6 +36,7 @@ class Pacer {
   Time window_start_;
   uint64_t uses_ = 0;
   Time busy_until_;
+  Time syncing_until_;
   Time peer_busy_until_;
   Time paid_until_;
 };

@@ -17,7 +17,10 @@ void Node::access(Call call) {
     call.answer(invalid("no such bucket"));
     return;
   }
-  if (request.has_hash() && !request.background()) host_.pacer.note_use(total_size(call.parts));
+  if (request.has_hash() && !request.background()) {
+    host_.pacer.note_use(total_size(call.parts));
+    if (request.has_sync() || request.write().sync()) host_.pacer.note_sync();
+  }
   const auto member = members_.find(
       {static_cast<FileId>(request.file()), request.bucket() / group_size, group_size});
   Tenure* tenure = member == members_.end() ? nullptr : member->second->tenure();

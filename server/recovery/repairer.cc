@@ -165,7 +165,8 @@ Task<Status> Repairer::fetch(std::vector<Rank> ranks, pb::Scrubbed& tally) {
     bytes += capacity_of(rank);
     if (bytes >= shelf_.store().ranks().largest_record() || slice.size() == kRanksPerSlice ||
         rank == ranks.back()) {
-      slices.push_back(peers_.host().pacer.run(fetch_slice(std::exchange(slice, {}), tally)));
+      slices.push_back(peers_.host().pacer.run(fetch_slice(std::exchange(slice, {}), tally),
+                                               Pacer::Yield::kToUsers));
       bytes = 0;
     }
   }
