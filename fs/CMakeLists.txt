@@ -1,7 +1,7 @@
 lhrs_library(lhrs_vfs vfs lhrs_client)
 lhrs_library(lhrs_fsck fsck lhrs_vfs)
-lhrs_library(lhrs_fuse fuse lhrs_vfs lhrs_real_runtime PkgConfig::fuse)
-lhrs_library(lhrs_cli cli lhrs_command lhrs_fsck lhrs_fuse lhrs_planning $<LINK_ONLY:Boost::json>)
+lhrs_library(lhrs_fuse fuse lhrs_vfs lhrs_command PkgConfig::fuse)
+lhrs_library(lhrs_cli cli lhrs_fsck lhrs_fuse lhrs_planning lhrs_web $<LINK_ONLY:Boost::json>)
 
 add_executable(lhrsfs cli/main.cc)
 target_link_libraries(lhrsfs PRIVATE lhrs_cli)

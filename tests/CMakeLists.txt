@@ -16,12 +16,24 @@ lhrs_library(lhrs_simulator sim lhrs_coordinator lhrs_fsck lhrs_node lhrs_simula
 lhrs_tests(sim lhrs_simulator)
 
 find_package(rapidcheck REQUIRED)
-lhrs_tests(unit lhrs_planning lhrs_real_runtime lhrs_simulated_runtime lhrs_store lhrs_vfs rapidcheck)
+lhrs_tests(unit lhrs_command lhrs_planning lhrs_simulated_runtime lhrs_store lhrs_vfs rapidcheck)
 target_compile_definitions(unit_tests PRIVATE LHRS_VECTORS="${CMAKE_CURRENT_SOURCE_DIR}/unit/vectors")
 
 lhrs_library(lhrs_harness system lhrs_cli)
-lhrs_tests(system lhrs_harness)
-add_dependencies(system_tests lhrsfs lhrsd)
+lhrs_tests(system lhrs_harness lhrs_monitor)
+add_dependencies(system_tests lhrsfs lhrsd manuals)
+target_compile_definitions(system_tests PRIVATE LHRS_SOURCE="${PROJECT_SOURCE_DIR}" LHRS_BUILD="${PROJECT_BINARY_DIR}")
+
+lhrs_library(lhrs_fuzz_targets fuzz lhrs_cli lhrs_daemon lhrs_simulator)
+lhrs_tests(fuzz lhrs_fuzz_targets)
+# Built for the linter too, where there is no libFuzzer to link it with.
+add_library(lhrs_fuzz_main OBJECT fuzz/main.cc)
+target_link_libraries(lhrs_fuzz_main PUBLIC lhrs_fuzz_targets)
+if(LHRS_SANITIZE MATCHES fuzzer)
+  add_executable(fuzzer)
+  target_link_libraries(fuzzer PRIVATE lhrs_fuzz_main)
+  target_link_options(fuzzer PRIVATE -fsanitize=fuzzer)
+endif()
 
 # Benchmarks are built with the tests, and never run by them.
 find_package(benchmark REQUIRED)

@@ -3,21 +3,28 @@
 #include <fmt/format.h>
 
 #include <bit>
+#include <cmath>
 
+#include "common/base/spelling.h"
 #include "common/base/units.h"
 #include "common/coding/code.h"
 
 namespace lhrs {
-namespace {
-
-constexpr uint32_t kMostParity = 16;
-
-Status check(const pb::Settings& settings) {
+Status check_settings(const pb::Settings& settings) {
+  constexpr uint64_t kLongestMilliseconds = 4'000'000'000'000;
+  constexpr uint32_t kSmallestPage = 64;
+  if (std::max({settings.rebuild_after_ms(), settings.io_timeout_ms(), settings.scrub_every_ms()}) >
+          kLongestMilliseconds ||
+      !std::isfinite(settings.target_mttf_years()))
+    return invalid("a time is too long; use 100 years at most");
+  if (!std::has_single_bit(settings.page_size()) || settings.page_size() < kSmallestPage ||
+      settings.page_size() > kLargestRecord / kMostPages)
+    return invalid("the page size is not possible; leave it out");
   if (!is_group_size(settings.group_size())) {
     return invalid(fmt::format("--group-size {} is not a power of two up to {}; use 2, 4 or 8",
                                settings.group_size(), kLargestGroup));
   }
-  if (settings.max_parity() > kMostParity) {
+  if (std::max(settings.parity(), settings.max_parity()) > kMostParity) {
     return invalid(fmt::format("a parity of {} is too high; use {} at most", settings.max_parity(),
                                kMostParity));
   }
@@ -30,14 +37,10 @@ Status check(const pb::Settings& settings) {
     return invalid(fmt::format("--bucket-size is less than one block; use {}K or more",
                                settings.block_size() / kKiB));
   }
-  if (settings.scheme() != "lhrs") {
-    return invalid("this version has no scheme " + quote(settings.scheme()) + "; use lhrs");
-  }
+  TRY(choose_name(settings.scheme(), {"lhrs"}, "a scheme"));
   TRY(make_code(settings.code(), settings.group_size()));
   return Ok{};
 }
-
-}  // namespace
 
 pb::Settings default_settings() {
   pb::Settings settings;
@@ -59,7 +62,7 @@ pb::Settings default_settings() {
 Result<pb::Settings> with_changes(pb::Settings settings, const pb::Settings& changes) {
   settings.MergeFrom(changes);
   settings.set_max_parity(std::max(settings.max_parity(), settings.parity()));
-  TRY(check(settings));
+  TRY(check_settings(settings));
   return settings;
 }
 

@@ -17,11 +17,15 @@ inline constexpr uint64_t kLostFlag = uint64_t{1} << 63;
 inline constexpr Duration kLease = 1s;
 
 inline constexpr uint32_t kLargestGroup = 32;
+inline constexpr uint32_t kMostParity = 16;
+// Of one record.
+inline constexpr uint32_t kMostPages = 256;
 constexpr bool is_group_size(uint32_t size) {
   return std::has_single_bit(size) && size <= kLargestGroup;
 }
 
 pb::Settings default_settings();
+Status check_settings(const pb::Settings& settings);
 // Fields of `changes` that are not zero replace those of `settings`.
 Result<pb::Settings> with_changes(pb::Settings settings, const pb::Settings& changes);
 // The same, for a volume that exists: it refuses to change what is fixed.

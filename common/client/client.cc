@@ -50,9 +50,9 @@ pb::NameRange with_prefix(const std::string& prefix) {
   return range;
 }
 
-Client::Client(Runtime& runtime, std::vector<std::string> coordinators, std::string secret)
+Client::Client(Runtime& runtime, std::vector<std::string> coordinators, Keyring keyring)
     : runtime_(runtime),
-      caller_(runtime, std::move(secret)),
+      caller_(runtime, std::move(keyring)),
       locator_(runtime, caller_, std::move(coordinators)),
       slot_freed_(runtime) {
   take_new_id();
@@ -104,6 +104,7 @@ Task<Result<Response>> Client::access(pb::Access request, Parts parts) {
     auto response = co_await caller_.call(relayed ? locator_.random_node() : node, std::move(outer),
                                           parts, std::max(deadline, runtime_.now() + 1s));
     if (response) {
+      runtime_.meters().forwards += response->reply.accessed().hops();
       if (!relayed) cut_off_.erase(server);
       if (relayed && !prefer_relay) cut_off_[server] = runtime_.now() + kRelayFor;
       if (!adjust_image(file, bucket, response->reply.accessed()))
@@ -111,6 +112,7 @@ Task<Result<Response>> Client::access(pb::Access request, Parts parts) {
     }
     if (!response.is(Code::kUnavailable) && !response.is(Code::kDenied)) co_return response;
     if (runtime_.now() >= deadline) co_return unavailable(response.error().message);
+    ++runtime_.meters().retries;
     if (request.has_write()) request.mutable_write()->set_retry(true);
     if (state_of(file).ticket() == ticket) {
       const uint64_t version = locator_.map().version();

@@ -56,7 +56,7 @@ struct Effects {
 // a write is applied once at most, however often it is sent.
 class Client {
  public:
-  Client(Runtime& runtime, std::vector<std::string> coordinators, std::string secret);
+  Client(Runtime& runtime, std::vector<std::string> coordinators, Keyring keyring);
 
   Runtime& runtime() const { return runtime_; }
   Locator& locator() { return locator_; }

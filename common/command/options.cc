@@ -3,7 +3,9 @@
 #include <charconv>
 #include <cmath>
 
+#include "common/addressing/settings.h"
 #include "common/base/bytes.h"
+#include "common/command/secret_file.h"
 
 namespace lhrs {
 namespace {
@@ -45,6 +47,13 @@ Result<double> parse_years(std::string_view text) {
   return invalid(quote(text) + " is not a number of years; write it like 1000 or 1e6, or off");
 }
 
+void check_so_far(const pb::Settings& settings) {
+  pb::Settings loosest = default_settings();
+  loosest.set_block_size(loosest.page_size());
+  if (const auto changed = with_changes(loosest, settings); !changed)
+    throw CLI::ValidationError(changed.error().message);
+}
+
 Result<uint64_t> parse_positive_size(std::string_view text) {
   LET(const uint64_t size, parse_size(text));
   if (size == 0) return invalid("a size of 0 is too small; use 8M, for example");
@@ -59,20 +68,51 @@ CLI::Option* add_duration(CLI::App& command, const std::string& flag,
       ->type_name("TIME");
 }
 
+CLI::Option* add_text(CLI::App& command, const std::string& flag,
+                      Result<std::string> (*parser)(std::string_view), std::string& value,
+                      const std::string& help) {
+  return add_parsed<std::string>(
+      command, flag, parser, [&value](std::string text) { value = std::move(text); }, help);
+}
+
+CLI::Option* add_count(CLI::App& command, const std::string& flag, uint32_t& value,
+                       const std::string& help) {
+  return add_parsed<uint64_t>(
+             command, flag, parse_count, [&value](uint64_t count) { value = count; }, help)
+      ->type_name("N");
+}
+
+void add_tls(CLI::App& command, Tls& tls) {
+  add_parsed<Tls>(
+      command, "--tls", parse_tls, [&tls](Tls value) { tls = value; },
+      "Encrypt off loopback, always, or only for peers that ask (auto)")
+      ->type_name("auto|always|off");
+}
+
 void add_settings(CLI::App& command, pb::Settings& settings) {
   using Settings = pb::Settings;
   const std::string group = "Settings";
   const auto count = [&](const std::string& flag, void (Settings::*set)(uint32_t),
                          const std::string& help) {
     add_parsed<uint64_t>(
-        command, flag, parse_count, [&settings, set](uint64_t value) { (settings.*set)(value); },
+        command, flag, parse_count,
+        [&settings, set](uint64_t value) {
+          (settings.*set)(value);
+          check_so_far(settings);
+        },
         help)
         ->type_name("N")
         ->group(group);
   };
   const auto size = [&](const std::string& flag, std::function<void(uint64_t)> set,
                         const std::string& help) {
-    add_parsed<uint64_t>(command, flag, parse_positive_size, std::move(set), help)
+    add_parsed<uint64_t>(
+        command, flag, parse_positive_size,
+        [&settings, set = std::move(set)](uint64_t value) {
+          set(value);
+          check_so_far(settings);
+        },
+        help)
         ->type_name("SIZE")
         ->group(group);
   };
@@ -118,13 +158,21 @@ void add_settings(CLI::App& command, pb::Settings& settings) {
        "How long a call waits for unavailable data (30s)");
   time("--scrub-every", &Settings::set_scrub_every_ms,
        "How often the volume verifies itself (168h)");
-  command.add_option("--code", *settings.mutable_code(), "The erasure code; fixed (rs8)")
-      ->type_name("NAME")
-      ->group(group);
-  command
-      .add_option("--scheme", *settings.mutable_scheme(), "How blocks are protected; fixed (lhrs)")
-      ->type_name("NAME")
-      ->group(group);
+  const auto name = [&](const std::string& flag, std::string* (Settings::*field)(),
+                        const std::string& help) {
+    command
+        .add_option_function<std::string>(
+            flag,
+            [&settings, field](const std::string& value) {
+              *(settings.*field)() = value;
+              check_so_far(settings);
+            },
+            help)
+        ->type_name("NAME")
+        ->group(group);
+  };
+  name("--code", &Settings::mutable_code, "The erasure code; fixed (rs8)");
+  name("--scheme", &Settings::mutable_scheme, "How blocks are protected; fixed (lhrs)");
 }
 
 std::optional<int> parse_command_line(CLI::App& program, int argc, char** argv) {

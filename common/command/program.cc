@@ -1,7 +1,13 @@
 #include "common/command/program.h"
 
+#include <fcntl.h>
 #include <fmt/format.h>
 #include <malloc.h>
+#include <spdlog/sinks/rotating_file_sink.h>
+#include <spdlog/sinks/stdout_sinks.h>
+#include <spdlog/spdlog.h>
+#include <sys/resource.h>
+#include <sys/stat.h>
 
 #include "common/base/bytes.h"
 #include "common/base/units.h"
@@ -44,23 +50,12 @@ int report_failure(std::string_view program, const Error& error, int code) {
   return code;
 }
 
-Result<std::string> read_secret(const Path& path) {
-  constexpr size_t kShortestSecret = 16;
+Result<std::string_view> plain_text(std::string_view content) {
   constexpr std::string_view kByteOrderMark = "\xef\xbb\xbf";
-  constexpr std::string_view kSpace = " \t\r\n";
-  LET(std::string secret, read_whole_file(path));
-  if (secret.starts_with("\xff\xfe") || secret.starts_with("\xfe\xff") ||
-      secret.find('\0') != std::string::npos) {
-    return invalid("the secret in " + quote(path.string()) +
-                   " is not plain text; save it as ASCII or UTF-8");
-  }
-  if (secret.starts_with(kByteOrderMark)) secret.erase(0, kByteOrderMark.size());
-  secret.erase(0, secret.find_first_not_of(kSpace));
-  secret.erase(secret.find_last_not_of(kSpace) + 1);
-  if (secret.size() >= kShortestSecret) return secret;
-  return invalid(fmt::format(
-      "the secret in {} is shorter than {} characters; make one with: openssl rand -hex 32",
-      quote(path.string()), kShortestSecret));
+  if (content.starts_with("\xff\xfe") || content.starts_with("\xfe\xff") ||
+      content.find('\0') != std::string::npos)
+    return invalid("is not plain text; save it as ASCII or UTF-8");
+  return content.substr(content.starts_with(kByteOrderMark) ? kByteOrderMark.size() : 0);
 }
 
 std::string to_hex(std::string_view bytes) {
@@ -70,6 +65,39 @@ std::string to_hex(std::string_view bytes) {
 void tune_allocator() {
   mallopt(M_MMAP_THRESHOLD, static_cast<int>(8 * kMiB));
   mallopt(M_TRIM_THRESHOLD, static_cast<int>(192 * kMiB));
+}
+
+Status start_logging(const std::string& file) {
+  constexpr size_t kLogSize = 8 * kMiB;
+  constexpr size_t kOldLogs = 3;
+  std::shared_ptr<spdlog::logger> logger;
+  if (file.empty()) {
+    logger =
+        std::make_shared<spdlog::logger>("", std::make_shared<spdlog::sinks::stderr_sink_mt>());
+  } else {
+    TRY(open_path(file, O_WRONLY | O_CREAT | O_APPEND));
+    if (std::error_code ignored; !std::filesystem::is_regular_file(file, ignored))
+      return invalid("the log " + quote(file) + " cannot be rotated; name a plain file");
+    spdlog::file_event_handlers handlers;
+    handlers.after_open = [](const std::string& /*name*/, std::FILE* stream) {
+      fchmod(fileno(stream), S_IRUSR | S_IWUSR);
+      fcntl(fileno(stream), F_SETFD, FD_CLOEXEC);
+    };
+    logger =
+        std::make_shared<spdlog::logger>("", std::make_shared<spdlog::sinks::rotating_file_sink_mt>(
+                                                 file, kLogSize, kOldLogs, false, handlers));
+  }
+  logger->flush_on(spdlog::level::trace);
+  spdlog::set_default_logger(std::move(logger));
+  spdlog::set_level(spdlog::level::info);
+  return Ok{};
+}
+
+void raise_file_limit() {
+  rlimit limit{};
+  if (getrlimit(RLIMIT_NOFILE, &limit) != 0) return;
+  limit.rlim_cur = limit.rlim_max;
+  setrlimit(RLIMIT_NOFILE, &limit);
 }
 
 }  // namespace lhrs

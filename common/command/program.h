@@ -16,10 +16,16 @@ std::vector<std::string> settings_flags(const pb::Settings& settings);
 // Prints one line and returns the exit code.
 int report_failure(std::string_view program, const Error& error, int code = kExitFailure);
 
-// Without the byte order mark and the white space that editors add.
-Result<std::string> read_secret(const Path& path);
+// Without a byte order mark. The error follows the name of the file.
+Result<std::string_view> plain_text(std::string_view content);
+
 std::string to_hex(std::string_view bytes);
 // Keeps freed blocks for the next ones, in place of returning each to the kernel.
 void tune_allocator();
+
+// To standard error, or to a file that is rotated.
+Status start_logging(const std::string& file);
+// The usual limit of 1,024 is less than the connections of a large cluster.
+void raise_file_limit();
 
 }  // namespace lhrs

@@ -16,6 +16,7 @@ class Caller::Channel final : public Connection::Receiver {
   Channel(Caller& caller, std::string address) : caller_(caller), address_(std::move(address)) {}
 
   Task<Result<Response>> call(pb::Request request, Parts parts, Time deadline) {
+    if (handshake_ && handshake_->outdated()) on_close(unavailable("the secret was replaced"));
     if (!connection_) connect();
     const uint64_t id = ++last_id_;
     Pending pending{Signal(caller_.runtime_), deadline, {}, {}};
@@ -72,8 +73,8 @@ class Caller::Channel final : public Connection::Receiver {
 
   void connect() {
     connection_ = caller_.runtime_.network().connect(address_);
-    connection_->start(*this);
-    handshake_ = std::make_unique<Handshake>(caller_.runtime_, caller_.secret_,
+    connection_->start(*this, caller_.keyring_);
+    handshake_ = std::make_unique<Handshake>(caller_.runtime_, caller_.keyring_,
                                              Handshake::Side::kCaller, *connection_);
     heard_ = 0;
     silent_ticks_ = 0;
@@ -123,8 +124,8 @@ class Caller::Channel final : public Connection::Receiver {
   Scope watcher_;
 };
 
-Caller::Caller(Runtime& runtime, std::string secret)
-    : runtime_(runtime), secret_(std::move(secret)) {}
+Caller::Caller(Runtime& runtime, Keyring keyring)
+    : runtime_(runtime), keyring_(std::move(keyring)) {}
 
 Caller::~Caller() = default;
 

@@ -25,7 +25,7 @@ inline pb::Request member_request(const pb::Group& group, uint64_t epoch, pb::Me
 // kUnavailable within about two seconds once its peer is dead, frozen or cut off.
 class Caller {
  public:
-  Caller(Runtime& runtime, std::string secret);
+  Caller(Runtime& runtime, Keyring keyring);
   ~Caller();
 
   // The deadline is kept to within a quarter of a second.
@@ -37,7 +37,7 @@ class Caller {
  private:
   class Channel;
   Runtime& runtime_;
-  std::string secret_;
+  Keyring keyring_;
   std::map<std::string, std::unique_ptr<Channel>> channels_;
 };
 

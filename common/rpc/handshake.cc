@@ -1,70 +1,95 @@
 #include "common/rpc/handshake.h"
 
 #include <fmt/format.h>
-#include <openssl/crypto.h>
-#include <openssl/hmac.h>
-#include <openssl/sha.h>
 
 namespace lhrs {
 namespace {
 
-constexpr uint32_t kProtocol = 1;
 constexpr size_t kNonceSize = 16;
+
+Error garbled_greeting() {
+  return invalid("garbled greeting; only lhrsfs programs may use this port");
+}
+
+Error error_of(pb::Greeting::Refusal refusal) {
+  if (refusal != pb::Greeting::NEEDS_TLS) return wrong_secret();
+  return {Code::kDenied, "only one side has TLS on; give both the same tls setting"};
+}
+
+std::string protocols_in_words(const pb::Greeting& greeting) {
+  if (greeting.oldest_protocol() == greeting.protocol())
+    return fmt::format("protocol {}", greeting.protocol());
+  return fmt::format("protocols {} to {}", greeting.oldest_protocol(), greeting.protocol());
+}
+
+std::string summary_of(const pb::Greeting& greeting) {
+  std::string summary = greeting.nonce();
+  append_number(summary, greeting.oldest_protocol(), 4);
+  append_number(summary, greeting.protocol(), 4);
+  return summary;
+}
 
 }  // namespace
 
-std::string keyed_hash(std::string_view secret, std::string_view text) {
-  std::string digest(SHA256_DIGEST_LENGTH, '\0');
-  require(HMAC(EVP_sha256(), secret.data(), static_cast<int>(secret.size()), view_of(text).data(),
-               text.size(), reinterpret_cast<uint8_t*>(digest.data()), nullptr) != nullptr);
-  return digest;
-}
-
-Handshake::Handshake(Runtime& runtime, std::string_view secret, Side side, Connection& connection)
-    : secret_(secret), side_(side), connection_(connection) {
-  while (own_nonce_.size() < kNonceSize) append_number(own_nonce_, runtime.random());
+Handshake::Handshake(Runtime& runtime, Keyring keyring, Side side, Connection& connection,
+                     Protocols protocols)
+    : keyring_(std::move(keyring)), side_(side), connection_(connection) {
+  own_.set_oldest_protocol(protocols.oldest);
+  own_.set_protocol(protocols.newest);
+  while (own_.nonce().size() < kNonceSize) append_number(*own_.mutable_nonce(), runtime.random());
   connection_.limit_frames(kLargestGreeting);
-  pb::Greeting greeting;
-  greeting.set_nonce(own_nonce_);
-  send(std::move(greeting));
-}
-
-void Handshake::send(pb::Greeting greeting) {
-  greeting.set_protocol(kProtocol);
-  connection_.send({serialize(greeting)});
-}
-
-std::string Handshake::proof_of(Side side) const {
-  const std::string nonces = side == side_ ? own_nonce_ + peer_nonce_ : peer_nonce_ + own_nonce_;
-  return keyed_hash(secret_, (side == Side::kCaller ? "caller" : "server") + nonces);
+  if (side_ == Side::kCaller) connection_.send({serialize(own_)});
 }
 
 Status Handshake::receive(const Parts& frame) {
-  const Error garbled = invalid("garbled greeting; only lhrsfs programs may use this port");
   pb::Greeting greeting;
-  if (!parse(frame.front().text(), greeting)) return garbled;
-  if (greeting.protocol() != kProtocol) {
-    return Error{
-        Code::kDenied,
-        fmt::format("the peer speaks protocol {} and this program {}; upgrade the older one",
-                    greeting.protocol(), kProtocol)};
+  if (!parse(frame.front().text(), greeting)) return garbled_greeting();
+  if (greeting.refusal() != pb::Greeting::NONE) return error_of(greeting.refusal());
+  return greetings_.empty() ? take_greeting(greeting) : take_proof(greeting);
+}
+
+Status Handshake::take_greeting(const pb::Greeting& greeting) {
+  if (connection_.lacks_tls()) return refuse(pb::Greeting::NEEDS_TLS);
+  if (side_ == Side::kServer) connection_.send({serialize(own_)});
+  protocol_ = std::min(greeting.protocol(), own_.protocol());
+  if (protocol_ < std::max(greeting.oldest_protocol(), own_.oldest_protocol())) {
+    return Error{Code::kDenied,
+                 fmt::format("the peer speaks {} and this program {}; upgrade the older one",
+                             protocols_in_words(greeting), protocols_in_words(own_))};
   }
-  if (peer_nonce_.empty()) {
-    if (greeting.nonce().size() != kNonceSize) return garbled;
-    peer_nonce_ = greeting.nonce();
-    pb::Greeting answer;
-    answer.set_proof(proof_of(side_));
-    send(std::move(answer));
-    return Ok{};
+  if (greeting.nonce().size() != kNonceSize) return garbled_greeting();
+  greetings_ = side_ == Side::kCaller ? summary_of(own_) + summary_of(greeting)
+                                      : summary_of(greeting) + summary_of(own_);
+  if (side_ == Side::kCaller) send_proof(keyring_.secrets().front());
+  return Ok{};
+}
+
+Status Handshake::take_proof(const pb::Greeting& greeting) {
+  const Side peer = side_ == Side::kCaller ? Side::kServer : Side::kCaller;
+  for (const std::string& secret : keyring_.secrets()) {
+    if (same_digest(greeting.proof(), proof_of(peer, secret))) secret_ = secret;
   }
-  const std::string expected = proof_of(side_ == Side::kCaller ? Side::kServer : Side::kCaller);
-  if (greeting.proof().size() != expected.size() ||
-      CRYPTO_memcmp(greeting.proof().data(), expected.data(), expected.size()) != 0) {
-    return Error{Code::kDenied, "the secrets differ; pass the volume's own with --secret-file"};
-  }
-  done_ = true;
+  if (!done()) return refuse(pb::Greeting::WRONG_SECRET);
+  if (side_ == Side::kServer) send_proof(secret_);
   connection_.limit_frames(kLargestFrame);
   return Ok{};
+}
+
+void Handshake::send_proof(std::string_view secret) {
+  pb::Greeting greeting;
+  greeting.set_proof(proof_of(side_, secret));
+  connection_.send({serialize(greeting)});
+}
+
+Error Handshake::refuse(pb::Greeting::Refusal refusal) {
+  pb::Greeting greeting;
+  greeting.set_refusal(refusal);
+  connection_.send({serialize(greeting)});
+  return error_of(refusal);
+}
+
+std::string Handshake::proof_of(Side side, std::string_view secret) const {
+  return keyed_hash(secret, (side == Side::kCaller ? "caller" : "server") + greetings_);
 }
 
 }  // namespace lhrs

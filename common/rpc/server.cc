@@ -9,16 +9,55 @@ namespace {
 
 constexpr Duration kTimeToProve = 5s;
 constexpr size_t kMostStrangers = 256;
+constexpr size_t kMostConnections = 16384;
+constexpr size_t kMostWaitingCalls = 8192;
+constexpr size_t kMostWaitingBytes = 256 * kMiB;
+
+std::string_view operation_of(const pb::Request& request) {
+  if (request.has_access()) {
+    if (request.access().has_read()) return "read";
+    if (request.access().has_write()) return "write";
+    return request.access().has_sync() ? "sync" : "reshape";
+  }
+  if (request.has_member()) {
+    if (request.member().has_append()) return "append";
+    if (request.member().has_flush()) return "flush";
+    if (request.member().has_stage()) return "stage";
+    return request.member().has_read_shares() ? "read_shares" : "recover";
+  }
+  if (request.has_poll()) return "poll";
+  if (request.has_join()) return "join";
+  return request.has_map_since() ? "map" : "command";
+}
 
 }  // namespace
 
+Call::Call(Runtime& runtime, std::weak_ptr<Connection> connection, std::shared_ptr<Backlog> backlog,
+           pb::Request request, Parts parts)
+    : request(std::move(request)),
+      parts(std::move(parts)),
+      connection_(std::move(connection)),
+      runtime_(&runtime),
+      arrived_(runtime.now()),
+      operation_(operation_of(this->request)),
+      backlog_(std::move(backlog)),
+      bytes_(total_size(this->parts)) {
+  if (!backlog_) return;
+  ++backlog_->calls;
+  backlog_->bytes += bytes_;
+}
+
 Call::~Call() {
   if (!connection_.expired()) answer(unavailable("the bucket's group is changing"));
+  if (!backlog_) return;
+  --backlog_->calls;
+  backlog_->bytes -= bytes_;
 }
 
 void Call::answer(Result<Response> result) {
   const auto connection = std::exchange(connection_, {}).lock();
   if (!connection) return;
+  runtime_->meters().latencies[operation_].add(runtime_->now() - arrived_);
   Response response;
   if (result) {
     response = std::move(*result);
@@ -35,8 +74,8 @@ class Server::Session final : public Connection::Receiver {
  public:
   Session(Server& server, uint64_t id, std::unique_ptr<Connection> connection)
       : server_(server), id_(id), connection_(std::move(connection)) {
-    connection_->start(*this);
-    handshake_ = std::make_unique<Handshake>(server.runtime_, server.secret_,
+    connection_->start(*this, server.keyring_);
+    handshake_ = std::make_unique<Handshake>(server.runtime_, server.keyring_,
                                              Handshake::Side::kServer, *connection_);
   }
 
@@ -50,13 +89,15 @@ class Server::Session final : public Connection::Receiver {
       return;
     }
     pb::Request request;
-    if (!parse(frame.front().text(), request)) {
+    if (handshake_->outdated()) {
+      on_close(unavailable("the secret was replaced"));
+    } else if (!parse(frame.front().text(), request)) {
       on_close(invalid("garbled request; check that the peer runs this version"));
     } else if (request.id() == 0) {
       connection_->send({Bytes()});
     } else {
       frame.erase(frame.begin());
-      server_.handler_(Call(connection_, std::move(request), std::move(frame)));
+      server_.take(connection_, std::move(request), std::move(frame));
     }
   }
 
@@ -69,8 +110,8 @@ class Server::Session final : public Connection::Receiver {
   std::unique_ptr<Handshake> handshake_;
 };
 
-Server::Server(Runtime& runtime, std::string secret, Handler handler)
-    : runtime_(runtime), secret_(std::move(secret)), handler_(std::move(handler)) {}
+Server::Server(Runtime& runtime, Keyring keyring, Handler handler)
+    : runtime_(runtime), keyring_(std::move(keyring)), handler_(std::move(handler)) {}
 
 Server::~Server() = default;
 
@@ -81,14 +122,34 @@ Status Server::listen(const std::string& address) {
 }
 
 void Server::accept(std::unique_ptr<Connection> connection) {
-  if (strangers_.size() >= kMostStrangers) close(strangers_.begin()->first, unavailable("crowded"));
+  // The oldest stranger makes room, so that idle ones cannot keep others out.
+  const bool crowded = strangers_.size() >= kMostStrangers || sessions_.size() >= kMostConnections;
+  if (crowded) {
+    close(strangers_.empty() ? 0 : strangers_.begin()->first,
+          invalid("too many connections; the limits are in docs/security.md"));
+  }
+  if (sessions_.size() >= kMostConnections) return;
   const uint64_t id = ++last_id_;
   sessions_[id] = std::make_unique<Session>(*this, id, std::move(connection));
   strangers_[id] = runtime_.now() + kTimeToProve;
   if (expiry_.empty()) expiry_.spawn(expire_strangers());
 }
 
+void Server::take(std::weak_ptr<Connection> connection, pb::Request request, Parts parts) {
+  // What members ask of each other is bounded by their protocol, and must never wait for users.
+  const bool of_user = request.has_access() || request.member().has_stage();
+  Call call(runtime_, std::move(connection), of_user ? backlog_ : nullptr, std::move(request),
+            std::move(parts));
+  if (!of_user || (backlog_->calls <= kMostWaitingCalls && backlog_->bytes <= kMostWaitingBytes)) {
+    handler_(std::move(call));
+    return;
+  }
+  ++runtime_.meters().refused_requests;
+  call.answer(unavailable("too many requests are waiting at this node"));
+}
+
 void Server::close(uint64_t id, const Error& reason) {
+  if (reason.code != Code::kUnavailable) ++runtime_.meters().refused_connections;
   // A stranger must not be able to fill the log.
   if (reason.code != Code::kUnavailable && runtime_.now() >= quiet_until_) {
     spdlog::warn("closed a connection: {}", reason.message);

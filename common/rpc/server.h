@@ -8,11 +8,18 @@
 
 namespace lhrs {
 
+// The requests of users that a server has taken and not answered.
+struct Backlog {
+  size_t calls = 0;
+  size_t bytes = 0;
+};
+
 // A request that awaits its answer. If it is dropped, the caller is told to try again.
 class Call {
  public:
-  Call(std::weak_ptr<Connection> connection, pb::Request request, Parts parts)
-      : request(std::move(request)), parts(std::move(parts)), connection_(std::move(connection)) {}
+  // It counts in the backlog, if there is one, until it ends.
+  Call(Runtime& runtime, std::weak_ptr<Connection> connection, std::shared_ptr<Backlog> backlog,
+       pb::Request request, Parts parts);
   Call(Call&&) noexcept = default;
   Call& operator=(Call&&) = delete;
   ~Call();
@@ -24,6 +31,11 @@ class Call {
 
  private:
   std::weak_ptr<Connection> connection_;
+  Runtime* runtime_;
+  Time arrived_;
+  std::string_view operation_;
+  std::shared_ptr<Backlog> backlog_;
+  size_t bytes_;
 };
 
 inline Task<> answer(Call call, Task<Result<Response>> task) { call.answer(co_await task); }
@@ -32,7 +44,7 @@ inline Task<> answer(Call call, Task<Result<Response>> task) { call.answer(co_aw
 class Server {
  public:
   using Handler = std::function<void(Call)>;
-  Server(Runtime& runtime, std::string secret, Handler handler);
+  Server(Runtime& runtime, Keyring keyring, Handler handler);
   ~Server();
 
   Status listen(const std::string& address);
@@ -41,12 +53,14 @@ class Server {
  private:
   class Session;
   void accept(std::unique_ptr<Connection> connection);
+  void take(std::weak_ptr<Connection> connection, pb::Request request, Parts parts);
   void close(uint64_t id, const Error& reason);
   Task<> expire_strangers();
 
   Runtime& runtime_;
-  std::string secret_;
+  Keyring keyring_;
   Handler handler_;
+  std::shared_ptr<Backlog> backlog_ = std::make_shared<Backlog>();
   std::unique_ptr<Listener> listener_;
   std::map<uint64_t, std::unique_ptr<Session>> sessions_;
   // Sessions that have yet to prove the secret, oldest first, with their deadlines.

@@ -5,6 +5,7 @@
 #include <string>
 
 #include "common/base/bytes.h"
+#include "common/base/keyring.h"
 #include "common/base/result.h"
 
 namespace lhrs {
@@ -21,7 +22,10 @@ class Connection {
   };
 
   virtual ~Connection() = default;
-  virtual void start(Receiver& receiver) = 0;
+  // The keyring decides on TLS, and has its keys. The end that dials sends first.
+  virtual void start(Receiver& receiver, const Keyring& keyring) = 0;
+  // The peer has begun without TLS, where the keyring demands it.
+  virtual bool lacks_tls() const = 0;
   virtual void send(Parts frame) = 0;
   // A longer frame from the peer closes the connection.
   virtual void limit_frames(size_t bytes) = 0;

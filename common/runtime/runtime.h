@@ -3,6 +3,7 @@
 #include <map>
 
 #include "common/base/units.h"
+#include "common/runtime/meters.h"
 #include "common/runtime/network.h"
 #include "common/runtime/task.h"
 
@@ -46,6 +47,7 @@ class Runtime {
   virtual int64_t wall_time() const = 0;
   virtual uint64_t random() = 0;
   virtual Network& network() = 0;
+  Meters& meters() { return meters_; }
 
   Waiter sleep(Duration duration) { return {*this, nullptr, now() + duration}; }
   // Lets the network be served in the middle of long work.
@@ -60,6 +62,7 @@ class Runtime {
   friend class Signal;
   detail::List<Waiter> ready_;
   std::multimap<Time, Waiter*> timers_;
+  Meters meters_;
 };
 
 // A condition variable: a waiter checks its condition again when it wakes.

@@ -1,6 +1,6 @@
 #include <fmt/format.h>
+#include <spdlog/spdlog.h>
 
-#include "common/addressing/settings.h"
 #include "common/command/options.h"
 #include "fs/cli/commands.h"
 #include "fs/cli/mount_table.h"
@@ -24,7 +24,19 @@ class CommandLine {
   }
 
   int run(int argc, char** argv) {
-    if (const auto code = parse_command_line(program_, argc, argv)) return *code;
+    // mount.fuse3 runs `lhrsfs SOURCE MOUNTPOINT -o OPTIONS`.
+    std::vector<char*> words(argv, argv + argc);
+    std::string command = "mount";
+    as_helper_ =
+        argc == 5 && std::string_view(argv[3]) == "-o" &&
+        program_.get_subcommands([&](const CLI::App* known) { return known->check_name(argv[1]); })
+            .empty();
+    if (as_helper_) words.insert(words.begin() + 1, command.data());
+    if (const auto code =
+            parse_command_line(program_, static_cast<int>(words.size()), words.data()))
+      return *code;
+    // Scripts read the output, so only a mount logs.
+    spdlog::set_level(spdlog::level::off);
     const CLI::App* chosen = &program_;
     while (!chosen->get_subcommands().empty()) chosen = chosen->get_subcommands().front();
     const Status done = actions_.at(chosen)();
@@ -56,20 +68,10 @@ class CommandLine {
         ->type_name("")
         ->required();
     command
-        .add_option("--secret-file", secret_file_, "The volume's secret, if VOLUME is an address")
+        .add_option("--secret-file", secret_file_,
+                    "The volume's secret, if VOLUME is an address (/etc/lhrsfs/secret)")
         ->type_name("FILE");
     return command;
-  }
-
-  // A value that no volume could have is wrong usage.
-  void add_checked_settings(CLI::App& command) {
-    add_settings(command, up_.settings);
-    command.callback([this] {
-      pb::Settings loosest = default_settings();
-      loosest.set_block_size(loosest.page_size());
-      if (const auto settings = with_changes(loosest, up_.settings); !settings)
-        throw CLI::ValidationError(settings.error().message);
-    });
   }
 
   void add_lifecycle() {
@@ -85,12 +87,16 @@ class CommandLine {
     start.add_option("--nodes", up_.nodes, "How many nodes; more can be added later (6)")
         ->type_name("N")
         ->check(CLI::Range(1U, kMostLocalNodes).description(""));
-    add_checked_settings(start);
+    add_settings(start, up_.settings);
     add_for_volume("down", "Unmount and stop what up started; the data stays", "~/mnt", down);
     CLI::App& attach = add_for_volume("mount", "Mount a running volume once more; umount ends it",
                                       "~/volume ~/other -o noatime", [this](const Volume& volume) {
-                                        return mount(volume, resolve(up_.mount_point),
-                                                     mount_options_, foreground_);
+                                        const Path point = resolve(up_.mount_point);
+                                        // mount -a cannot tell, since the mount table spells the
+                                        // source in another way.
+                                        if (as_helper_ && is_mounted(volume, point))
+                                          return Status(Ok{});
+                                        return mount(volume, point, mount_options_, foreground_);
                                       });
     attach.add_option("MOUNTPOINT", up_.mount_point, "An existing folder")
         ->type_name("")
@@ -102,9 +108,10 @@ class CommandLine {
               auto parsed = MountOptions::parse(fmt::format("{}", fmt::join(lists, ",")));
               if (!parsed) throw CLI::ValidationError("-o", parsed.error().message);
               mount_options_ = std::move(*parsed);
+              if (!mount_options_.secret_file.empty()) secret_file_ = mount_options_.secret_file;
             },
             "ro, noatime, relatime, strictatime, suid, dev, noexec, sync, allow_other, "
-            "io_timeout=TIME")
+            "io_timeout=TIME, secret_file=FILE, tls=auto|always|off, http=HOST:PORT")
         ->type_name("OPTIONS")
         ->allow_extra_args(false);
     attach.add_flag("-f,--foreground", foreground_, "Stay in the foreground, and log there");
@@ -117,7 +124,8 @@ class CommandLine {
     CLI::App& waiting = add_for_volume(
         "wait", "Wait until no split, repair, compaction or deletion is running or due",
         "~/mnt --timeout 5m",
-        [this](const Volume& volume) { return wait_until_idle(volume, timeout_); });
+        [this](const Volume& volume) { return wait_until_idle(volume, timeout_, healthy_); });
+    waiting.add_flag("--healthy", healthy_, "Wait only until its health is ok, however busy it is");
     add_duration(
         waiting, "--timeout", [this](Duration value) { timeout_ = value; },
         "Exit with 1 after this time");
@@ -144,9 +152,13 @@ class CommandLine {
     checking.add_flag("--repair", fsck_.repair, "Mend the faults");
     checking.add_flag("--accept-loss", fsck_.accept_loss,
                       "Give up, for good, the buckets that cannot be decoded; then repair");
-    add_checked_settings(add_for_volume(
-        "tune", "Change settings while mounted; wait returns once they hold", "~/mnt --parity 2",
-        [this](const Volume& volume) { return tune(volume, up_.settings); }));
+    add_settings(
+        add_for_volume("tune", "Change settings while mounted; wait returns once they hold",
+                       "~/mnt --parity 2",
+                       [this](const Volume& volume) { return tune(volume, up_.settings); }),
+        up_.settings);
+    add_for_volume("rotate-secret", "Give a volume that up started a new secret, while it serves",
+                   "~/mnt", rotate_secret);
     add_for_volume("drain", "Move everything off a node, dead or alive, and remove it", "~/mnt 3",
                    [this](const Volume& volume) { return drain(volume, node_); })
         .add_option("NODE_ID", node_, "As status shows it")
@@ -200,6 +212,8 @@ class CommandLine {
   std::optional<Duration> timeout_;
   bool json_ = false;
   bool foreground_ = false;
+  bool healthy_ = false;
+  bool as_helper_ = false;
 };
 
 }  // namespace

@@ -1,11 +1,11 @@
 #include <fcntl.h>
-#include <spdlog/sinks/stdout_sinks.h>
 #include <spdlog/sinks/syslog_sink.h>
 #include <spdlog/spdlog.h>
 #include <sys/file.h>
 #include <sys/wait.h>
 
 #include "common/command/program.h"
+#include "common/web/metrics.h"
 #include "fs/cli/commands.h"
 #include "fs/cli/mount_table.h"
 
@@ -15,6 +15,18 @@ namespace {
 // Neither end of a mount should hang on a volume that is unavailable.
 constexpr Duration kBriefly = 4s;
 
+Document mount_metrics(const Meters& meters) {
+  Metrics metrics("mount");
+  metrics.add_latencies(meters, "From the kernel's request to the answer.");
+  metrics.count("read_bytes", "Bytes given to the kernel.", meters.read_bytes);
+  metrics.count("written_bytes", "Bytes taken from the kernel.", meters.written_bytes);
+  metrics.count("forwards", "Extra hops of requests, for an image that was out of date.",
+                meters.forwards);
+  metrics.count("retries", "Requests that were sent to a node again.", meters.retries);
+  metrics.count("failed_calls", "Calls that have ended with EIO.", meters.failed_calls);
+  return metrics.document();
+}
+
 Status serve(const Volume& volume, const Path& point, const MountOptions& options,
              std::function<void()> on_ready) {
   // `down` waits for this lock, so that it stops no node before the mount has synced.
@@ -22,7 +34,14 @@ Status serve(const Volume& volume, const Path& point, const MountOptions& option
       open_path(volume.dir ? *volume.dir / "mounts.lock" : "/dev/null", O_RDONLY | O_CREAT);
   if (lock && volume.dir) flock(lock->get(), LOCK_SH);
   tune_allocator();
-  LET(const auto link, Link::to(volume));
+  raise_file_limit();
+  LET(const auto link, Link::to(volume, options.tls));
+  std::unique_ptr<HttpServer> http;
+  if (!options.http.empty()) {
+    LET(http, HttpServer::listen(
+                  link->runtime, options.http, "-o http=",
+                  {{"/metrics", [&](auto) { return mount_metrics(link->runtime.meters()); }}}));
+  }
   TRY(link->connect());
   Vfs vfs(link->client, options.access_times);
   link->client.set_io_timeout(kBriefly);
@@ -49,7 +68,8 @@ void detach(const Volume& volume) {
   dup2(nothing->get(), STDIN_FILENO);
   dup2(nothing->get(), STDOUT_FILENO);
   dup2((log ? log : nothing)->get(), STDERR_FILENO);
-  if (!log || !volume.dir) spdlog::set_default_logger(spdlog::syslog_logger_mt("syslog", "lhrsfs"));
+  if (!volume.dir || !start_logging(*volume.dir / "mount.log"))
+    spdlog::set_default_logger(spdlog::syslog_logger_mt("syslog", "lhrsfs"));
 }
 
 // The child writes one byte when it serves, or the reason why it cannot.
@@ -76,10 +96,15 @@ void detach(const Volume& volume) {
 
 }  // namespace
 
+bool is_mounted(const Volume& volume, const Path& point) {
+  const auto mount = mount_at(point);
+  return mount && mount->ours && mount->source == volume.source() && !is_dead(*mount);
+}
+
 Status mount(const Volume& volume, const Path& point, const MountOptions& options,
              bool foreground) {
   TRY(prepare_mount_point(point));
-  spdlog::set_default_logger(spdlog::stderr_logger_mt("lhrsfs"));
+  TRY(start_logging(""));
   if (foreground) return serve(volume, point, options, [] { spdlog::info("mounted"); });
   std::array<int, 2> ends{};
   if (pipe2(ends.data(), O_CLOEXEC) != 0) return system_error("start the mount of", point);

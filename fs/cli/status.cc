@@ -2,6 +2,7 @@
 
 #include <boost/json.hpp>
 
+#include "common/runtime/real/address.h"
 #include "fs/cli/commands.h"
 
 namespace lhrs {
@@ -9,13 +10,8 @@ namespace {
 
 namespace json = boost::json;
 
-// More would not fit one screen; those that need attention come first.
-constexpr size_t kMostNodesShown = 10;
-
-const char* health_of(const pb::VolumeStatus& status) {
-  if (status.health() == pb::VolumeStatus::OK) return "ok";
-  return status.health() == pb::VolumeStatus::DEGRADED ? "degraded" : "unavailable";
-}
+// More would not fit one screen.
+constexpr size_t kMostNodesShown = 9;
 
 // JSON holds only UTF-8, and a path may be any bytes.
 json::string as_text(const std::string& bytes) {
@@ -29,7 +25,10 @@ json::string as_text(const std::string& bytes) {
 }
 
 json::object process_of(const pb::NodeInfo& info) {
-  return {{"address", as_text(info.address())}, {"pid", info.pid()}, {"dir", as_text(info.dir())}};
+  return {{"address", as_text(info.address())},
+          {"pid", info.pid()},
+          {"dir", as_text(info.dir())},
+          {"http", info.http().empty() ? json::value() : as_text(info.http())}};
 }
 
 json::array texts_of(const google::protobuf::RepeatedPtrField<std::string>& lines) {
@@ -89,25 +88,18 @@ json::object to_json(const pb::VolumeStatus& status) {
 }
 
 void print_nodes(const pb::VolumeStatus& status) {
-  std::vector<pb::NodeStatus> nodes(status.nodes().begin(), status.nodes().end());
-  if (nodes.size() > kMostNodesShown) {
-    std::ranges::sort(nodes, {}, [](const pb::NodeStatus& node) {
-      return std::tuple(node.up(), !node.full(), node.info().id());
-    });
+  constexpr std::string_view kRow = "{:>4}  {:5}  {:>5}  {:>6}  {:>10}  {}\n";
+  fmt::print("\n");
+  fmt::print(kRow, "Node", "State", "Data", "Parity", "Stored", "Address");
+  const auto shown = nodes_to_show(status, kMostNodesShown);
+  for (const pb::NodeStatus* node : shown) {
+    const std::string address = quote(node->info().address());
+    fmt::print(kRow, node->info().id(), state_of(*node), node->data_buckets(),
+               node->parity_buckets(), format_size(node->used_bytes()),
+               address.substr(1, address.size() - 2));
   }
-  fmt::print("\n{:>4}  {:5}  {:>5}  {:>6}  {:>10}  {}\n", "Node", "State", "Data", "Parity",
-             "Stored", "Address");
-  for (const pb::NodeStatus& node :
-       std::span(nodes).first(std::min(nodes.size(), kMostNodesShown))) {
-    const char* usual = node.full() ? "full" : "up";
-    const char* state = node.info().draining() ? "drain" : usual;
-    const std::string address = quote(node.info().address());
-    fmt::print("{:>4}  {:5}  {:>5}  {:>6}  {:>10}  {}\n", node.info().id(),
-               node.up() ? state : "down", node.data_buckets(), node.parity_buckets(),
-               format_size(node.used_bytes()), address.substr(1, address.size() - 2));
-  }
-  if (nodes.size() > kMostNodesShown)
-    fmt::print("and {} more; --json lists all\n", nodes.size() - kMostNodesShown);
+  if (const size_t more = status.nodes_size() - shown.size(); more > 0)
+    fmt::print("and {} more; --json lists all\n", more);
 }
 
 void print_files(const pb::VolumeStatus& status) {
@@ -128,52 +120,11 @@ void print_files(const pb::VolumeStatus& status) {
   }
 }
 
-std::string how_to_raise(const pb::VolumeStatus& status) {
-  if (status.health() == pb::VolumeStatus::DEGRADED) {
-    const bool all_up = std::ranges::all_of(status.nodes(), &pb::NodeStatus::up);
-    return all_up ? "That rises again as buckets are rebuilt."
-                  : "Starting the nodes that are down raises that.";
-  }
-  const uint32_t next = status.tolerates() + 1;
-  const uint32_t needed = status.settings().group_size() + next;
-  const std::string nodes = counted(needed - std::min(needed, status.domains()), "more node");
-  if (status.files(raw(FileId::kBlocks)).intended_parity() >= next) {
-    return status.domains() < needed ? "To raise that, add " + nodes + "."
-                                     : "That rises as the groups gain their next parity bucket.";
-  }
-  return fmt::format("To raise that, {}run lhrsfs tune --parity {}.",
-                     status.domains() < needed ? "add " + nodes + " and " : "", next);
-}
-
 }  // namespace
 
-std::string tolerance_in_words(const pb::VolumeStatus& status) {
-  std::string words;
-  if (status.health() == pb::VolumeStatus::UNAVAILABLE) {
-    words =
-        "Some data is unavailable. Start the nodes that are down; if their disks are lost, run "
-        "lhrsfs fsck.";
-  } else {
-    words = status.tolerates() == 0 ? "It tolerates no further failure. "
-                                    : fmt::format("It tolerates the failure of any {}. ",
-                                                  counted(status.tolerates(), "node"));
-    words += how_to_raise(status);
-  }
-  if (status.one_disk())
-    words +=
-        "\nThe nodes share one machine and one disk, so parity does not protect against losing "
-        "either.";
-  return words;
-}
-
-std::string progress_in_words(const pb::Rebuild& rebuild) {
-  std::string words = fmt::format("{} of {}", format_size(rebuild.done_bytes()),
-                                  format_size(rebuild.total_bytes()));
-  if (rebuild.bytes_per_second() == 0) return words;
-  const std::chrono::seconds left(
-      divide_up(rebuild.total_bytes() - rebuild.done_bytes(), rebuild.bytes_per_second()));
-  return fmt::format("{}, {}/s, {} left", words, format_size(rebuild.bytes_per_second()),
-                     format_duration(left));
+void print_page_address(const pb::VolumeStatus& status) {
+  const std::string& address = status.coordinator().http();
+  if (split_address(address)) fmt::print("Status page: http://{}/\n", address);
 }
 
 Status show_status(const Volume& volume, bool as_json) {
@@ -186,6 +137,7 @@ Status show_status(const Volume& volume, bool as_json) {
   fmt::print("Health: {}\n{}\n", health_of(status), tolerance_in_words(status));
   print_nodes(status);
   print_files(status);
+  print_page_address(status);
   if (!status.work().empty()) fmt::print("Under way: {}\n", fmt::join(status.work(), "; "));
   if (status.rebuild().buckets() > 0)
     fmt::print("Copied: {}\n", progress_in_words(status.rebuild()));

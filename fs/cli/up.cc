@@ -21,19 +21,6 @@ namespace fs = std::filesystem;
 constexpr uint32_t kDefaultNodes = 6;
 constexpr Duration kTimeToStart = 60s;
 
-std::vector<std::string> daemon_names(const Manifest& manifest) {
-  std::vector<std::string> names{"coordinator"};
-  for (uint32_t id = 1; id <= manifest.nodes; ++id) names.push_back(fmt::format("node-{}", id));
-  return names;
-}
-
-// Only one command changes a folder at a time.
-Result<Descriptor> lock_folder(const Path& dir) {
-  LET(Descriptor folder, open_path(dir, O_RDONLY | O_DIRECTORY));
-  if (flock(folder.get(), LOCK_EX) != 0) return system_error("lock", dir);
-  return folder;
-}
-
 Result<Path> default_folder(const Path& point) {
   if (const auto mount = mount_at(point); mount && mount->ours) {
     if (const auto volume = Volume::of_source(mount->source); volume && volume->dir)
@@ -112,7 +99,7 @@ class Launch {
     if (Manifest::exists(dir_)) {
       LET(manifest_, Manifest::load(dir_));
     } else {
-      TRY(make_secret(runtime));
+      TRY(write_secret(runtime));
       manifest_.nodes = options.nodes == 0 ? kDefaultNodes : 0;
     }
     const Manifest stored = manifest_;
@@ -120,7 +107,7 @@ class Launch {
     // Below the ports that the kernel hands out, so that none takes it while the volume is down.
     constexpr uint16_t kFirstPort = 20000;
     constexpr uint16_t kPorts = 12000;
-    const auto names = daemon_names(manifest_);
+    const auto names = manifest_.daemons();
     const bool in_use =
         std::ranges::any_of(names, [this](const std::string& name) { return is_running(name); });
     for (int tries = 0; !in_use && (manifest_.port == 0 ||
@@ -134,7 +121,7 @@ class Launch {
                                                                             : manifest_.save(dir_);
   }
 
-  Status make_secret(Runtime& runtime) {
+  Status write_secret(Runtime& runtime) {
     std::error_code ignored;
     for (const auto& entry : fs::directory_iterator(dir_, ignored)) {
       if (entry.path().filename() == "lost+found") continue;
@@ -142,9 +129,8 @@ class Launch {
                      " holds other files, and no volume.json; give --dir an empty folder");
     }
     is_new_ = true;
-    return replace_file(dir_ / "secret",
-                        fmt::format("{:016x}{:016x}{:016x}{:016x}\n", runtime.random(),
-                                    runtime.random(), runtime.random(), runtime.random()));
+    TRY(make_private(dir_));
+    return replace_file(dir_ / "secret", make_secret(runtime) + "\n");
   }
 
   Status start_coordinator(const UpOptions& options) {
@@ -158,7 +144,8 @@ class Launch {
 
   Status start(const std::string& name, std::vector<std::string> words) {
     words.insert(words.begin(), sibling_program("lhrsd"));
-    words.insert(words.end(), {"--dir", dir_ / name, "--secret-file", dir_ / "secret"});
+    words.insert(words.end(), {"--dir", dir_ / name, "--secret-file", dir_ / "secret", "--log-file",
+                               dir_ / (name + ".log")});
     LET(const pid_t child, start_process(words, dir_ / (name + ".log")));
     started_[name] = child;
     return Ok{};
@@ -216,11 +203,7 @@ Status up(const UpOptions& options) {
     return invalid("the mount would hide the volume's folder " + quote(dir.string()) +
                    "; choose a --dir outside the mount point");
   }
-  const auto is_mounted = [&] {
-    const auto mount = mount_at(point);
-    return mount && mount->ours && mount->source == Volume{dir}.source() && !is_dead(*mount);
-  };
-  if (!is_mounted()) TRY(prepare_mount_point(point));
+  if (!is_mounted(Volume{dir}, point)) TRY(prepare_mount_point(point));
   if (!Manifest::exists(dir)) {
     LET(const pb::Settings settings, with_changes(default_settings(), options.settings));
     TRY(check_enough_domains(settings.group_size(), settings.parity(),
@@ -231,10 +214,11 @@ Status up(const UpOptions& options) {
   Launch launch(dir);
   LET(const pb::VolumeStatus status, launch.run(options));
   LET(const Volume volume, Volume::in_folder(dir));
-  if (!is_mounted()) TRY(mount(volume, point, {}, false));
+  if (!is_mounted(Volume{dir}, point)) TRY(mount(volume, point, {}, false));
   launch.keep();
   fmt::print("Mounted {}. The volume is in {}.\n{}\n", quote(point.string()), quote(dir.string()),
              tolerance_in_words(status));
+  print_page_address(status);
   return Ok{};
 }
 
@@ -267,7 +251,7 @@ Status down(const Volume& volume) {
   }
   LET(const Manifest manifest, Manifest::load(dir));
   std::vector<Path> nodes;
-  for (const std::string& name : daemon_names(manifest)) nodes.push_back(dir / name / "lock");
+  for (const std::string& name : manifest.daemons()) nodes.push_back(dir / name / "lock");
   // First, or it would fail over from each node that stops.
   TRY(stop_lock_holders({nodes.front()}));
   TRY(stop_lock_holders(nodes));

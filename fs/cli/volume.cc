@@ -1,6 +1,8 @@
 #include "fs/cli/volume.h"
 
+#include <fcntl.h>
 #include <fmt/format.h>
+#include <sys/file.h>
 
 #include <boost/json.hpp>
 
@@ -21,7 +23,7 @@ std::string percent_encoded(std::string_view text) {
   std::string encoded;
   for (const char letter : text) {
     const bool plain = std::isalnum(static_cast<uint8_t>(letter)) != 0 ||
-                       std::string_view("/.-_:").find(letter) != std::string::npos;
+                       std::string_view("/.-_:[]").find(letter) != std::string::npos;
     encoded += plain ? std::string(1, letter) : "%" + to_hex({&letter, 1});
   }
   return encoded;
@@ -46,13 +48,17 @@ bool Manifest::exists(const Path& dir) {
 
 Result<Manifest> Manifest::load(const Path& dir) {
   LET(const std::string text, read_whole_file(dir / kManifest));
-  const std::string name = quote((dir / kManifest).string());
+  auto manifest = parse(text);
+  return manifest ? manifest
+                  : invalid(quote((dir / kManifest).string()) + " " + manifest.error().message);
+}
+
+Result<Manifest> Manifest::parse(const std::string& text) {
   try {
     const json::value stored = json::parse(text.substr(std::min(text.find('{'), text.size())));
     if (const int64_t format = stored.at("format").as_int64(); format > kFormat) {
-      return invalid(
-          fmt::format("{} has format {}, and this version reads up to {}; upgrade lhrsfs", name,
-                      format, kFormat));
+      return invalid(fmt::format("has format {}, and this version reads up to {}; upgrade lhrsfs",
+                                 format, kFormat));
     }
     Manifest manifest{stored.at("port").to_number<uint16_t>(),
                       stored.at("nodes").to_number<uint16_t>(), stored.at("created").as_bool()};
@@ -63,8 +69,7 @@ Result<Manifest> Manifest::load(const Path& dir) {
     return manifest;
   } catch (const std::exception&) {
     return invalid(
-        name +
-        R"( is garbled; write it as {"format": 1, "port": 20000, "nodes": 6, "created": true}, with the number of nodes)");
+        R"(is garbled; write it as {"format": 1, "port": 20000, "nodes": 6, "created": true}, with the number of nodes)");
   }
 }
 
@@ -77,6 +82,20 @@ Status Manifest::save(const Path& dir) const {
   return replace_file(dir / kManifest, json::serialize(stored) + "\n");
 }
 
+std::vector<std::string> Manifest::daemons() const {
+  std::vector<std::string> names{"coordinator"};
+  for (uint32_t id = 1; id <= nodes; ++id) {
+    if (!drained.contains(id)) names.push_back(fmt::format("node-{}", id));
+  }
+  return names;
+}
+
+Result<Descriptor> lock_folder(const Path& dir) {
+  LET(Descriptor folder, open_path(dir, O_RDONLY | O_DIRECTORY));
+  if (flock(folder.get(), LOCK_EX) != 0) return system_error("lock", dir);
+  return folder;
+}
+
 Result<Volume> Volume::find(const std::string& name, const std::string& secret_file) {
   const Path path = resolve(name);
   if (const auto mount = mount_at(path); mount && mount->ours) return of_source(mount->source);
@@ -85,9 +104,12 @@ Result<Volume> Volume::find(const std::string& name, const std::string& secret_f
     return invalid(quote(name) +
                    " is no volume; give a mount point, a folder made by lhrsfs up, or HOST:PORT");
   }
-  if (secret_file.empty())
-    return invalid("an address needs the volume's secret; add --secret-file FILE");
-  return Volume{std::nullopt, name, resolve(secret_file)};
+  if (!secret_file.empty()) return Volume{std::nullopt, name, resolve(secret_file)};
+  if (std::error_code ignored; std::filesystem::exists(kUsualSecretFile, ignored))
+    return Volume{std::nullopt, name, kUsualSecretFile};
+  return invalid(
+      fmt::format("an address needs the volume's secret; add --secret-file FILE, or put it in {}",
+                  kUsualSecretFile));
 }
 
 Result<Volume> Volume::in_folder(const Path& dir) {
@@ -107,10 +129,10 @@ std::string Volume::source() const {
              : percent_encoded(coordinators) + "@" + percent_encoded(secret_file.string());
 }
 
-Result<std::unique_ptr<Link>> Link::to(const Volume& volume) {
+Result<std::unique_ptr<Link>> Link::to(const Volume& volume, Tls tls) {
   LET(std::vector<std::string> coordinators, parse_addresses(volume.coordinators));
-  LET(std::string secret, read_secret(volume.secret_file));
-  return std::make_unique<Link>(volume, std::move(coordinators), std::move(secret));
+  LET(std::vector<std::string> secrets, read_secrets(volume.secret_file));
+  return std::make_unique<Link>(volume, std::move(coordinators), Keyring(std::move(secrets), tls));
 }
 
 Duration Link::fitted(Duration patience) const {

@@ -3,6 +3,7 @@
 #include <set>
 
 #include "common/client/client.h"
+#include "common/command/secret_file.h"
 #include "common/runtime/real/posix.h"
 #include "common/runtime/real/real_runtime.h"
 
@@ -17,8 +18,12 @@ struct Manifest {
 
   static bool exists(const Path& dir);
   static Result<Manifest> load(const Path& dir);
+  // The error follows the name of the file.
+  static Result<Manifest> parse(const std::string& text);
   Status save(const Path& dir) const;
   std::string address() const { return "127.0.0.1:" + std::to_string(port); }
+  // The folders of the coordinator and then of the nodes that are not drained.
+  std::vector<std::string> daemons() const;
 };
 
 // How to reach a volume.
@@ -38,9 +43,11 @@ struct Volume {
 // A command's connection to a volume.
 class Link {
  public:
-  static Result<std::unique_ptr<Link>> to(const Volume& volume);
-  Link(Volume volume, std::vector<std::string> coordinators, std::string secret)
-      : client(runtime, std::move(coordinators), std::move(secret)), volume_(std::move(volume)) {}
+  static Result<std::unique_ptr<Link>> to(const Volume& volume, Tls tls = Tls::kAuto);
+  Link(Volume volume, std::vector<std::string> coordinators, Keyring keyring)
+      : client(runtime, std::move(coordinators), keyring), volume_(std::move(volume)) {
+    following_.spawn(follow_secret_file(runtime, volume_.secret_file, keyring));
+  }
 
   Result<pb::Reply> ask(pb::Request request, Duration patience = kPatience);
   Result<pb::VolumeStatus> status(Duration patience = kPatience);
@@ -55,6 +62,10 @@ class Link {
   Error explained(const Error& error) const;
   Duration fitted(Duration patience) const;
   Volume volume_;
+  Scope following_;
 };
+
+// Only one command changes a folder at a time.
+Result<Descriptor> lock_folder(const Path& dir);
 
 }  // namespace lhrs

@@ -26,6 +26,7 @@ Task<Status> await_idle(Client& client, Time deadline) {
     if (!reply) work.push_back("waiting for a coordinator (" + reply.error().message + ")");
     if (status.health() == pb::VolumeStatus::UNAVAILABLE)
       work.emplace_back("waiting for nodes that hold unavailable data");
+
     if (janitor.backlog() != 0) work.emplace_back("deleting, or cleaning up after a mount");
     const std::string text = fmt::format("{}", fmt::join(work, "; "));
     draw_progress(text, status.rebuild());
@@ -38,6 +39,25 @@ Task<Status> await_idle(Client& client, Time deadline) {
       co_return Ok{};
     }
   }
+}
+
+// A node that has just stopped may not have been missed yet, so it takes more than a moment too.
+Task<Status> await_ok(Client& client, Time deadline) {
+  Runtime& runtime = client.runtime();
+  const Finally clear([] { draw_progress("", {}); });
+  pb::Request request;
+  request.mutable_status();
+  for (Time bad_at = runtime.now(); runtime.now() < bad_at + kIdleFor;
+       co_await runtime.sleep(100ms)) {
+    const auto reply = co_await client.locator().ask_coordinator(request, runtime.now());
+    if (reply && reply->status().health() == pb::VolumeStatus::OK) continue;
+    bad_at = runtime.now();
+    const std::string text = reply ? std::string("the volume is ") + health_of(reply->status())
+                                   : "waiting for a coordinator (" + reply.error().message + ")";
+    draw_progress(text, reply ? reply->status().rebuild() : pb::Rebuild());
+    if (bad_at >= deadline) co_return unavailable("timed out while " + text);
+  }
+  co_return Ok{};
 }
 
 }  // namespace
@@ -54,11 +74,11 @@ void draw_progress(const std::string& work, const pb::Rebuild& rebuild) {
   if (isatty(STDERR_FILENO) != 0) fmt::print(stderr, "\r\033[K{}", line.substr(0, kLineWidth));
 }
 
-Status wait_until_idle(const Volume& volume, std::optional<Duration> timeout) {
+Status wait_until_idle(const Volume& volume, std::optional<Duration> timeout, bool healthy) {
   LET(const auto link, Link::to(volume));
   const Time deadline = timeout ? link->runtime.now() + *timeout : kNever;
   TRY(link->connect());
-  return link->runtime.run(await_idle(link->client, deadline));
+  return link->runtime.run((healthy ? await_ok : await_idle)(link->client, deadline));
 }
 
 }  // namespace lhrs

@@ -31,11 +31,12 @@ Adapter& adapter_of(fuse_req_t raw) { return *static_cast<Adapter*>(fuse_req_use
 
 }  // namespace
 
-template <auto handler, Interrupt interrupt, class... Arguments>
+template <auto handler, Interrupt interrupt, OperationName name, class... Arguments>
 void Adapter::dispatch(fuse_req_t raw, Arguments... arguments) {
   Adapter& self = adapter_of(raw);
   self.vfs_.note_use();
-  const auto request = std::make_shared<Request>(raw, self.vfs_.client(), self.tasks_, interrupt);
+  const auto request =
+      std::make_shared<Request>(raw, name.text.data(), self.vfs_.client(), self.tasks_, interrupt);
   self.tasks_.spawn(self.conclude(
       request, (self.*handler)(*request, copy_of(std::move(arguments))...), interrupt));
   request->accept_interrupts();
@@ -71,49 +72,50 @@ fuse_lowlevel_ops Adapter::operations() {
   using enum Interrupt;
   fuse_lowlevel_ops table{};
   table.init = init;
-  table.lookup = dispatch<&Adapter::lookup, kAnySignal>;
-  table.getattr = dispatch<&Adapter::getattr, kAnySignal>;
-  table.setattr = dispatch<&Adapter::setattr, kCancels>;
-  table.readlink = dispatch<&Adapter::readlink, kAnySignal>;
-  table.mknod = dispatch<&Adapter::mknod, kCancels>;
-  table.mkdir = dispatch<&Adapter::mkdir, kCancels>;
-  table.symlink = dispatch<&Adapter::symlink, kCancels>;
-  table.link = dispatch<&Adapter::link, kCancels>;
-  table.unlink = dispatch<&Adapter::unlink, kCancels>;
-  table.rmdir = dispatch<&Adapter::rmdir, kCancels>;
-  table.rename = dispatch<&Adapter::rename, kCancels>;
-  table.statfs = dispatch<&Adapter::statfs, kAnySignal>;
-  table.getxattr = dispatch<&Adapter::getxattr, kAnySignal>;
-  table.listxattr = dispatch<&Adapter::listxattr, kAnySignal>;
-  table.removexattr = dispatch<&Adapter::removexattr, kCancels>;
-  table.opendir = dispatch<&Adapter::opendir, kAnySignal>;
-  table.releasedir = dispatch<&Adapter::releasedir, kAnySignal>;
-  table.fsyncdir = dispatch<&Adapter::fsyncdir, kAnySignal>;
-  table.open = dispatch<&Adapter::open, kAnySignal>;
-  table.create = dispatch<&Adapter::create, kCancels>;
-  table.read = dispatch<&Adapter::read, kAnySignal>;
-  table.flush = dispatch<&Adapter::flush, kFinishes>;
-  table.release = dispatch<&Adapter::release, kFinishes>;
-  table.fsync = dispatch<&Adapter::fsync, kFinishes>;
-  table.fallocate = dispatch<&Adapter::fallocate, kFinishes>;
-  table.lseek = dispatch<&Adapter::lseek, kAnySignal>;
-  table.getlk = dispatch<&Adapter::getlk, kAnySignal>;
-  table.setlk = dispatch<&Adapter::setlk, kFinishes>;
-  table.flock = dispatch<&Adapter::flock, kFinishes>;
+  table.lookup = dispatch<&Adapter::lookup, kAnySignal, "lookup">;
+  table.getattr = dispatch<&Adapter::getattr, kAnySignal, "getattr">;
+  table.setattr = dispatch<&Adapter::setattr, kCancels, "setattr">;
+  table.readlink = dispatch<&Adapter::readlink, kAnySignal, "readlink">;
+  table.mknod = dispatch<&Adapter::mknod, kCancels, "mknod">;
+  table.mkdir = dispatch<&Adapter::mkdir, kCancels, "mkdir">;
+  table.symlink = dispatch<&Adapter::symlink, kCancels, "symlink">;
+  table.link = dispatch<&Adapter::link, kCancels, "link">;
+  table.unlink = dispatch<&Adapter::unlink, kCancels, "unlink">;
+  table.rmdir = dispatch<&Adapter::rmdir, kCancels, "rmdir">;
+  table.rename = dispatch<&Adapter::rename, kCancels, "rename">;
+  table.statfs = dispatch<&Adapter::statfs, kAnySignal, "statfs">;
+  table.getxattr = dispatch<&Adapter::getxattr, kAnySignal, "getxattr">;
+  table.listxattr = dispatch<&Adapter::listxattr, kAnySignal, "listxattr">;
+  table.removexattr = dispatch<&Adapter::removexattr, kCancels, "removexattr">;
+  table.opendir = dispatch<&Adapter::opendir, kAnySignal, "opendir">;
+  table.releasedir = dispatch<&Adapter::releasedir, kAnySignal, "releasedir">;
+  table.fsyncdir = dispatch<&Adapter::fsyncdir, kAnySignal, "fsyncdir">;
+  table.open = dispatch<&Adapter::open, kAnySignal, "open">;
+  table.create = dispatch<&Adapter::create, kCancels, "create">;
+  table.read = dispatch<&Adapter::read, kAnySignal, "read">;
+  table.flush = dispatch<&Adapter::flush, kFinishes, "flush">;
+  table.release = dispatch<&Adapter::release, kFinishes, "release">;
+  table.fsync = dispatch<&Adapter::fsync, kFinishes, "fsync">;
+  table.fallocate = dispatch<&Adapter::fallocate, kFinishes, "fallocate">;
+  table.lseek = dispatch<&Adapter::lseek, kAnySignal, "lseek">;
+  table.getlk = dispatch<&Adapter::getlk, kAnySignal, "getlk">;
+  table.setlk = dispatch<&Adapter::setlk, kFinishes, "setlk">;
+  table.flock = dispatch<&Adapter::flock, kFinishes, "flock">;
   table.forget = [](fuse_req_t raw, fuse_ino_t id, uint64_t count) {
     adapter_of(raw).vfs_.forget(InodeId{id}, count);
     fuse_reply_none(raw);
   };
   table.readdir = [](fuse_req_t raw, fuse_ino_t, size_t room, off_t offset, fuse_file_info* file) {
-    dispatch<&Adapter::readdir, kAnySignal>(raw, false, room, offset, file);
+    dispatch<&Adapter::readdir, kAnySignal, "readdir">(raw, false, room, offset, file);
   };
   table.readdirplus = [](fuse_req_t raw, fuse_ino_t, size_t room, off_t offset,
                          fuse_file_info* file) {
-    dispatch<&Adapter::readdir, kAnySignal>(raw, true, room, offset, file);
+    dispatch<&Adapter::readdir, kAnySignal, "readdir">(raw, true, room, offset, file);
   };
   table.setxattr = [](fuse_req_t raw, fuse_ino_t id, const char* name, const char* value,
                       size_t size, int flags) {
-    dispatch<&Adapter::setxattr, kCancels>(raw, id, name, std::string(value, size), flags);
+    dispatch<&Adapter::setxattr, kCancels, "setxattr">(raw, id, name, std::string(value, size),
+                                                       flags);
   };
   table.write = [](fuse_req_t raw, fuse_ino_t id, const char* data, size_t size, off_t offset,
                    fuse_file_info* file) {
@@ -122,7 +124,7 @@ fuse_lowlevel_ops Adapter::operations() {
     const bool fills_buffer = size > buffer.size() / 2;
     // The request's own header stays alive through `bytes` until the dispatch is over.
     if (fills_buffer) buffer = {};
-    dispatch<&Adapter::write, kFinishes>(
+    dispatch<&Adapter::write, kFinishes, "write">(
         raw, id, fills_buffer ? bytes : Bytes::copy_of(bytes.span()), offset, file);
   };
   return table;

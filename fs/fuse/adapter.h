@@ -5,6 +5,13 @@
 
 namespace lhrs {
 
+// A literal as a template argument.
+template <size_t kSize>
+struct OperationName {
+  constexpr OperationName(const char (&name)[kSize]) { std::ranges::copy(name, text.begin()); }
+  std::array<char, kSize> text{};
+};
+
 // Turns the kernel's requests into calls of the Vfs. A handler that has not answered when it ends
 // is answered with its status.
 class Adapter {
@@ -23,7 +30,7 @@ class Adapter {
   using Handle = std::shared_ptr<FileHandle>;
 
   // Starts the handler with copies of libfuse's arguments, which last only for the call.
-  template <auto handler, Interrupt interrupt, class... Arguments>
+  template <auto handler, Interrupt interrupt, OperationName name, class... Arguments>
   static void dispatch(fuse_req_t raw, Arguments... arguments);
   Task<> conclude(std::shared_ptr<Request> request, Task<Status> handler, Interrupt interrupt);
   static void init(void* self, fuse_conn_info* connection);

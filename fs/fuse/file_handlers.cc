@@ -71,6 +71,7 @@ Task<Status> Adapter::read(Request& request, InodeId /*id*/, size_t size, off_t 
                            fuse_file_info file) {
   const Handle handle = files_.at(file.fh);
   CO_LET(const Parts parts, co_await vfs_.read(*handle, offset, size));
+  runtime_.meters().read_bytes += total_size(parts);
   std::vector<iovec> pieces;
   pieces.reserve(parts.size());
   for (const Bytes& part : parts) pieces.push_back({part.data(), part.size()});
@@ -93,6 +94,7 @@ Task<Status> Adapter::write(Request& request, InodeId id, Bytes bytes, off_t off
   }
   // For direct I/O the kernel does not follow an O_SYNC write with a sync of its own.
   if ((file.flags & O_DSYNC) != 0) CO_TRY(co_await Vfs::sync(*handle));
+  runtime_.meters().written_bytes += size;
   request.reply(fuse_reply_write, size);
   if (misplaced) {
     vfs_.distrust_cache(id);

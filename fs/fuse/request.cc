@@ -44,8 +44,10 @@ struct stat stat_of(const Inode& inode, uint32_t block_size) {
   return status;
 }
 
-Request::Request(fuse_req_t raw, Client& client, Scope& watchers, Interrupt interrupt)
+Request::Request(fuse_req_t raw, std::string_view operation, Client& client, Scope& watchers,
+                 Interrupt interrupt)
     : raw_(raw),
+      latencies_(client.runtime().meters().latencies[operation]),
       client_(client),
       watchers_(watchers),
       started_(client.runtime().now()),
@@ -101,6 +103,7 @@ void Request::fail(const Error& error) {
     spdlog::warn("a call fails: {}", error.message);
     quiet_until = client_.runtime().now() + 1s;
   }
+  if (!answered() && errno_of(error) == EIO) ++client_.runtime().meters().failed_calls;
   reply(fuse_reply_err, errno_of(error));
 }
 

@@ -19,7 +19,8 @@ enum class Interrupt : uint8_t {
 // One request of the kernel. Only its first answer counts, and each says whether it arrived.
 class Request : public std::enable_shared_from_this<Request> {
  public:
-  Request(fuse_req_t raw, Client& client, Scope& watchers, Interrupt interrupt);
+  Request(fuse_req_t raw, std::string_view operation, Client& client, Scope& watchers,
+          Interrupt interrupt);
   Request(const Request&) = delete;
   Request& operator=(const Request&) = delete;
   ~Request() { reply(fuse_reply_err, EIO); }
@@ -34,7 +35,9 @@ class Request : public std::enable_shared_from_this<Request> {
 
   template <class Reply, class... Arguments>
   bool reply(Reply send, Arguments... arguments) {
-    return raw_ != nullptr && send(std::exchange(raw_, nullptr), arguments...) == 0;
+    if (raw_ == nullptr) return false;
+    latencies_.add(client_.runtime().now() - started_);
+    return send(std::exchange(raw_, nullptr), arguments...) == 0;
   }
   void fail(const Error& error);
   fuse_entry_param entry_of(const Inode& inode) const;
@@ -43,6 +46,7 @@ class Request : public std::enable_shared_from_this<Request> {
   static Task<> give_up(std::shared_ptr<Request> self);
 
   fuse_req_t raw_;
+  Latencies& latencies_;
   Client& client_;
   Scope& watchers_;
   Credentials who_;

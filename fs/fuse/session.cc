@@ -3,8 +3,6 @@
 #include <fcntl.h>
 #include <spdlog/spdlog.h>
 
-#include <sstream>
-
 #include "fs/fuse/adapter.h"
 
 namespace lhrs {
@@ -48,36 +46,6 @@ Task<Status> receive(RealRuntime& runtime, fuse_session* session, Adapter& adapt
 }
 
 }  // namespace
-
-Result<MountOptions> MountOptions::parse(std::string_view list) {
-  static const std::set<std::string_view> passed{"ro",   "rw",    "suid",        "nosuid",
-                                                 "dev",  "nodev", "exec",        "noexec",
-                                                 "sync", "async", "allow_other", "allow_root"};
-  static const std::set<std::string_view> ignored{
-      "", "defaults", "auto", "noauto", "nofail", "_netdev", "default_permissions"};
-  static const std::map<std::string_view, AccessTimes> times{{"noatime", AccessTimes::kNever},
-                                                             {"relatime", AccessTimes::kRelative},
-                                                             {"atime", AccessTimes::kRelative},
-                                                             {"strictatime", AccessTimes::kStrict}};
-  constexpr std::string_view kTimeout = "io_timeout=";
-  MountOptions options;
-  bool read_only = false;
-  std::istringstream words{std::string(list)};
-  for (std::string word; std::getline(words, word, ',');) {
-    if (passed.contains(word)) {
-      read_only = word == "ro" || (read_only && word != "rw");
-      options.kernel.push_back(word);
-    } else if (times.contains(word)) {
-      options.access_times = times.at(word);
-    } else if (word.starts_with(kTimeout)) {
-      LET(options.io_timeout, parse_duration(word.substr(kTimeout.size())));
-    } else if (!ignored.contains(word)) {
-      return invalid(quote(word) + " is not a mount option; see lhrsfs mount --help");
-    }
-  }
-  if (read_only) options.access_times = AccessTimes::kNever;
-  return options;
-}
 
 Task<Status> serve_mount(RealRuntime& runtime, Vfs& vfs, Path mount_point, std::string source,
                          MountOptions options, std::function<void()> on_ready) {

@@ -2,18 +2,10 @@
 
 #include "common/runtime/real/posix.h"
 #include "common/runtime/real/real_runtime.h"
+#include "fs/fuse/mount_options.h"
 #include "fs/vfs/vfs.h"
 
 namespace lhrs {
-
-struct MountOptions {
-  std::vector<std::string> kernel;  // for libfuse and the kernel
-  AccessTimes access_times = AccessTimes::kRelative;
-  std::optional<Duration> io_timeout;
-
-  // Comma-separated, as after -o.
-  static Result<MountOptions> parse(std::string_view list);
-};
 
 // Mounts, calls `on_ready` once the kernel is connected, and serves until the mount is removed or
 // the process is told to end.

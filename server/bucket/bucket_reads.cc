@@ -5,6 +5,7 @@ namespace lhrs {
 namespace {
 
 constexpr size_t kMostRecordsPerRead = 1024;
+constexpr uint64_t kMostBytesPerRead = 24 * kMiB;
 
 }  // namespace
 
@@ -60,6 +61,10 @@ Task<Result<Response>> Bucket::read(const pb::Read& request, Lock::Guard guard) 
     if (found[i].cell.tag() != 0) look_up(keys::with(request.follow(), found[i].cell.tag()));
   }
 
+  uint64_t bytes = 0;
+  for (const Located& record : found) bytes += std::min(length, record.cell.length());
+  if (bytes > kMostBytesPerRead)
+    co_return invalid("a read asks for too many bytes; ask for fewer keys at once");
   const uint64_t applied = replicator_.applied();
   CO_LET(const auto values, co_await reader_.read(found, request.offset(), length));
   guard.release();

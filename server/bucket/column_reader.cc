@@ -44,6 +44,7 @@ Task<Result<std::vector<std::optional<Bytes>>>> ColumnReader::read(std::span<con
   }
   if (missing.empty()) co_return values;
   reached(shelf.is_parity() ? "stand-in decoded" : "damaged record decoded");
+  peers_.runtime().meters().degraded_reads += missing.size();
   CO_LET(std::vector<Held> decoded, co_await decode(peers_, column_, std::move(pieces)));
   for (size_t i = 0; i < missing.size(); ++i) {
     const bool has_any = offset < records[missing[i]].cell.length();

@@ -2,6 +2,7 @@
 
 #include <spdlog/spdlog.h>
 
+#include "common/addressing/request_form.h"
 #include "common/addressing/settings.h"
 #include "common/runtime/coverage.h"
 #include "server/coordinator/levels.h"
@@ -70,8 +71,8 @@ Coordinator::Coordinator(Runtime& runtime, StateStore& store, CoordinatorOptions
     : runtime_(runtime),
       store_(store),
       options_(std::move(options)),
-      caller_(runtime, options_.secret),
-      server_(runtime, options_.secret, [this](Call call) { handle(std::move(call)); }) {}
+      caller_(runtime, options_.keyring),
+      server_(runtime, options_.keyring, [this](Call call) { handle(std::move(call)); }) {}
 
 Coordinator::~Coordinator() = default;
 
@@ -163,13 +164,45 @@ Task<> Coordinator::make_files() {
   }
 }
 
+Status Coordinator::check_leads() const {
+  if (term_ && term_->open && !term_->ledger.deposed()) return Ok{};
+  return unavailable(gathered_ ? "the coordinator is waiting for a majority of the nodes"
+                               : "this coordinator does not lead");
+}
+
+Status Coordinator::check_informed() const {
+  TRY(check_leads());
+  const ClusterMap& map = term_->ledger.map();
+  if (map.volume().files().empty())
+    return unavailable(fmt::format("the volume waits for its first nodes; {} have joined",
+                                   map.roll().nodes_size()));
+  if (!term_->roster.complete())
+    return unavailable("the coordinator is waiting to hear from the nodes");
+  return Ok{};
+}
+
+Result<pb::VolumeStatus> Coordinator::status() const {
+  TRY(check_informed());
+  pb::VolumeStatus status = term_->survey.status();
+  *status.mutable_coordinator() = options_.info;
+  return status;
+}
+
+std::vector<GroupPicture> Coordinator::groups() const {
+  return check_informed() ? term_->survey.groups() : std::vector<GroupPicture>();
+}
+
 void Coordinator::handle(Call call) {
+  if (const Status form = call.request.has_join() ? check_form(call.request, call.parts, 0) : Ok{};
+      !form) {
+    call.answer(form.error());
+    return;
+  }
   if (gathered_ && call.request.join().has_volume()) {
     (*gathered_)[call.request.join().node().id()] = call.request.join();
   }
-  if (!term_ || !term_->open || term_->ledger.deposed()) {
-    call.answer(unavailable(gathered_ ? "the coordinator is waiting for a majority of the nodes"
-                                      : "this coordinator does not lead"));
+  if (const Status leads = check_leads(); !leads) {
+    call.answer(leads.error());
   } else if (call.request.node() != 0) {
     call.answer(unavailable("this is a coordinator, not a node"));
   } else {
@@ -192,16 +225,12 @@ Task<Result<Response>> Coordinator::serve(pb::Request request) {
     }
     *reply.mutable_registered()->mutable_volume() = map.volume();
     if (!request.join().has_volume()) *reply.mutable_registered()->mutable_roll() = map.roll();
-  } else if (map.volume().files().empty()) {
-    co_return unavailable(fmt::format("the volume waits for its first nodes; {} have joined",
-                                      map.roll().nodes_size()));
-  } else if (request.has_map_since()) {
+  } else if (request.has_map_since() && !map.volume().files().empty()) {
     *reply.mutable_map() = map.changes_since(request.map_since());
-  } else if (!term.roster.complete()) {
-    co_return unavailable("the coordinator is waiting to hear from the nodes");
+  } else if (const Status informed = check_informed(); !informed) {
+    co_return informed.error();
   } else if (request.has_status()) {
-    *reply.mutable_status() = term.survey.status();
-    *reply.mutable_status()->mutable_coordinator() = options_.info;
+    CO_LET(*reply.mutable_status(), status());
   } else if (request.has_scrub()) {
     CO_LET(*reply.mutable_scrubbed(), co_await term.scrubber.scrub(0s));
   } else if (request.has_accept_loss()) {

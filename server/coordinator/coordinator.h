@@ -2,13 +2,14 @@
 
 #include "common/base/ids.h"
 #include "common/rpc/server.h"
+#include "server/coordinator/group_picture.h"
 #include "server/coordinator/state_store.h"
 
 namespace lhrs {
 
 struct CoordinatorOptions {
   pb::NodeInfo info;  // the address is where to listen
-  std::string secret;
+  Keyring keyring;
   // Without stored state: make a volume, in place of asking the nodes for theirs.
   bool create = false;
   // A new volume waits for so many nodes, so that its first buckets spread over all of them.
@@ -27,6 +28,11 @@ class Coordinator {
   // Waits to lead, leads for one term, and says why that ended.
   Task<Error> lead();
 
+  // An error says why this coordinator cannot tell.
+  Result<pb::VolumeStatus> status() const;
+  // Empty if there is no status.
+  std::vector<GroupPicture> groups() const;
+
  private:
   struct Term;
 
@@ -34,6 +40,8 @@ class Coordinator {
   Task<pb::MapUpdate> gather_from_nodes();
   Task<> make_files();
   void handle(Call call);
+  Status check_leads() const;
+  Status check_informed() const;
   Task<Result<Response>> serve(pb::Request request);
   Task<Status> tune(pb::Settings changes);
   Task<Status> drain(NodeId id);

@@ -53,7 +53,7 @@ bool Placement::fits(const pb::View& view, const Domains& taken, const pb::NodeI
   // A member that is about to leave must keep what it has until it has left.
   const pb::View* saved = map_.view(id_of(view.group()));
   if (saved != nullptr && seat_of(*saved, NodeId{info.id()}) != nullptr) return false;
-  return entry.up && !info.draining() && entry.report.free() >= bytes &&
+  return entry.up && !entry.report.stopping() && !info.draining() && entry.report.free() >= bytes &&
          std::ranges::count(taken, info.domain()) == 0 &&
          seat_of(view, NodeId{info.id()}) == nullptr;
 }

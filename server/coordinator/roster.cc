@@ -214,7 +214,11 @@ Task<> Roster::keep_polling(NodeId id) {
     if (ledger_.map().node(id) == nullptr) break;
     if (entry.up != static_cast<bool>(polled)) changed_at_ = runtime_.now();
     if (entry.up && !polled) {
-      spdlog::warn("node {} is down: {}", raw(id), polled.error().message);
+      if (entry.report.stopping()) {
+        spdlog::info("node {} has stopped", raw(id));
+      } else {
+        spdlog::warn("node {} is down: {}", raw(id), polled.error().message);
+      }
       entry.down_since = runtime_.now();
     } else if (!entry.up && polled) {
       spdlog::info("node {} is up", raw(id));
@@ -254,10 +258,23 @@ Task<Status> Roster::poll(NodeId id) {
   co_return entry.report.map_version() == 0 ? co_await this->poll(id) : Ok{};
 }
 
+void Roster::Traffic::note(Time now, const pb::Report& report) {
+  const bool same_run = std::exchange(boot_, report.boot()) == report.boot();
+  if (same_run && now < since_ + 2s) return;
+  const double seconds = std::chrono::duration<double>(now - since_).count();
+  read_rate = same_run ? static_cast<uint64_t>((report.read_bytes() - read_bytes_) / seconds) : 0;
+  write_rate =
+      same_run ? static_cast<uint64_t>((report.written_bytes() - written_bytes_) / seconds) : 0;
+  since_ = now;
+  read_bytes_ = report.read_bytes();
+  written_bytes_ = report.written_bytes();
+}
+
 void Roster::take(Entry& entry, pb::Report report) {
   if (report.boot() == entry.report.boot()) {
     fetched_bytes_ += report.fetched_bytes() - entry.report.fetched_bytes();
   }
+  entry.traffic.note(runtime_.now(), report);
   entry.report = std::move(report);
   entry.members.clear();
   for (const pb::MemberReport& member : entry.report.members()) {

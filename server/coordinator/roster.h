@@ -10,12 +10,28 @@ namespace lhrs {
 // Polls the nodes: hands them the map, and keeps what they report.
 class Roster {
  public:
+  // In bytes a second.
+  class Traffic {
+   public:
+    void note(Time now, const pb::Report& report);
+
+    uint64_t read_rate = 0;
+    uint64_t write_rate = 0;
+
+   private:
+    uint64_t boot_ = 0;
+    Time since_;
+    uint64_t read_bytes_ = 0;
+    uint64_t written_bytes_ = 0;
+  };
+
   struct Entry {
     bool up = false;
     Time down_since;
     Time asked_at;  // the report tells of this time or a later one
     pb::Report report;
     std::map<GroupId, const pb::MemberReport*> members;
+    Traffic traffic;
   };
 
   Roster(Runtime& runtime, Caller& caller, Ledger& ledger);

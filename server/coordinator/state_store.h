@@ -17,6 +17,8 @@ class StateStore {
   virtual Task<Status> save(pb::MapUpdate update) = 0;
   // False from some time before another coordinator can lead.
   virtual bool leading() const = 0;
+  // After the last term, so that another coordinator need not wait to lead.
+  virtual Task<> resign() { co_return; }
 };
 
 inline constexpr std::string_view kVolumeKey = "volume";

@@ -66,6 +66,7 @@ bool Steward::serving(GroupId group) const {
 }
 
 bool Steward::is_shunned(const pb::View& view, uint32_t node) const {
+  if (roster_.node(node).report.stopping()) return true;
   const auto& shunned = state_of(view).shunned_until;
   const auto found = shunned.find(node);
   return found != shunned.end() && runtime_.now() < found->second;
@@ -151,7 +152,7 @@ void Steward::review(const pb::View& view, Review& review) {
   Plan plan{view};
   bool changes = drop_parity(view, plan, review) || has_blank_seats(view);
   for (uint32_t position = 0; std::cmp_less(position, plan.wanted.seats_size()); ++position) {
-    changes |= revise(view, plan.wanted, position, review);
+    changes |= revise(view, plan, position, review);
   }
   changes |= tend_heir(view, plan, review);
   changes |= add_parity(view, plan.wanted, review);
@@ -187,7 +188,8 @@ bool Steward::add_parity(const pb::View& view, pb::View& wanted, Review& review)
 }
 
 // True if the seat needs a new epoch.
-bool Steward::revise(const pb::View& view, pb::View& wanted, uint32_t position, Review& review) {
+bool Steward::revise(const pb::View& view, Plan& plan, uint32_t position, Review& review) {
+  pb::View& wanted = plan.wanted;
   pb::Seat& seat = *wanted.mutable_seats(static_cast<int>(position));
   const Roster::Entry& node = roster_.node(seat.node());
   Backlog& backlog = review.backlog;
@@ -211,6 +213,7 @@ bool Steward::revise(const pb::View& view, pb::View& wanted, uint32_t position, 
       sound_members(view) - (is_sound(view, seat) ? 1 : 0) >= view.group().size()) {
     ++backlog.awaited;
     const bool was_there = seat.role() != pb::ABSENT;
+    if (was_there && !seat.blank() && node.report.stopping()) plan.leaving.push_back(seat);
     seat.set_role(pb::ABSENT);
     return was_there;
   }

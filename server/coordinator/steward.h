@@ -25,7 +25,8 @@ class Steward {
   Steward(Runtime& runtime, Caller& caller, Ledger& ledger, Roster& roster);
   void start() { tasks_.spawn(keep_reviewing()); }
 
-  // Seats that are up and hold all of the group's last epoch.
+  // The seat is up, and holds all of the group's last epoch.
+  bool is_sound(const pb::View& view, const pb::Seat& seat) const;
   uint32_t sound_members(const pb::View& view) const;
   bool serving(GroupId group) const;
   bool is_stranded(GroupId group) const { return state_of(group).stranded; }
@@ -65,7 +66,6 @@ class Steward {
   const GroupState& state_of(const pb::View& view) const { return state_of(id_of(view.group())); }
   const pb::MemberReport* report_of(const pb::View& view, const pb::Seat& seat) const;
   bool is_current(const pb::View& view, const pb::Seat& seat) const;
-  bool is_sound(const pb::View& view, const pb::Seat& seat) const;
   bool is_shunned(const pb::View& view, uint32_t node) const;
   bool stays(uint32_t node) const;
   // Its node is down, and is not waited for any longer.
@@ -74,7 +74,7 @@ class Steward {
 
   Task<> keep_reviewing();
   void review(const pb::View& view, Review& review);
-  bool revise(const pb::View& view, pb::View& wanted, uint32_t position, Review& review);
+  bool revise(const pb::View& view, Plan& plan, uint32_t position, Review& review);
   bool move_to_spare(pb::View& wanted, uint32_t position, Review& review);
   bool add_parity(const pb::View& view, pb::View& wanted, Review& review);
   void hear_complaints(const pb::View& view);

@@ -33,6 +33,29 @@ pb::VolumeStatus Survey::status() const {
   return status;
 }
 
+std::vector<GroupPicture> Survey::groups() const {
+  using State = GroupPicture::State;
+  std::vector<GroupPicture> pictures;
+  for (const GroupId group : map_.groups()) {
+    GroupPicture& picture = pictures.emplace_back(group);
+    const pb::View* view = map_.view(group);
+    if (view == nullptr) {
+      picture.seats.resize(group.size, {0, State::kDown});
+      continue;
+    }
+    for (const pb::Seat& seat : view->seats()) {
+      State state = State::kSound;
+      if (seat.position() < group.size && !map_.in_use(group, seat.position()))
+        state = State::kUnused;
+      if (view->has_heir() && view->heir().position() == seat.position()) state = State::kMoving;
+      if (!steward_.is_sound(*view, seat)) state = State::kBuilding;
+      if (!roster_.node(seat.node()).up) state = State::kDown;
+      picture.seats.push_back({seat.node(), state});
+    }
+  }
+  return pictures;
+}
+
 void Survey::add_nodes(pb::VolumeStatus& status) const {
   std::map<uint32_t, pb::NodeStatus> nodes;
   std::map<std::pair<std::string, uint64_t>, uint64_t> free_by_disk;
@@ -47,6 +70,8 @@ void Survey::add_nodes(pb::VolumeStatus& status) const {
     for (const auto& [group, member] : entry.members) {
       node.set_used_bytes(node.used_bytes() + member->stored_bytes());
     }
+    node.set_read_rate(entry.up ? entry.traffic.read_rate : 0);
+    node.set_write_rate(entry.up ? entry.traffic.write_rate : 0);
     if (!entry.up || info.draining()) continue;
     node.set_free_bytes(entry.report.free());
     free_by_disk[{info.host(), entry.report.device()}] = entry.report.free();

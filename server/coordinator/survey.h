@@ -3,6 +3,7 @@
 #include <deque>
 
 #include "server/coordinator/forecast.h"
+#include "server/coordinator/group_picture.h"
 #include "server/coordinator/growth.h"
 
 namespace lhrs {
@@ -15,6 +16,7 @@ class Survey {
       : map_(map), roster_(roster), steward_(steward), growths_(growths), forecast_(forecast) {}
 
   pb::VolumeStatus status() const;
+  std::vector<GroupPicture> groups() const;
 
  private:
   void add_nodes(pb::VolumeStatus& status) const;

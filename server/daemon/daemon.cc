@@ -1,15 +1,19 @@
 #include "server/daemon/daemon.h"
 
 #include <spdlog/spdlog.h>
+#include <systemd/sd-daemon.h>
 
 #include "common/addressing/settings.h"
 #include "common/command/program.h"
-#include "common/rpc/handshake.h"
+#include "common/command/secret_file.h"
+#include "common/command/words.h"
 #include "common/runtime/real/address.h"
 #include "server/coordinator/coordinator.h"
 #include "server/daemon/etcd_store.h"
 #include "server/daemon/folder.h"
 #include "server/disk/rocks_disk.h"
+#include "server/monitor/daemon_metrics.h"
+#include "server/monitor/status_page.h"
 #include "server/node/node.h"
 
 namespace lhrs {
@@ -72,6 +76,42 @@ auto guarded(const Folder& folder, const DaemonOptions& options, Body body) {
   }
 }
 
+Result<Keyring> read_keyring(const DaemonOptions& options) {
+  LET(std::vector<std::string> secrets, read_secrets(options.secret_file));
+  return Keyring(std::move(secrets), options.tls);
+}
+
+Task<> follow_secrets(RealRuntime& runtime, const DaemonOptions& options, const Folder& folder,
+                      Keyring keyring) {
+  return follow_secret_file(runtime, options.secret_file, keyring, [&folder, keyring] {
+    if (const Status noted = folder.note_secrets(keyring); !noted)
+      spdlog::error("the folder still needs the old secret at the next start: {}",
+                    noted.error().message);
+  });
+}
+
+// Null if it is off. Otherwise its address goes into `info`.
+Result<std::unique_ptr<HttpServer>> serve_http(RealRuntime& runtime, const DaemonOptions& options,
+                                               pb::NodeInfo& info, HttpServer::Routes routes) {
+  if (options.http.empty()) return std::unique_ptr<HttpServer>();
+  LET(auto server, HttpServer::listen(runtime, options.http, "--http", std::move(routes)));
+  info.set_http(server->address());
+  return server;
+}
+
+Task<> log_health(Runtime& runtime, const Coordinator& coordinator) {
+  for (auto logged = pb::VolumeStatus::OK;; co_await runtime.sleep(1s)) {
+    const auto status = coordinator.status();
+    // A group that is between two epochs says nothing yet.
+    if (!status || !status->serving() ||
+        std::exchange(logged, status->health()) == status->health())
+      continue;
+    spdlog::log(logged == pb::VolumeStatus::OK ? spdlog::level::info : spdlog::level::warn,
+                "the volume is {}, and tolerates {}", health_of(*status),
+                counted(status->tolerates(), "failure"));
+  }
+}
+
 Task<Status> keep_leading(Coordinator& coordinator, bool elected) {
   for (;;) {
     const Error reason = co_await coordinator.lead();
@@ -84,30 +124,39 @@ Task<Status> keep_leading(Coordinator& coordinator, bool elected) {
 
 Status run_node(const DaemonOptions& options) {
   NodeOptions node_options;
-  LET(node_options.secret, read_secret(options.secret_file));
+  LET(const Keyring keyring, read_keyring(options));
   LET(node_options.coordinators, parse_addresses(options.coordinators));
   LET(const HostPort local, split_address(options.listen));
   if ((local.host == "0.0.0.0" || local.host == "::") && options.advertise.empty()) {
     return invalid("others cannot reach " + quote(options.listen) +
                    "; name this machine with --advertise");
   }
-  LET(const Folder folder, Folder::claim(options.dir, "node", node_options.secret));
+  LET(const Folder folder, Folder::claim(options.dir, "node", keyring));
+  node_options.keyring = keyring;
   node_options.info = describe_self(options, folder);
   node_options.advertised_host = options.advertise;
-  node_options.on_joined = [](NodeId id) { spdlog::info("serving as node {}", raw(id)); };
+  node_options.on_listening = [] { sd_notify(0, "READY=1"); };
+
   RealRuntime runtime;
+  LET(const auto http,
+      serve_http(runtime, options, node_options.info,
+                 {{"/metrics", [&](auto) { return node_metrics(runtime.meters()); }}}));
   const auto disk =
       guarded(folder, options, [&] { return open_rocks_disk(runtime, folder.path()); });
   Node node(runtime, *disk, std::move(node_options));
+  Scope beside;
+  beside.spawn(follow_secrets(runtime, options, folder, keyring));
   return guarded(folder, options, [&] {
     const Status ended = runtime.run(until_terminated(runtime, folder, node.run()));
+    sd_notify(0, "STOPPING=1");
+    if (ended) runtime.run_task(node.hand_over());
     runtime.run_task(node.sync());
     return ended;
   });
 }
 
 Status run_coordinator(const DaemonOptions& options) {
-  LET(const std::string secret, read_secret(options.secret_file));
+  LET(const Keyring keyring, read_keyring(options));
   if (!options.create && !settings_flags(options.settings).empty()) {
     return invalid("settings need --create; those of a volume that exists change with lhrsfs tune");
   }
@@ -116,21 +165,39 @@ Status run_coordinator(const DaemonOptions& options) {
   if (!options.etcd.empty()) {
     LET(etcd, parse_addresses(options.etcd));
   }
-  LET(const Folder folder, Folder::claim(options.dir, "coordinator", secret));
+  LET(const Folder folder, Folder::claim(options.dir, "coordinator", keyring));
+
   RealRuntime runtime;
+  std::unique_ptr<Coordinator> coordinator;
+  const auto page = [&](std::string_view query) {
+    return status_page(coordinator->status(), coordinator->groups(), query != "paused");
+  };
+  const auto metrics = [&](auto) {
+    return coordinator_metrics(runtime.meters(), coordinator->status());
+  };
+  pb::NodeInfo info = describe_self(options, folder);
+  LET(const auto http, serve_http(runtime, options, info, {{"/", page}, {"/metrics", metrics}}));
   const auto disk =
       guarded(folder, options, [&] { return open_rocks_disk(runtime, folder.path()); });
-  const std::string prefix = "lhrsfs/1/" + to_hex(keyed_hash(secret, "etcd").substr(0, 8)) + "/";
   const auto store =
-      etcd.empty() ? make_disk_state_store(*disk) : make_etcd_state_store(runtime, etcd, prefix);
-  Coordinator coordinator(
+      etcd.empty() ? make_disk_state_store(*disk) : make_etcd_state_store(runtime, etcd, keyring);
+  coordinator = std::make_unique<Coordinator>(
       runtime, *store,
-      {describe_self(options, folder), secret, options.create && !folder.was_set_aside(),
-       options.first_nodes, options.settings});
-  TRY(coordinator.listen());
-  spdlog::info("listening on {}", coordinator.address());
+      CoordinatorOptions{info, keyring, options.create && !folder.was_set_aside(),
+                         options.first_nodes, options.settings});
+  const Finally end([&] { coordinator.reset(); });
+  TRY(coordinator->listen());
+  spdlog::info("listening on {}", coordinator->address());
+  sd_notify(0, "READY=1");
+  Scope beside;
+  beside.spawn(follow_secrets(runtime, options, folder, keyring));
+  beside.spawn(log_health(runtime, *coordinator));
   return guarded(folder, options, [&] {
-    return runtime.run(until_terminated(runtime, folder, keep_leading(coordinator, !etcd.empty())));
+    const Status ended =
+        runtime.run(until_terminated(runtime, folder, keep_leading(*coordinator, !etcd.empty())));
+    sd_notify(0, "STOPPING=1");
+    runtime.run_task(store->resign());
+    return ended;
   });
 }
 

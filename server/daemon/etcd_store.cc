@@ -8,6 +8,7 @@
 #include <boost/beast/http.hpp>
 #include <boost/json.hpp>
 
+#include "common/command/program.h"
 #include "common/runtime/real/address.h"
 
 namespace lhrs {
@@ -80,8 +81,8 @@ Result<json::value> post(const std::string& endpoint, const std::string& path,
 
 class EtcdStateStore final : public StateStore {
  public:
-  EtcdStateStore(RealRuntime& runtime, std::vector<std::string> endpoints, std::string prefix)
-      : runtime_(runtime), endpoints_(std::move(endpoints)), prefix_(std::move(prefix)) {}
+  EtcdStateStore(RealRuntime& runtime, std::vector<std::string> endpoints, Keyring keyring)
+      : runtime_(runtime), endpoints_(std::move(endpoints)), keyring_(std::move(keyring)) {}
 
   Task<Result<pb::MapUpdate>> lead() override {
     renewing_.cancel();
@@ -109,6 +110,13 @@ class EtcdStateStore final : public StateStore {
 
   bool leading() const override { return runtime_.now() < leads_until_; }
 
+  Task<> resign() override {
+    renewing_.cancel();
+    if (!leading()) co_return;
+    leads_until_ = {};
+    std::ignore = co_await call("lease/revoke", {{"ID", lease_}});
+  }
+
  private:
   std::string leader_key() const { return encode(prefix_ + "leader"); }
 
@@ -133,7 +141,33 @@ class EtcdStateStore final : public StateStore {
     co_return answer;
   }
 
+  static std::string alias_key(const std::string& secret) {
+    return "lhrsfs/1/secrets/" + to_hex(keyed_hash(secret, "etcd").substr(0, 8));
+  }
+
+  // The keys of a volume outlive its secrets, so each secret has a key that leads to them.
+  Task<Status> find_prefix() {
+    const std::vector<std::string> secrets = keyring_.secrets();
+    for (size_t i = 0; i < secrets.size() && prefix_.empty(); ++i) {
+      CO_LET(const json::value alias,
+             co_await call("kv/range", {{"key", encode(alias_key(secrets[i]))}}));
+      prefix_ = decode(text_at(alias, "/kvs/0/value"));
+    }
+    // Coordinators that start together must choose alike.
+    if (prefix_.empty())
+      prefix_ =
+          "lhrsfs/1/" + to_hex(keyed_hash(std::ranges::min(secrets), "etcd").substr(0, 8)) + "/";
+    for (const std::string& secret : secrets) {
+      if (aliased_.contains(secret)) continue;
+      CO_TRY(co_await call("kv/put",
+                           {{"key", encode(alias_key(secret))}, {"value", encode(prefix_)}}));
+      aliased_.insert(secret);
+    }
+    co_return Ok{};
+  }
+
   Task<Result<pb::MapUpdate>> stand() {
+    CO_TRY(co_await find_prefix());
     CO_LET(const json::value holder, co_await call("kv/range", {{"key", leader_key()}}));
     if (!field(holder, "/kvs").is_null()) co_return Error{Code::kConflict};
     const Time asked = runtime_.now();
@@ -169,12 +203,15 @@ class EtcdStateStore final : public StateStore {
       const auto answer = co_await call("lease/keepalive", {{"ID", lease_}});
       if (answer && !text_at(*answer, "/result/TTL").empty() && leading())
         leads_until_ = asked + kLeadsFor;
+      if (answer) std::ignore = co_await find_prefix();
     }
   }
 
   RealRuntime& runtime_;
   std::vector<std::string> endpoints_;
+  Keyring keyring_;
   std::string prefix_;
+  std::set<std::string> aliased_;
   size_t turn_ = 0;
   std::string lease_;
   Time leads_until_;
@@ -185,8 +222,8 @@ class EtcdStateStore final : public StateStore {
 
 std::unique_ptr<StateStore> make_etcd_state_store(RealRuntime& runtime,
                                                   std::vector<std::string> endpoints,
-                                                  std::string prefix) {
-  return std::make_unique<EtcdStateStore>(runtime, std::move(endpoints), std::move(prefix));
+                                                  Keyring keyring) {
+  return std::make_unique<EtcdStateStore>(runtime, std::move(endpoints), std::move(keyring));
 }
 
 }  // namespace lhrs

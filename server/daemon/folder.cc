@@ -7,7 +7,6 @@
 #include <sstream>
 
 #include "common/command/program.h"
-#include "common/rpc/handshake.h"
 
 namespace lhrs {
 namespace {
@@ -28,47 +27,56 @@ Status check_unused(const Path& path) {
   return Ok{};
 }
 
-Status check_identity(const Path& path, std::string_view role, const std::string& volume) {
-  LET(const std::string text, read_whole_file(path / "identity"));
+std::string mark_of(const std::string& secret) { return to_hex(keyed_hash(secret, "folder")); }
+
+}  // namespace
+
+Status check_identity(const std::string& text, std::string_view role, const Keyring& keyring) {
   std::istringstream words(text);
   std::string product;
   std::string its_role;
   std::string label;
   uint32_t format = 0;
-  std::string its_volume;
-  words >> product >> its_role >> label >> format >> label >> its_volume;
-  const std::string name = quote(path.string());
-  if (product == "lhrsfs" && format > kFormat) {
-    return invalid(fmt::format("{} has format {}, and this version reads up to {}; upgrade lhrsfs",
-                               name, format, kFormat));
-  }
+  words >> product >> its_role >> label >> format >> label;
+  if (product == "lhrsfs" && format > kFormat)
+    return invalid(fmt::format("has format {}, and this version reads up to {}; upgrade lhrsfs",
+                               format, kFormat));
   if (product != "lhrsfs" || !words)
-    return invalid(name + " has a garbled identity file; use an empty folder");
-  if (its_role != role)
-    return invalid(fmt::format("{} is not the folder of a {}; use another", name, role));
-  if (its_volume != volume) {
-    return invalid(name +
-                   " belongs to another volume; use that volume's secret, or an empty folder");
+    return invalid("has a garbled identity file; use an empty folder");
+  if (its_role != role) return invalid(fmt::format("is not the folder of a {}; use another", role));
+  for (std::string mark; words >> mark;) {
+    if (std::ranges::count(keyring.secrets(), mark, mark_of) > 0) return Ok{};
   }
-  return Ok{};
+  return invalid(
+      "belongs to another volume, or has missed a change of the secret; use an empty folder, or "
+      "add its last secret as a second line for one start");
 }
 
-}  // namespace
-
-Result<Folder> Folder::claim(const Path& path, std::string_view role, std::string_view secret) {
+Result<Folder> Folder::claim(const Path& path, std::string role, const Keyring& keyring) {
   TRY(make_folder(path));
   std::error_code ignored;
   if (!fs::exists(path / "identity", ignored)) TRY(check_unused(path));
   LET(Descriptor lock, lock_file(path / "lock"));
-  const std::string volume = to_hex(keyed_hash(secret, "folder"));
-  if (!fs::exists(path / "identity", ignored)) {
-    TRY(replace_file(path / "identity",
-                     fmt::format("lhrsfs {}\nformat {}\nvolume {}\n", role, kFormat, volume)));
+  if (fs::exists(path / "identity", ignored)) {
+    LET(const std::string text, read_whole_file(path / "identity"));
+    if (const Status ours = check_identity(text, role, keyring); !ours)
+      return invalid(quote(path.string()) + " " + ours.error().message);
   }
-  TRY(check_identity(path, role, volume));
-  Folder folder(fs::canonical(path, ignored), std::move(lock));
+  TRY(make_private(path));
+  Folder folder(fs::canonical(path, ignored), std::move(role), std::move(lock));
+  TRY(folder.note_secrets(keyring));
   folder.take_ballast();
   return folder;
+}
+
+Status Folder::note_secrets(const Keyring& keyring) const {
+  std::string text = fmt::format("lhrsfs {}\nformat {}\nvolume", role_, kFormat);
+  for (const std::string& secret : keyring.secrets()) text += " " + mark_of(secret);
+  text += "\n";
+  // A full disk must not keep the daemon from starting.
+  if (const auto stored = read_whole_file(path_ / "identity"); stored && *stored == text)
+    return Ok{};
+  return replace_file(path_ / "identity", text);
 }
 
 bool Folder::exists() const {

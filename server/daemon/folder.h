@@ -1,5 +1,6 @@
 #pragma once
 
+#include "common/base/keyring.h"
 #include "common/runtime/real/posix.h"
 
 namespace lhrs {
@@ -9,7 +10,9 @@ class Folder {
  public:
   // Makes it if need be. Refuses one that is in use, is of another role or volume, or has a newer
   // format.
-  static Result<Folder> claim(const Path& path, std::string_view role, std::string_view secret);
+  static Result<Folder> claim(const Path& path, std::string role, const Keyring& keyring);
+  // From now on it belongs to whoever holds one of these.
+  Status note_secrets(const Keyring& keyring) const;
 
   const Path& path() const { return path_; }
   // False once someone has deleted or replaced it.
@@ -21,11 +24,16 @@ class Folder {
   bool release_ballast() const;
 
  private:
-  Folder(Path path, Descriptor lock) : path_(std::move(path)), lock_(std::move(lock)) {}
+  Folder(Path path, std::string role, Descriptor lock)
+      : path_(std::move(path)), role_(std::move(role)), lock_(std::move(lock)) {}
   void take_ballast() const;
 
   Path path_;
+  std::string role_;
   Descriptor lock_;
 };
+
+// Of the file `identity`. The error follows the name of the folder.
+Status check_identity(const std::string& text, std::string_view role, const Keyring& keyring);
 
 }  // namespace lhrs

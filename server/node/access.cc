@@ -13,10 +13,6 @@ constexpr uint32_t kMostHops = 8;
 void Node::access(Call call) {
   const pb::Access& request = call.request.access();
   const uint32_t group_size = request.group_size();
-  if (request.file() >= kFileCount || !is_group_size(group_size)) {
-    call.answer(invalid("no such bucket"));
-    return;
-  }
   if (request.has_hash() && !request.background()) {
     host_.pacer.note_use(total_size(call.parts));
     if (request.has_sync() || request.write().sync()) host_.pacer.note_sync();
@@ -43,9 +39,12 @@ Task<> Node::serve_access(Bucket& bucket, Call call) {
   } else if (auto* response = std::get_if<Response>(&*outcome)) {
     if (request.has_read() && !request.background())
       host_.pacer.note_use(total_size(response->parts));
+    runtime_.meters().read_bytes += total_size(response->parts);
+    if (request.has_write()) runtime_.meters().written_bytes += total_size(call.parts);
     call.answer(std::move(*response));
   } else if (request.hops() < kMostHops) {
     reached("request forwarded");
+    ++runtime_.meters().forwards;
     const auto& [next, shape] = std::get<Bucket::Forward>(*outcome);
     request.set_bucket(next.bucket());
     request.set_group_size(next.group_size());

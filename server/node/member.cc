@@ -137,6 +137,9 @@ Task<Status> Member::adopt(uint32_t column, pb::Prepare::Source source) {
 }
 
 Task<Result<Response>> Member::install(pb::View view) {
+  const pb::Seat* seat = seat_of(view, host_.node);
+  if (seat == nullptr || seat->position() != shelf_.position())
+    co_return invalid("the view does not have this member");
   update_record([&](pb::MemberRecord& record) { *record.mutable_view() = std::move(view); });
   co_await shelf_.store().sync();
   step_ = Step::kInstalled;

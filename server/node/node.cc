@@ -2,6 +2,7 @@
 
 #include <spdlog/spdlog.h>
 
+#include "common/addressing/request_form.h"
 #include "common/addressing/settings.h"
 #include "common/runtime/coverage.h"
 
@@ -9,6 +10,9 @@ namespace lhrs {
 namespace {
 
 constexpr Duration kJoinAgainAfter = 1s;
+constexpr Duration kTimeToHandOver = 3s;
+// Longer than an election takes.
+constexpr Duration kComplainAfter = 10s;
 
 }  // namespace
 
@@ -17,9 +21,9 @@ Node::Node(Runtime& runtime, Disk& disk, NodeOptions options)
       disk_(disk),
       options_(std::move(options)),
       tables_(runtime, disk),
-      caller_(runtime, options_.secret),
+      caller_(runtime, options_.keyring),
       host_{runtime, caller_, map_},
-      server_(runtime, options_.secret, [this](Call call) { handle(std::move(call)); }),
+      server_(runtime, options_.keyring, [this](Call call) { handle(std::move(call)); }),
       boot_(runtime.random()) {}
 
 Node::~Node() = default;
@@ -64,6 +68,7 @@ Task<Status> Node::run() {
     address = options_.advertised_host + address.substr(address.rfind(':'));
   }
   options_.info.set_address(address);
+  if (options_.on_listening) options_.on_listening();
   Backoff backoff(runtime_, 10ms, 250ms);
   for (size_t turn = 0;;) {
     if (joined_term_ != 0 && joined_term_ == record_.term() &&
@@ -80,12 +85,37 @@ Task<Status> Node::run() {
     // Whatever has the coordinator's port now, a node that has joined keeps serving.
     if ((joined.is(Code::kInvalid) && joined_term_ == 0) || (joined.is(Code::kDenied) && !store_))
       co_return joined;
+    note_absence(joined.error());
     ++turn;
     co_await backoff.pause();
   }
 }
 
-Task<Status> Node::join(const std::string& coordinator) {
+void Node::note_absence(const Error& reason) {
+  if (runtime_.now() < std::max(polled_at_, started_at_) + kComplainAfter ||
+      std::exchange(missed_, true))
+    return;
+  spdlog::warn("no coordinator takes this node: {}", reason.message);
+}
+
+Task<> Node::hand_over() {
+  const Time deadline = runtime_.now() + kTimeToHandOver;
+  stopping_ = true;
+  // Joining again has the coordinator poll at once.
+  if (coordinator_.empty() || !co_await join(coordinator_, runtime_.now() + kJoinAgainAfter))
+    co_return;
+  const auto takes_part = [](const auto& member) {
+    const Tenure* tenure = member.second->tenure();
+    return tenure != nullptr && tenure->running();
+  };
+  while (std::ranges::any_of(members_, takes_part)) {
+    if (runtime_.now() >= std::min(deadline, polled_at_ + kJoinAgainAfter)) co_return;
+    co_await runtime_.sleep(10ms);
+  }
+  reached("node handed over");
+}
+
+Task<Status> Node::join(std::string coordinator, Time deadline) {
   pb::Request request;
   pb::Register& join = *request.mutable_join();
   *join.mutable_node() = options_.info;
@@ -98,7 +128,8 @@ Task<Status> Node::join(const std::string& coordinator) {
     const pb::MemberRecord& record = member->shelf().record();
     if (record.has_view()) *join.add_views() = record.view();
   }
-  CO_LET(const Response response, co_await caller_.call(coordinator, std::move(request)));
+  CO_LET(const Response response,
+         co_await caller_.call(coordinator, std::move(request), {}, deadline));
   const pb::Registered& registered = response.reply.registered();
   const uint64_t term = term_of(registered.volume().version());
   if (term < record_.term()) co_return unavailable("that coordinator is deposed");
@@ -113,7 +144,8 @@ Task<Status> Node::join(const std::string& coordinator) {
   if (!store_) store_.emplace(runtime_, disk_, tables_, record_.volume().settings()).start({});
   joined_term_ = term;
   polled_at_ = runtime_.now();
-  if (first && options_.on_joined) options_.on_joined(NodeId{record_.id()});
+  coordinator_ = std::move(coordinator);
+  if (std::exchange(missed_, false) || first) spdlog::info("serving as node {}", record_.id());
   co_return Ok{};
 }
 
@@ -121,6 +153,8 @@ void Node::handle(Call call) {
   const pb::Request& request = call.request;
   if (!store_ || (request.node() != 0 && request.node() != record_.id())) {
     call.answer(unavailable("this is not the node that was asked for"));
+  } else if (const Status form = check_form(request, call.parts, store_->page_size()); !form) {
+    call.answer(form.error());
   } else if (request.has_access()) {
     access(std::move(call));
   } else if (request.has_member()) {
@@ -145,10 +179,6 @@ void Node::serve_member(Call call) {
   if (changes_view &&
       (term_of(request.epoch()) != record_.term() || joined_term_ != record_.term())) {
     call.answer(unavailable("the node follows another coordinator"));
-    return;
-  }
-  if (!is_group_size(group.size)) {
-    call.answer(invalid("no group has that size"));
     return;
   }
   if (request.has_seal() && (member == nullptr || request.epoch() > member->promised())) {
@@ -217,7 +247,7 @@ Result<Response> Node::poll(const pb::Poll& request) {
   }
   // A late request to join, from a folder that this one has replaced, may have overwritten ours.
   if (request.term() != joined_term_ || request.folder_id() != record_.folder_id()) {
-    polled_at_ = {};
+    polled_at_ = std::min(polled_at_, runtime_.now() - kJoinAgainAfter);
     return unavailable("the node has not joined this coordinator yet");
   }
   polled_at_ = runtime_.now();
@@ -241,6 +271,9 @@ Result<Response> Node::poll(const pb::Poll& request) {
   report.set_device(store_->space().device);
   report.set_settling(store_->settling());
   report.set_fetched_bytes(host_.fetched_bytes);
+  report.set_read_bytes(runtime_.meters().read_bytes);
+  report.set_written_bytes(runtime_.meters().written_bytes);
+  report.set_stopping(stopping_);
   return response;
 }
 

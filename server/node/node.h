@@ -8,9 +8,9 @@ struct NodeOptions {
   pb::NodeInfo info;  // the id is a wish, and the address is where to listen
   std::string advertised_host;
   std::vector<std::string> coordinators;
-  std::string secret;
-  // Called when the node has joined its volume.
-  std::function<void(NodeId)> on_joined;
+  Keyring keyring;
+  // Called when the node has read its disk, and listens.
+  std::function<void()> on_listening;
 };
 
 // `lhrsd node`: holds members of many groups, and routes requests to them.
@@ -21,6 +21,9 @@ class Node {
 
   // Serves until the volume refuses this node, or has drained it.
   Task<Status> run();
+  // Has its groups go on without it, so that stopping it then stalls nobody. It gives up after a
+  // moment if there is no coordinator, or if they need it.
+  Task<> hand_over();
   // Leaves on disk all that the node has applied.
   Task<> sync() { return tables_.sync(); }
   const std::map<GroupId, std::unique_ptr<Member>>& members() const { return members_; }
@@ -28,7 +31,8 @@ class Node {
  private:
   void load();
   void save(const pb::Roll* roll = nullptr);
-  Task<Status> join(const std::string& coordinator);
+  Task<Status> join(std::string coordinator, Time deadline = kNever);
+  void note_absence(const Error& reason);
   void learn(const pb::MapUpdate& update);
   Task<> store_map(uint64_t version);
 
@@ -58,6 +62,10 @@ class Node {
   uint64_t joined_term_ = 0;
   uint64_t stored_version_ = 0;
   Time polled_at_;
+  std::string coordinator_;  // that it has last joined
+  Time started_at_ = runtime_.now();
+  bool missed_ = false;  // the log says that no coordinator answers
+  bool stopping_ = false;
   Scope tasks_;
 };
 

@@ -32,6 +32,7 @@ Status check_stripes(const pb::Stage& request, const Parts& shares, const Shelf&
 Task<Result<Response>> Tenure::stage(pb::Stage request, Parts shares) {
   CO_TRY(check_stripes(request, shares, shelf_));
   peers_.host().pacer.note_use(total_size(shares));
+  peers_.runtime().meters().written_bytes += total_size(shares) * buckets_.size();
   for (auto& [column, bucket] : buckets_) CO_TRY(co_await bucket.stage(request));
   auto share = shares.begin();
   for (const pb::Stage::Stripe& stripe : request.stripes()) {

@@ -253,6 +253,8 @@ Task<Result<Response>> serve_shares(Peers& peers, pb::ReadShares request) {
     held = read_own(peers.shelf(), request.pieces());
   } else {
     if (!peers.shelf().is_parity()) co_return invalid("only a parity bucket decodes");
+    if (std::cmp_greater_equal(request.target(), peers.view().seats_size()))
+      co_return invalid("no such seat");
     CO_LET(held, co_await decode(peers, request.target(),
                                  {request.pieces().begin(), request.pieces().end()}));
   }

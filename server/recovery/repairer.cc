@@ -189,6 +189,7 @@ Task<Result<uint64_t>> Repairer::fetch_slice(Pieces pieces, pb::Scrubbed& tally)
       shelf_.restore(rank, held);
       if (has_live(held.cells)) tally.set_repaired(tally.repaired() + 1);
       reached("record fetched");
+      ++peers_.runtime().meters().repaired_records;
       bytes += held.bytes->size();
       continue;
     }
@@ -254,6 +255,7 @@ Task<Status> Repairer::verify_parity(Pieces pieces, pb::Scrubbed& tally) {
     if (encoded[i].bytes && !same_record(own, encoded[i])) {
       if (own.bytes) reached("BUG: parity did not match its data");
       shelf_.restore(rank, encoded[i]);
+      ++peers_.runtime().meters().repaired_records;
       tally.set_repaired(tally.repaired() + 1);
     } else if (!own.bytes) {
       tally.set_lost(tally.lost() + 1);

@@ -1,12 +1,21 @@
 #include "server/store/delta_log.h"
 
+#include <numeric>
+
 namespace lhrs {
 namespace {
 
 constexpr size_t kLengthSize = 4;
 
 pb::LogEntry entry_of(std::string_view stored) {
-  return parse_stored<pb::LogEntry>(stored.substr(kLengthSize, number_at(stored, 0, kLengthSize)));
+  const std::string_view rest = stored.substr(std::min(kLengthSize, stored.size()));
+  const uint64_t size = number_at(stored, 0, kLengthSize);
+  auto entry = parse_stored<pb::LogEntry>(rest.substr(0, size));
+  if (entry.lengths_size() != entry.delta().changes_size() ||
+      std::accumulate(entry.lengths().begin(), entry.lengths().end(), size) != rest.size()) {
+    throw DiskFailure(DiskFailure::Kind::kCorrupt, "a Δ-record of the log is garbled");
+  }
+  return entry;
 }
 
 }  // namespace

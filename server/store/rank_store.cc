@@ -64,7 +64,18 @@ void RankStore::forget_shelf(ShelfId shelf) {
 
 pb::RankRecord RankStore::load(Place place) const {
   const auto stored = tables_.get(keys::of(place.shelf, keys::Kind::kRank, place.rank));
-  return stored ? parse_stored<pb::RankRecord>(stored->text()) : pb::RankRecord();
+  return stored ? parse(place.rank, stored->text()) : pb::RankRecord();
+}
+
+pb::RankRecord RankStore::parse(Rank rank, std::string_view stored) const {
+  auto record = parse_stored<pb::RankRecord>(stored);
+  const auto fits = [rank](const pb::Cell& cell) { return cell.length() <= capacity_of(rank); };
+  if (std::cmp_not_equal(record.homes().size(), record.checksums_size()) ||
+      record.homes().size() * page_size_ > capacity_of(rank) || record.slot() > UINT32_MAX ||
+      !std::ranges::all_of(record.cells(), fits)) {
+    throw DiskFailure(DiskFailure::Kind::kCorrupt, "a record's description is garbled");
+  }
+  return record;
 }
 
 void RankStore::save(WriteBatch& batch, Place place, const pb::RankRecord& record) {

@@ -2,6 +2,7 @@
 
 #include <bitset>
 
+#include "common/addressing/settings.h"
 #include "proto/disk.pb.h"
 #include "server/store/slots.h"
 
@@ -13,8 +14,6 @@ namespace lhrs {
 // whole goes straight to a free slot.
 class RankStore {
  public:
-  static constexpr uint32_t kMostPages = 256;
-
   RankStore(Runtime& runtime, Disk& disk, Tables& tables, uint32_t page_size)
       : runtime_(runtime), tables_(tables), slots_(runtime, disk, tables), page_size_(page_size) {}
 
@@ -26,6 +25,7 @@ class RankStore {
   void forget_shelf(ShelfId shelf);
 
   pb::RankRecord load(Place place) const;
+  pb::RankRecord parse(Rank rank, std::string_view stored) const;
   // A buffer of the caller's own, with zeros past the record's end. Nothing if a checksum fails.
   std::optional<Bytes> read(Place place, const pb::RankRecord& record, uint32_t offset,
                             uint32_t length) const;

@@ -31,7 +31,8 @@ WriteBatch batch_in(std::string_view record) {
   for (std::string_view rest = record.substr(kRecordHeadSize); !rest.empty();) {
     const size_t key_size = number_at(rest, 1, 2);
     const size_t value_size = number_at(rest, 3, 4);
-    if (kEntryHeadSize + key_size + value_size > rest.size()) {
+    if (kEntryHeadSize + key_size + value_size > rest.size() || key_size == 0 ||
+        number_at(rest, 0, 1) > static_cast<uint8_t>(WriteBatch::Action::kErasePrefix)) {
       throw DiskFailure(DiskFailure::Kind::kCorrupt, "a record of the log is garbled");
     }
     batch.add({static_cast<WriteBatch::Action>(rest.front()),

@@ -256,8 +256,8 @@ void Shelf::list_ranks(Rank from,
                        const std::function<bool(Rank, const pb::RankRecord&)>& visit) const {
   store_.tables().scan(keys::of(id_, Kind::kRank, from), prefix_end(keys::of(id_, Kind::kRank)),
                        [&](auto key, auto stored) {
-                         return visit(Rank{keys::last_number(key)},
-                                      parse_stored<pb::RankRecord>(stored));
+                         const Rank rank{keys::last_number(key)};
+                         return visit(rank, store_.ranks().parse(rank, stored));
                        });
 }
 

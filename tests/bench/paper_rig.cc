@@ -32,7 +32,7 @@ class StateInMemory final : public StateStore {
 };
 
 CoordinatorOptions on_any_port() {
-  CoordinatorOptions options{{}, kRigSecret};
+  CoordinatorOptions options{{}, Keyring({kRigSecret})};
   options.info.set_address("127.0.0.1:0");
   return options;
 }
@@ -45,7 +45,8 @@ class RealRig final : public Rig {
         [](Coordinator& coordinator) -> Task<> { co_await coordinator.lead(); }(coordinator_));
     insist(replace_file(folder_.root() / "secret", kRigSecret));
     for (uint32_t node = 1; node <= settings.group_size() + settings.parity(); ++node) start(node);
-    client_ = std::make_unique<Client>(runtime_, std::vector{coordinator_.address()}, kRigSecret);
+    client_ = std::make_unique<Client>(runtime_, std::vector{coordinator_.address()},
+                                       Keyring({kRigSecret}));
   }
 
   Client& client() override { return *client_; }

@@ -8,7 +8,7 @@
 namespace lhrs::sim {
 namespace {
 
-constexpr const char* kSecret = "secret";
+Keyring sim_keyring() { return Keyring({"secret"}); }
 
 std::vector<std::string> coordinators() { return {"m0:1", "spare:1"}; }
 
@@ -67,7 +67,7 @@ pb::Settings tiny_settings(uint32_t group_size, uint32_t parity) {
 
 User::User(World& world, std::string host)
     : process(world, std::move(host), drift(world)),
-      client(process, coordinators(), kSecret),
+      client(process, coordinators(), sim_keyring()),
       vfs(client, AccessTimes::kRelative) {}
 
 Task<Status> User::mount() {
@@ -136,7 +136,7 @@ void Cluster::start(uint32_t machine) {
     start_coordinator(it, name);
     return;
   }
-  NodeOptions options{{}, "", coordinators(), kSecret};
+  NodeOptions options{{}, "", coordinators(), sim_keyring()};
   options.info.set_id(machine);
   options.info.set_address(name + ":1");
   options.info.set_domain(name);
@@ -152,7 +152,7 @@ void Cluster::start(uint32_t machine) {
 }
 
 void Cluster::start_coordinator(Machine& machine, const std::string& name) {
-  CoordinatorOptions options{{}, kSecret, !created_, machines() - 1, settings_};
+  CoordinatorOptions options{{}, sim_keyring(), !created_, machines() - 1, settings_};
   options.info.set_address(name + ":1");
   machine.store = make_disk_state_store(machine.disk);
   machine.coordinator = std::make_unique<Coordinator>(*machine.process, *machine.store, options);
@@ -174,6 +174,20 @@ void Cluster::stop(Machine& machine) {
 }
 
 void Cluster::kill(uint32_t machine) { stop(*machines_.at(machine)); }
+
+void Cluster::terminate(uint32_t machine) {
+  Machine& it = *machines_.at(machine);
+  if (!it.node) {
+    stop(it);
+    return;
+  }
+  it.process->enter([&] {
+    it.tasks.spawn([](Machine& self, World& world) -> Task<> {
+      co_await self.node->hand_over();
+      world.at(world.now(), [&self] { stop(self); });
+    }(it, world_));
+  });
+}
 
 void Cluster::cut_power(uint32_t machine) {
   kill(machine);

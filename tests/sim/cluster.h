@@ -65,6 +65,8 @@ class Cluster {
   Status tune(const pb::Settings& changes);
   Status drain(uint32_t machine);
   void kill(uint32_t machine);
+  // As by SIGTERM. It runs on for a moment.
+  void terminate(uint32_t machine);
   void cut_power(uint32_t machine);
   void wipe(uint32_t machine);
   void pause(uint32_t machine, Duration duration);

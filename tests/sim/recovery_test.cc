@@ -164,6 +164,25 @@ TEST_F(Recovery, ASuccessorWaitsForANodeThatOnlyItsPredecessorHasMet) {
   for (; world_.now() < wakes + 5s; idle(10ms)) ASSERT_EQ(must(cluster_.status()).tolerates(), 2);
 }
 
+TEST_F(Recovery, NodesThatAreToldToStopHandOverWithoutWaitingForALease) {
+  const std::string content = noise(size_t{8} * kBlockSize);
+  const auto handle = open(first_, store(first_, kRootInode, "f", content));
+  const uint64_t waits = path_counts()["old leader's lease waited out"];
+  for (uint32_t node = 1; node <= 6; ++node) {
+    cluster_.terminate(node);
+    for (int writes = 0; writes < 20; ++writes) {
+      const Time start = world_.now();
+      must(first_.run(write_and_sync(*handle, 0, content)));
+      EXPECT_LT(world_.now() - start, kLease / 2);
+    }
+    idle(500ms);
+    ASSERT_FALSE(cluster_.running(node));
+    cluster_.start(node);
+    must(cluster_.await_health(false));
+  }
+  EXPECT_EQ(path_counts()["old leader's lease waited out"], waits);
+}
+
 TEST_F(Recovery, TheVolumeScrubsItselfOnSchedule) {
   store(first_, kRootInode, "f", noise(size_t{16} * kBlockSize));
   idle(2s);

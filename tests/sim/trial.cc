@@ -113,12 +113,13 @@ class Nemesis {
   }
 
   void harmless_fault(uint32_t machine) {
-    const uint64_t kind = world_.below(5);
+    const uint64_t kind = world_.below(6);
     spdlog::debug("harmless fault {} on machine {}", kind, machine);
     if (kind < 2) cluster_.kill(machine);
     if (kind == 1 || kind == 2) cluster_.start(machine);
     if (kind == 3) cluster_.pause(machine, pause_time());
     if (kind == 4) isolate(machine);
+    if (kind == 5) cluster_.terminate(machine);
   }
 
   void storm() {

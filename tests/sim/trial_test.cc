@@ -89,6 +89,7 @@ TEST(Simulator, EverySeedRecovers) {
                            "seat moved",
                            "move called off",
                            "node drained",
+                           "node handed over",
                            "parity bucket dropped",
                            "group dissolved",
                            "step adopted from its bucket",

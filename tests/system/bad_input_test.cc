@@ -1,21 +1,12 @@
 #include <gmock/gmock.h>
 
 #include "tests/system/local_volume.h"
+#include "tests/system/refusal.h"
 
 namespace lhrs::system {
 namespace {
 
-class BadInput : public testing::Test, protected LocalVolume {
- protected:
-  // One line, with the cause and after a semicolon the cure.
-  static void expect_refusal(const std::string& command, int code, const std::string& cause) {
-    const Ran ran = run(command);
-    EXPECT_EQ(ran.code, code) << command;
-    EXPECT_THAT(ran.output,
-                testing::MatchesRegex("lhrs[a-z]+: [^\n]*" + cause + "[^\n]*; [^\n]+\n"))
-        << command;
-  }
-};
+class BadInput : public testing::Test, protected LocalVolume {};
 
 TEST_F(BadInput, UpRefusesBeforeItStartsAnything) {
   expect_refusal("lhrsfs up $ROOT/missing --dir $DIR", 1, "does not exist");
@@ -26,7 +17,7 @@ TEST_F(BadInput, UpRefusesBeforeItStartsAnything) {
   expect_refusal("lhrsfs up $A --dir $DIR --bucket-size $'2\\nQ'", 2, "not a size");
   expect_refusal("lhrsfs up $A --dir $DIR --parity 0", 2, "not a count");
   expect_refusal("lhrsfs up $A --dir $DIR --io-timeout soon", 2, "not a time");
-  expect_refusal("lhrsfs up $A --dir $DIR --code none", 2, "no code");
+  expect_refusal("lhrsfs up $A --dir $DIR --code none", 2, "not a code");
   expect_refusal("lhrsfs sideways", 2, "not a command");
   expect_refusal("lhrsfs status $A", 1, "no volume");
   expect_refusal("lhrsfs mount $DIR $A -o colour", 2, "not a mount option");
@@ -47,9 +38,9 @@ TEST_F(BadInput, AFailedUpLeavesNothingRunning) {
 TEST_F(BadInput, EveryCommandHasHelpWithAnExample) {
   for (const std::string command :
        {"lhrsfs up", "lhrsfs down", "lhrsfs mount", "lhrsfs status", "lhrsfs wait", "lhrsfs locate",
-        "lhrsfs scrub", "lhrsfs fsck", "lhrsfs tune", "lhrsfs drain", "lhrsfs record",
-        "lhrsfs record put", "lhrsfs record get", "lhrsfs record delete", "lhrsfs record scan",
-        "lhrsd node", "lhrsd coordinator"}) {
+        "lhrsfs scrub", "lhrsfs fsck", "lhrsfs tune", "lhrsfs drain", "lhrsfs rotate-secret",
+        "lhrsfs record", "lhrsfs record put", "lhrsfs record get", "lhrsfs record delete",
+        "lhrsfs record scan", "lhrsd node", "lhrsd coordinator"}) {
     EXPECT_THAT(must(command + " --help"), testing::HasSubstr("Example:\n  " + command));
   }
 }
@@ -60,7 +51,7 @@ TEST_F(BadInput, DaemonsRefuseAFolderThatIsNotTheirs) {
       "lhrsd node --coordinator $(jq -r '\"127.0.0.1:\\(.port)\"' $DIR/volume.json) --dir $DIR/";
   expect_refusal(node + "node-1 --secret-file $DIR/secret", 1, "in use");
   expect_refusal("lhrsd coordinator --dir $DIR/coordinator --secret-file $DIR/secret", 1, "in use");
-  must("lhrsfs down $DIR; echo the secret of another volume >$ROOT/other");
+  must("lhrsfs down $DIR; umask 077; echo the secret of another volume >$ROOT/other");
   expect_refusal(node + "node-1 --secret-file $ROOT/other", 1, "another volume");
   expect_refusal("lhrsd coordinator --dir $DIR/coordinator --secret-file $ROOT/other", 1,
                  "another volume");
@@ -70,23 +61,25 @@ TEST_F(BadInput, DaemonsRefuseAFolderThatIsNotTheirs) {
   expect_refusal("lhrsfs up $A --dir $DIR", 1, "format 2");
 }
 
-TEST_F(BadInput, DaemonsListenOnLoopbackAndTurnStrangersAway) {
-  up();
-  const std::string address(status().at_pointer("/nodes/0/address").as_string());
-  ASSERT_THAT(address, testing::StartsWith("127.0.0.1:"));
-  const std::string port = "/dev/tcp/127.0.0.1/" + address.substr(address.find(':') + 1);
-  for (const auto& [frame, complaint] : {std::pair(R"(GET / HTTP/1.1\r\n)", "garbled frame"),
-                                         {R"(LHR\x01\0\0\0\x01\x7f\0\0\0)", "over the limit"}}) {
-    must("sleep 1; exec 3<>" + port + "; printf '" + frame + "' >&3; cat <&3 >/dev/null");
-    EXPECT_THAT(must("tail -1 $DIR/node-1.log"), testing::HasSubstr(complaint));
-  }
-  expect_refusal("echo the secret of another volume >$ROOT/other; lhrsfs status " + address +
-                     " --secret-file $ROOT/other",
-                 1, "secrets differ");
-  expect_refusal("iconv -t UTF-16 $DIR/secret >$ROOT/wide; lhrsfs status " + address +
-                     " --secret-file $ROOT/wide",
-                 1, "not plain text");
-  EXPECT_EQ(status().at("health"), "ok");
+TEST_F(BadInput, ASettingsFileSaysWhereItIsWrongAndWhatIsNear) {
+  const auto expect_fault = [](const std::string& toml, const std::string& message) {
+    const Ran ran = run(R"(printf '\xef\xbb\xbfdir = "c"\r\n)" + toml +
+                        "' >$ROOT/c.toml; lhrsd coordinator --config $ROOT/c.toml");
+    EXPECT_EQ(ran.code, 2) << toml;
+    EXPECT_THAT(ran.output,
+                testing::MatchesRegex("lhrsd: '[^\n]*/c.toml', line 2: " + message + "\n"));
+  };
+  expect_fault("partiy = 2", "'partiy' is not a setting; the nearest is parity");
+  expect_fault(R"(tls = "allways")", "tls: 'allways' is not a TLS setting; the nearest is always");
+  expect_fault(R"(code = "RS-8")", "code: 'RS-8' is not a code; the nearest is rs8");
+  expect_fault("group_size = 3", "group-size: .*power of two.*");
+  expect_fault(R"(listen = "::1:7300")", "listen: .*write IPv6 like.*");
+  expect_fault("bucket-size = 8M", ".*write each line like.*");
+  expect_fault(R"(create = "no")", "create: .*true or false.*");
+  expect_fault("[coordinator]", "there are no sections.*");
+  expect_refusal("lhrsd node --dir $DIR", 2, "--coordinator is missing");
+  expect_refusal("lhrsd node --config $ROOT/none", 2, "No such file");
+  EXPECT_FALSE(std::filesystem::exists(root() / "c"));
 }
 
 class AsRootBadInput : public BadInput {};

@@ -250,7 +250,7 @@ TEST_F(Failure, AnotherCoordinatorTakesOverInTheMiddleOfARebuild) {
   const auto address = [port](int offset) { return fmt::format("127.0.0.1:{}", port + offset); };
   const std::string coordinators = address(0) + "," + address(1) + "," + address(2);
   const std::string volume = coordinators + " --secret-file $ROOT/secret";
-  must("head -c 32 /dev/urandom | base64 >$ROOT/secret");
+  must("umask 077; head -c 32 /dev/urandom | base64 >$ROOT/secret");
   start("etcd", fmt::format("etcd --data-dir $ROOT/etcd --listen-client-urls http://{0} "
                             "--advertise-client-urls http://{0} "
                             "--listen-peer-urls http://{1} --initial-advertise-peer-urls "

@@ -118,6 +118,10 @@ int64_t LocalVolume::figure(const std::string& pointer, const std::string& volum
   return status(volume).at_pointer(pointer).to_number<int64_t>();
 }
 
+std::string LocalVolume::text(const std::string& pointer, const std::string& volume) {
+  return std::string(status(volume).at_pointer(pointer).as_string());
+}
+
 void LocalVolume::await_health(const std::string& health, int64_t tolerates,
                                const std::string& volume) {
   eventually(fmt::format("health {} and tolerates {}", health, tolerates), [&] {

@@ -42,6 +42,7 @@ class LocalVolume {
 
   static boost::json::value status(const std::string& volume = "$DIR");
   static int64_t figure(const std::string& pointer, const std::string& volume = "$DIR");
+  static std::string text(const std::string& pointer, const std::string& volume = "$DIR");
   static void await_health(const std::string& health, int64_t tolerates,
                            const std::string& volume = "$DIR");
   // `name` is a folder in $DIR: coordinator, node-1 and so on.

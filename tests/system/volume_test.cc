@@ -123,6 +123,7 @@ TEST_F(Volume, IsReachedByItsAddressAndByPathsWithAnyCharacters) {
     XDG_DATA_HOME="$ROOT/$odd.data" lhrsfs up "$ROOT/$odd"
     echo text >"$odd/file"
     address=$(lhrsfs status "$odd" --json | jq -r .coordinator.address)
+    umask 077
     { printf '\xef\xbb\xbf'; sed 's/$/\r/' "$odd".data/lhrsfs/*/secret; } >secret
     lhrsfs mount "$address" $B --secret-file secret -o ro,noatime
     test "$(cat $B/file)" = text

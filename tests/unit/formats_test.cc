@@ -12,8 +12,13 @@ namespace lhrs {
 namespace {
 
 Result<Parts> unframe(const std::string& stream) {
-  LET(const FrameHeader header, parse_frame_header(stream, kKiB));
-  return parse_frame_body(header, Bytes::copy_of(stream.substr(kFrameHeaderSize)));
+  FrameReader reader;
+  reader.limit_frames(kKiB);
+  copy_overlap(view_of(stream), 0, reader.room(), 0);
+  reader.filled(stream.size());
+  LET(Parts frame, reader.next());
+  if (frame.empty()) return invalid("the frame is not complete");
+  return frame;
 }
 
 TEST(Units, SizesAndTimesReadAsPeopleWriteThem) {
@@ -32,7 +37,7 @@ TEST(Units, QuotedTextStaysOnOneLine) { EXPECT_EQ(quote("a\n\x1b'b"), R"('a\x0a\
 TEST(Addresses, NeedAHostAndAPort) {
   EXPECT_EQ(split_address("[::1]:80")->host, "::1");
   EXPECT_EQ(parse_addresses("a:1,b:2")->size(), 2);
-  for (const char* text : {"", "a", "a:", ":1", "a:x", "a:70000"})
+  for (const char* text : {"", "a", "a:", ":1", "a:x", "a:70000", "::1:80", "a\n:1"})
     EXPECT_FALSE(parse_addresses(text)) << text;
 }
 

@@ -12,6 +12,9 @@ struct HostPort {
   std::string port;
 };
 
+// A name or an IP address, as it stands before a port.
+Result<std::string> parse_host(std::string_view text);
+
 // HOST:PORT, with an IPv6 host in brackets.
 Result<HostPort> split_address(std::string_view address);
 // Addresses with commas between them.

@@ -86,6 +86,16 @@ Status sync_folder(const Path& path) {
 
 Status make_folder(const Path& path) { return make_folder(path, S_IRWXU); }
 
+Status make_private(const Path& folder) {
+  struct stat status{};
+  if (stat(folder.c_str(), &status) == 0 && (status.st_mode & (S_IRWXG | S_IRWXO)) == 0)
+    return Ok{};
+  if (chmod(folder.c_str(), S_IRWXU) == 0) return Ok{};
+  return invalid(
+      quote(folder.string()) +
+      " is open to other users; give it to this user with chown, or use a folder inside it");
+}
+
 std::string host_name() {
   std::array<char, HOST_NAME_MAX + 1> name{};
   return gethostname(name.data(), name.size() - 1) == 0 ? name.data() : "localhost";

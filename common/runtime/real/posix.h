@@ -37,6 +37,7 @@ Status replace_file(const Path& path, std::string_view content);
 Status sync_folder(const Path& path);
 // With its parents. The last one is private, and all that were made survive a power cut.
 Status make_folder(const Path& path);
+Status make_private(const Path& folder);
 std::string host_name();
 
 // The lock lasts as long as the descriptor. kUnavailable if another process holds it.

@@ -73,6 +73,8 @@ uint64_t RealRuntime::random() {
 
 Network& RealRuntime::network() { return loop_->network; }
 
+asio::io_context& RealRuntime::io() { return loop_->io; }
+
 bool RealRuntime::poll_for(Duration duration) {
   constexpr Duration kCoreIsWanted = 1ms;
   const Time start = now();

@@ -5,6 +5,10 @@
 
 #include "common/runtime/runtime.h"
 
+namespace boost::asio {
+class io_context;
+}
+
 namespace lhrs {
 
 // The runtime of a real process, on Boost.Asio. Fork before making one.
@@ -17,6 +21,8 @@ class RealRuntime final : public Runtime {
   int64_t wall_time() const override;
   uint64_t random() override;
   Network& network() override;
+  // For servers that speak other protocols on this thread.
+  boost::asio::io_context& io();
 
   // Looks for events so long before it sleeps, since waking a core costs more than a short call.
   void poll_before_sleeping(Duration duration) { polling_ = duration; }

@@ -1,6 +1,7 @@
 #pragma once
 
 #include <boost/asio/io_context.hpp>
+#include <boost/asio/ip/tcp.hpp>
 
 #include "common/runtime/network.h"
 
@@ -19,9 +20,13 @@ class TcpNetwork final : public Network {
   void flush();
 
  private:
-  friend class TcpStream;
   boost::asio::io_context& io_;
   std::vector<std::shared_ptr<TcpStream>> unflushed_;
 };
+
+// `setting` is what an error tells the user to change.
+Result<boost::asio::ip::tcp::acceptor> listen_on(boost::asio::io_context& io,
+                                                 const std::string& address,
+                                                 std::string_view setting);
 
 }  // namespace lhrs

@@ -85,7 +85,10 @@ class SimulatedConnection final : public Connection {
  public:
   explicit SimulatedConnection(std::shared_ptr<End> end) : end_(std::move(end)) {}
   ~SimulatedConnection() override { end_->close(); }
-  void start(Receiver& receiver) override { end_->receiver = &receiver; }
+  void start(Receiver& receiver, const Keyring& /*keyring*/) override {
+    end_->receiver = &receiver;
+  }
+  bool lacks_tls() const override { return false; }
   void send(Parts frame) override {
     if (end_->closed) return;
     if (end_->world.on_frame) end_->world.on_frame(end_->host, end_->peer_host, frame);

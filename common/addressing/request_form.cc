@@ -1,0 +1,147 @@
+#include "common/addressing/request_form.h"
+
+#include <fmt/format.h>
+
+#include "common/addressing/cluster_map.h"
+#include "common/addressing/ranks.h"
+#include "common/addressing/settings.h"
+
+namespace lhrs {
+namespace {
+
+constexpr int kMostPerBatch = 4096;
+constexpr uint64_t kMostBytesPerShares = 28 * kMiB;
+constexpr uint32_t kMostSeats = kLargestGroup + kMostParity;
+
+class Form {
+ public:
+  Form(const Parts& parts, uint32_t page_size) : parts_(parts), page_size_(page_size) {}
+
+  bool holds(const pb::Request& request) {
+    if (request.has_access()) return holds(request.access());
+    if (request.has_member()) return holds(request.member());
+    if (request.has_poll()) return holds(request.poll());
+    const pb::Register& join = request.join();
+    return (!join.has_volume() || holds(join.volume())) && all_hold(join.views());
+  }
+
+ private:
+  bool all_hold(const auto& list) {
+    return std::ranges::all_of(list, [this](const auto& item) { return this->holds(item); });
+  }
+
+  static bool holds(const pb::Group& group) {
+    return group.file() < kFileCount && is_group_size(group.size()) &&
+           group.number() <= INT32_MAX / group.size();
+  }
+  static bool holds(const pb::Receipt& receipt) { return receipt.time() >= 0; }
+
+  static bool holds(const pb::FileState& file) {
+    const bool regroups = file.regrouped() != 0 || file.next_group_size() != 0;
+    const bool stepped = file.has_giver() || file.has_receiver();
+    return is_group_size(file.group_size()) && file.buckets() > 0 && file.buckets() <= INT32_MAX &&
+           file.regrouped() < file.buckets() &&
+           (!regroups || is_group_size(file.next_group_size())) &&
+           (!stepped || (is_group_size(file.giver().group_size()) &&
+                         is_group_size(file.receiver().group_size())));
+  }
+
+  static bool holds(const pb::BucketState& state) {
+    return state.level() < 32 && (!state.shape().has_giver() || holds(state.shape()));
+  }
+  static bool holds(const pb::Prepare::Source& source) { return holds(source.blank()); }
+
+  static bool holds(const pb::View& view) {
+    if (!holds(view.group())) return false;
+    if (view.seats().empty()) return !view.has_heir();
+    const uint32_t seats = view.seats_size();
+    if (seats < view.group().size() || seats > kMostSeats || view.heir().position() >= seats)
+      return false;
+    std::set<uint32_t> nodes;
+    uint32_t position = 0;
+    return std::ranges::all_of(members_of(view), [&](const pb::Seat* seat) {
+      return (seat == &view.heir() || seat->position() == position++) &&
+             pb::Role_IsValid(seat->role()) && nodes.insert(seat->node()).second;
+    });
+  }
+
+  bool holds(const pb::Volume& volume) {
+    return check_settings(volume.settings()) &&
+           std::cmp_less_equal(volume.files_size(), kFileCount) && volume.level() <= kMostParity &&
+           volume.scrubbed_at() >= 0 && all_hold(volume.files());
+  }
+
+  bool holds(const pb::Poll& poll) {
+    const pb::MapUpdate& map = poll.map();
+    return poll.clock() >= 0 && poll.clock() < INT64_MAX / 2 && all_hold(poll.stranded()) &&
+           all_hold(map.views()) &&
+           (!map.has_volume() ||
+            (holds(map.volume()) && map.volume().settings().page_size() == page_size_));
+  }
+
+  bool holds(const pb::Access& access) {
+    const pb::Reshape& reshape = access.reshape();
+    return access.file() < kFileCount && is_group_size(access.group_size()) &&
+           (!access.has_shape() || holds(access.shape())) &&
+           (!reshape.has_next() || (holds(reshape.next()) && holds(reshape.receivers()))) &&
+           all_hold(access.import().receipts());
+  }
+
+  bool is_rank(uint64_t number) const {
+    const Rank rank{number};
+    return number < 2 * kStripeFlag && class_of(rank) >= class_for(0, page_size_) &&
+           class_of(rank) <= class_for(kMostPages * page_size_, page_size_) &&
+           (is_stripe(rank) || index_of(rank) <= UINT32_MAX);
+  }
+
+  bool holds(const pb::Piece& piece) {
+    share_bytes_ += piece.length();
+    return is_rank(piece.rank()) &&
+           uint64_t{piece.offset()} + piece.length() <= capacity_of(Rank{piece.rank()}) &&
+           share_bytes_ <= kMostBytesPerShares;
+  }
+
+  bool holds(const pb::CellChange& change) {
+    if (next_part_ == parts_.size() || !is_rank(change.rank())) return false;
+    const uint32_t capacity = capacity_of(Rank{change.rank()});
+    const pb::Cell& cell = change.cell();
+    return change.offset() + parts_[next_part_++].size() <= capacity && cell.length() <= capacity &&
+           cell.key().name().size() <= kLongestKeyName && pb::Cell::State_IsValid(cell.state());
+  }
+
+  bool holds(const pb::Delta& delta) {
+    return all_hold(delta.changes()) && all_hold(delta.receipts()) && holds(delta.state());
+  }
+
+  bool holds(const pb::MemberRequest& request) {
+    if (!holds(request.group())) return false;
+    if (request.has_install()) {
+      const pb::View& view = request.install();
+      return holds(view) && id_of(view.group()) == id_of(request.group()) &&
+             std::ranges::count(view.seats(), pb::ACTIVE, &pb::Seat::role) >= view.group().size();
+    }
+    return all_hold(request.append().deltas()) && all_hold(request.read_shares().pieces()) &&
+           all_hold(request.prepare().sources()) && request.seal().position() < kMostSeats;
+  }
+
+  const Parts& parts_;
+  uint32_t page_size_;
+  size_t next_part_ = 0;
+  uint64_t share_bytes_ = 0;
+};
+
+}  // namespace
+
+Status check_form(const pb::Request& request, const Parts& parts, uint32_t page_size) {
+  const pb::Access& access = request.access();
+  const int batch =
+      std::max({access.write().changes_size(), access.write().conditions_size(),
+                access.import().changes_size(), request.member().read_shares().pieces_size()});
+  if (batch > kMostPerBatch)
+    return invalid(fmt::format("a batch of {} is over the limit of {}; send less at once", batch,
+                               kMostPerBatch));
+  if (Form(parts, page_size).holds(request)) return Ok{};
+  return invalid("a request is malformed; check that the peer runs this version");
+}
+
+}  // namespace lhrs

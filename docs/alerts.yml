@@ -1,0 +1,45 @@
+# Example rules for Prometheus. The volume's figures come from the coordinator that leads.
+groups:
+  - name: lhrsfs
+    rules:
+      - alert: LhrsfsUnavailable
+        expr: lhrsfs_coordinator_health{health="unavailable"} == 1
+        for: 30s
+        labels: {severity: critical}
+        annotations: {summary: "Some data is unavailable. Start the nodes that are down."}
+      - alert: LhrsfsUnprotected
+        expr: lhrsfs_coordinator_tolerates == 0
+        for: 1m
+        labels: {severity: critical}
+        annotations: {summary: One more failure makes data unavailable.}
+      - alert: LhrsfsNoCoordinator
+        expr: absent(lhrsfs_coordinator_leading == 1)
+        for: 1m
+        labels: {severity: critical}
+        annotations: {summary: "No coordinator leads, so a node's failure would stall the volume."}
+      - alert: LhrsfsCallsFail
+        expr: increase(lhrsfs_mount_failed_calls_total[5m]) > 0
+        labels: {severity: critical}
+        annotations: {summary: "Programs on {{ $labels.instance }} get I/O errors."}
+      - alert: LhrsfsNodeDown
+        expr: lhrsfs_coordinator_node_up == 0
+        for: 5m
+        labels: {severity: warning}
+        annotations: {summary: "Node {{ $labels.node }} is down. Start it, or drain it."}
+      - alert: LhrsfsDegraded
+        expr: lhrsfs_coordinator_health{health="degraded"} == 1
+        for: 1h
+        labels: {severity: warning}
+        annotations: {summary: The volume has less redundancy than was built.}
+      - alert: LhrsfsDiskFilling
+        expr: >-
+          lhrsfs_coordinator_node_free_bytes / lhrsfs_coordinator_node_capacity_bytes < 0.1
+          and lhrsfs_coordinator_node_up == 1
+        for: 10m
+        labels: {severity: warning}
+        annotations: {summary: "Node {{ $labels.node }} has under a tenth of its disk left."}
+      - alert: LhrsfsWaitsForYou
+        expr: lhrsfs_coordinator_blocked_tasks > 0
+        for: 1h
+        labels: {severity: warning}
+        annotations: {summary: Work waits for nodes or space. lhrsfs status says which.}

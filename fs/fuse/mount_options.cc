@@ -1,0 +1,74 @@
+#include "fs/fuse/mount_options.h"
+
+#include <sstream>
+
+#include "common/base/spelling.h"
+#include "common/command/secret_file.h"
+#include "common/runtime/real/address.h"
+
+namespace lhrs {
+namespace {
+
+using Names = std::vector<std::string>;
+
+Status take_option(MountOptions& options, const std::string& word) {
+  static const Names passed{"ro",   "rw",     "suid", "nosuid", "dev",         "nodev",
+                            "exec", "noexec", "sync", "async",  "allow_other", "allow_root"};
+  // Those that are for mount(8), and those that ask for what holds anyway.
+  static const Names ignored{
+      "defaults", "auto",       "noauto",   "nofail",     "_netdev", "default_permissions",
+      "user",     "users",      "nouser",   "owner",      "group",   "comment",
+      "diratime", "nodiratime", "lazytime", "nolazytime", "acl",     "user_xattr"};
+  static const Names valued{"io_timeout", "secret_file", "tls", "http"};
+  static const std::map<std::string, AccessTimes> times{{"noatime", AccessTimes::kNever},
+                                                        {"relatime", AccessTimes::kRelative},
+                                                        {"atime", AccessTimes::kRelative},
+                                                        {"strictatime", AccessTimes::kStrict}};
+
+  const size_t mark = std::min(word.find('='), word.size());
+  const std::string name = word.substr(0, mark);
+  const std::string value = word.substr(std::min(mark + 1, word.size()));
+  const auto among = [&](const Names& names) { return std::ranges::count(names, name) > 0; };
+  if (word.empty() || among(ignored) || word.starts_with("x-") || word.starts_with("X-"))
+    return Ok{};
+  Names all = passed;
+  all.insert(all.end(), valued.begin(), valued.end());
+  all.insert(all.end(), ignored.begin(), ignored.end());
+  for (const auto& [time, rule] : times) all.push_back(time);
+  TRY(choose_name(name, all, "a mount option"));
+  if (among(valued) && value.empty())
+    return invalid(name + " needs a value; write " + name + "=VALUE");
+  if (!among(valued) && mark < word.size()) return invalid(name + " takes no value; remove it");
+
+  if (among(passed)) {
+    options.kernel.push_back(name);
+  } else if (times.contains(name)) {
+    options.access_times = times.at(name);
+  } else if (name == "io_timeout") {
+    LET(options.io_timeout, parse_duration(value));
+  } else if (name == "tls") {
+    LET(options.tls, parse_tls(value));
+  } else if (name == "http") {
+    TRY(split_address(value));
+    options.http = value;
+  } else {
+    options.secret_file = value;
+  }
+  return Ok{};
+}
+
+}  // namespace
+
+Result<MountOptions> MountOptions::parse(std::string_view list) {
+  MountOptions options;
+  bool read_only = false;
+  std::istringstream words{std::string(list)};
+  for (std::string word; std::getline(words, word, ',');) {
+    TRY(take_option(options, word));
+    read_only = word == "ro" || (read_only && word != "rw");
+  }
+  if (read_only) options.access_times = AccessTimes::kNever;
+  return options;
+}
+
+}  // namespace lhrs

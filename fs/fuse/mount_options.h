@@ -1,0 +1,20 @@
+#pragma once
+
+#include "common/base/keyring.h"
+#include "fs/vfs/access_times.h"
+
+namespace lhrs {
+
+struct MountOptions {
+  std::vector<std::string> kernel;  // for libfuse and the kernel
+  AccessTimes access_times = AccessTimes::kRelative;
+  std::optional<Duration> io_timeout;
+  std::string secret_file;
+  Tls tls = Tls::kAuto;
+  std::string http;  // where to serve metrics, if anywhere
+
+  // Comma-separated, as after -o.
+  static Result<MountOptions> parse(std::string_view list);
+};
+
+}  // namespace lhrs
