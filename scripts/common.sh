@@ -9,7 +9,7 @@ build_packages=(clang-19 lld-19 cmake ninja-build ccache pkg-config fuse3 libfus
   prometheus-cpp-dev libsystemd-dev jq)
 test_packages=(libgtest-dev libgmock-dev libbenchmark-dev librapidcheck-dev libclang-rt-19-dev
   fio attr acl e2fsprogs etcd-server curl chromium iproute2 nftables tcpdump prometheus systemd
-  dpkg-dev file man-db bash-completion xz-utils)
+  dpkg-dev file man-db bash-completion xz-utils socat)
 
 # Installs those of the packages that are missing, and says so first.
 install() {

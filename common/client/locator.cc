@@ -24,11 +24,15 @@ Task<Status> Locator::connect(Time deadline) {
 
 Task<Result<pb::Reply>> Locator::ask_coordinator(pb::Request request, Time deadline) {
   Backoff backoff(runtime_, 10ms, 100ms);
+  size_t denials = 0;
   for (size_t tries = 1;; ++tries) {
     const size_t turn = turn_;
     auto response = co_await caller_.call(coordinators_[turn % coordinators_.size()], request);
     if (response) co_return std::move(response->reply);
-    if (!response.is(Code::kUnavailable)) co_return response.error();
+    // One of them may have missed a change of the secret.
+    denials = response.is(Code::kDenied) ? denials + 1 : 0;
+    if (denials == 0 ? !response.is(Code::kUnavailable) : denials == coordinators_.size())
+      co_return response.error();
     turn_ = turn + 1;
     if (tries % coordinators_.size() != 0) continue;
     if (runtime_.now() >= deadline) co_return response.error();

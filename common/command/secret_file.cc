@@ -56,6 +56,8 @@ std::string make_secret(Runtime& runtime) {
                      runtime.random(), runtime.random());
 }
 
+std::string mark_of(const std::string& secret) { return to_hex(keyed_hash(secret, "folder")); }
+
 Result<Tls> parse_tls(std::string_view text) {
   LET(const size_t index, choose_name(text, {"auto", "always", "off"}, "a TLS setting"));
   return static_cast<Tls>(index);

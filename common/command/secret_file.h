@@ -15,6 +15,8 @@ Result<std::vector<std::string>> parse_secrets(std::string_view text);
 // It refuses a file that others may read or write.
 Result<std::vector<std::string>> read_secrets(const Path& path);
 std::string make_secret(Runtime& runtime);
+// What shows that stored data belongs to the holders of a secret.
+std::string mark_of(const std::string& secret);
 Result<Tls> parse_tls(std::string_view text);
 
 // Keeps the keyring as the file has it. While the file is unusable, the secrets stay as they are.

@@ -60,6 +60,8 @@ Status Handshake::take_greeting(const pb::Greeting& greeting) {
   if (greeting.nonce().size() != kNonceSize) return garbled_greeting();
   greetings_ = side_ == Side::kCaller ? summary_of(own_) + summary_of(greeting)
                                       : summary_of(greeting) + summary_of(own_);
+  // Any user could take the port of a daemon that has stopped, and pass its callers on to another.
+  greetings_ += connection_.binding();
   if (side_ == Side::kCaller) send_proof(keyring_.secrets().front());
   return Ok{};
 }

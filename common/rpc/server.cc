@@ -137,7 +137,7 @@ void Server::accept(std::unique_ptr<Connection> connection) {
 
 void Server::take(std::weak_ptr<Connection> connection, pb::Request request, Parts parts) {
   // What members ask of each other is bounded by their protocol, and must never wait for users.
-  const bool of_user = request.has_access() || request.member().has_stage();
+  const bool of_user = request.access().has_hash() || request.member().has_stage();
   Call call(runtime_, std::move(connection), of_user ? backlog_ : nullptr, std::move(request),
             std::move(parts));
   if (!of_user || (backlog_->calls <= kMostWaitingCalls && backlog_->bytes <= kMostWaitingBytes)) {

@@ -26,6 +26,8 @@ class Connection {
   virtual void start(Receiver& receiver, const Keyring& keyring) = 0;
   // The peer has begun without TLS, where the keyring demands it.
   virtual bool lacks_tls() const = 0;
+  // The same at both ends, unless another program on this machine passes the bytes on.
+  virtual std::string binding() const { return ""; }
   virtual void send(Parts frame) = 0;
   // A longer frame from the peer closes the connection.
   virtual void limit_frames(size_t bytes) = 0;

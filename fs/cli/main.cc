@@ -59,7 +59,8 @@ class CommandLine {
                            const std::string& example,
                            std::function<Status(const Volume&)> action) {
     CLI::App& command = add(name, summary, example, [this, action = std::move(action)]() -> Status {
-      LET(const Volume volume, Volume::find(volume_, secret_file_));
+      LET(Volume volume, Volume::find(volume_, secret_file_));
+      volume.tls = mount_options_.tls.value_or(tls_);
       return action(volume);
     });
     command
@@ -71,6 +72,7 @@ class CommandLine {
         .add_option("--secret-file", secret_file_,
                     "The volume's secret, if VOLUME is an address (/etc/lhrsfs/secret)")
         ->type_name("FILE");
+    add_tls(command, tls_);
     return command;
   }
 
@@ -199,6 +201,7 @@ class CommandLine {
   std::map<const CLI::App*, std::function<Status()>> actions_;
   std::string volume_;
   std::string secret_file_;
+  Tls tls_ = Tls::kAuto;
   std::string path_;
   uint32_t node_ = 0;
   std::string key_;

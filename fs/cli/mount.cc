@@ -35,7 +35,7 @@ Status serve(const Volume& volume, const Path& point, const MountOptions& option
   if (lock && volume.dir) flock(lock->get(), LOCK_SH);
   tune_allocator();
   raise_file_limit();
-  LET(const auto link, Link::to(volume, options.tls));
+  LET(const auto link, Link::to(volume));
   std::unique_ptr<HttpServer> http;
   if (!options.http.empty()) {
     LET(http, HttpServer::listen(

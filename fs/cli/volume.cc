@@ -129,10 +129,11 @@ std::string Volume::source() const {
              : percent_encoded(coordinators) + "@" + percent_encoded(secret_file.string());
 }
 
-Result<std::unique_ptr<Link>> Link::to(const Volume& volume, Tls tls) {
+Result<std::unique_ptr<Link>> Link::to(const Volume& volume) {
   LET(std::vector<std::string> coordinators, parse_addresses(volume.coordinators));
   LET(std::vector<std::string> secrets, read_secrets(volume.secret_file));
-  return std::make_unique<Link>(volume, std::move(coordinators), Keyring(std::move(secrets), tls));
+  return std::make_unique<Link>(volume, std::move(coordinators),
+                                Keyring(std::move(secrets), volume.tls));
 }
 
 Duration Link::fitted(Duration patience) const {

@@ -31,6 +31,7 @@ struct Volume {
   std::optional<Path> dir;  // if `up` made it
   std::string coordinators;
   Path secret_file;
+  Tls tls = Tls::kAuto;
 
   // From a mount point, a folder or addresses.
   static Result<Volume> find(const std::string& name, const std::string& secret_file);
@@ -43,7 +44,7 @@ struct Volume {
 // A command's connection to a volume.
 class Link {
  public:
-  static Result<std::unique_ptr<Link>> to(const Volume& volume, Tls tls = Tls::kAuto);
+  static Result<std::unique_ptr<Link>> to(const Volume& volume);
   Link(Volume volume, std::vector<std::string> coordinators, Keyring keyring)
       : client(runtime, std::move(coordinators), keyring), volume_(std::move(volume)) {
     following_.spawn(follow_secret_file(runtime, volume_.secret_file, keyring));

@@ -10,7 +10,7 @@ struct MountOptions {
   AccessTimes access_times = AccessTimes::kRelative;
   std::optional<Duration> io_timeout;
   std::string secret_file;
-  Tls tls = Tls::kAuto;
+  std::optional<Tls> tls;
   std::string http;  // where to serve metrics, if anywhere
 
   // Comma-separated, as after -o.

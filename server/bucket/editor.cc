@@ -209,7 +209,7 @@ void Editor::insert(const pb::Key& key, const Edit& edit, const Bytes& old) {
   uint64_t& next_index = next_index_[size_class];
   const Rank rank = shelf_.column(column_).taken.next_free(make_rank(size_class, next_index));
   next_index = index_of(rank) + 1;
-  const uint32_t offset = old.empty() ? edit.offset : 0;
+  const uint32_t offset = old.empty() && !edit.written.empty() ? edit.offset : 0;
   pb::CellChange& change = emit(rank, {}, edit.length, bytes.slice(offset));
   change.set_offset(offset);
   pb::Cell& cell = *change.mutable_cell();

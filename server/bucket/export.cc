@@ -41,7 +41,7 @@ class Bucket::Export {
       const bool yields = !splits_ || std::cmp_less(source_.column().record.data_bytes() / 2,
                                                     host.map.settings().bucket_size());
       CO_TRY(co_await source_.peers_.host().pacer.run(
-          copy_beside_writers(), yields ? Pacer::Yield::kToSyncs : Pacer::Yield::kNever));
+          copy_beside_writers(), yields ? Pacer::Yield::kFar : Pacer::Yield::kNever));
     }
     for (int round = 0; round < kMostRoundsBesideWriters; ++round) {
       for (const size_t goal = taken_ + changed_.size(); taken_ < goal;)

@@ -83,8 +83,14 @@ Status Coordinator::listen() {
 }
 
 Task<Error> Coordinator::lead() {
-  CO_LET(const pb::MapUpdate saved, co_await first_state());
+  CO_LET(pb::MapUpdate saved, co_await first_state());
+  const Error ended = co_await lead_from(std::move(saved));
+  if (ended.code != Code::kDamaged) co_return ended;
+  spdlog::warn("making no new volume: {}", ended.message);
+  co_return co_await lead_from(co_await gather_from_nodes());
+}
 
+Task<Error> Coordinator::lead_from(pb::MapUpdate saved) {
   term_ = std::make_unique<Term>(runtime_, caller_, store_, saved);
   const Finally end([this] { term_.reset(); });
   Term& term = *term_;
@@ -198,8 +204,12 @@ void Coordinator::handle(Call call) {
     call.answer(form.error());
     return;
   }
-  if (gathered_ && call.request.join().has_volume()) {
-    (*gathered_)[call.request.join().node().id()] = call.request.join();
+  if (const pb::Register& join = call.request.join(); !join.volume().files().empty()) {
+    if (gathered_) (*gathered_)[join.node().id()] = join;
+    // So that --create is safe to leave in place when the coordinator's state is lost.
+    if (term_ && term_->ledger.map().volume().files().empty() &&
+        join.volume().id() != term_->ledger.map().volume().id())
+      term_->ledger.depose({Code::kDamaged, "a node holds one already"});
   }
   if (const Status leads = check_leads(); !leads) {
     call.answer(leads.error());

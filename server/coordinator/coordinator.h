@@ -10,7 +10,7 @@ namespace lhrs {
 struct CoordinatorOptions {
   pb::NodeInfo info;  // the address is where to listen
   Keyring keyring;
-  // Without stored state: make a volume, in place of asking the nodes for theirs.
+  // Without stored state: make a volume, unless a node that holds one joins first.
   bool create = false;
   // A new volume waits for so many nodes, so that its first buckets spread over all of them.
   uint32_t first_nodes = 0;
@@ -37,6 +37,7 @@ class Coordinator {
   struct Term;
 
   Task<Result<pb::MapUpdate>> first_state();
+  Task<Error> lead_from(pb::MapUpdate saved);
   Task<pb::MapUpdate> gather_from_nodes();
   Task<> make_files();
   void handle(Call call);

@@ -159,7 +159,7 @@ Task<Result<NodeId>> Roster::admit(pb::Register request) {
   const Lock::Guard guard = co_await admitting_.exclusive();
   const ClusterMap& map = ledger_.map();
   if (request.has_volume() && request.volume().id() != map.volume().id()) {
-    co_return invalid("this folder belongs to another volume; give the node an empty one");
+    co_return invalid("this folder belongs to another volume; check --coordinator and --dir");
   }
   if (request.term() > ledger_.term()) {
     ledger_.depose({Code::kRevoked, "a later coordinator has led this volume"});

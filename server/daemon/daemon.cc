@@ -76,6 +76,21 @@ auto guarded(const Folder& folder, const DaemonOptions& options, Body body) {
   }
 }
 
+Status check_reachable(const DaemonOptions& options, const std::vector<std::string>& coordinators) {
+  if (!options.advertise.empty()) return Ok{};
+  const auto is_remote = [](const std::string& address) {
+    return reach_of(address) == Reach::kNetwork;
+  };
+  const Reach own = reach_of(options.listen);
+  if (own == Reach::kAny)
+    return invalid("others cannot reach " + quote(options.listen) +
+                   "; name this machine with --advertise");
+  if (own != Reach::kLoopback || std::ranges::none_of(coordinators, is_remote)) return Ok{};
+  return invalid(quote(options.listen) +
+                 " is on loopback, where the other machines cannot reach it; give --listen an "
+                 "address of this machine");
+}
+
 Result<Keyring> read_keyring(const DaemonOptions& options) {
   LET(std::vector<std::string> secrets, read_secrets(options.secret_file));
   return Keyring(std::move(secrets), options.tls);
@@ -126,11 +141,7 @@ Status run_node(const DaemonOptions& options) {
   NodeOptions node_options;
   LET(const Keyring keyring, read_keyring(options));
   LET(node_options.coordinators, parse_addresses(options.coordinators));
-  LET(const HostPort local, split_address(options.listen));
-  if ((local.host == "0.0.0.0" || local.host == "::") && options.advertise.empty()) {
-    return invalid("others cannot reach " + quote(options.listen) +
-                   "; name this machine with --advertise");
-  }
+  TRY(check_reachable(options, node_options.coordinators));
   LET(const Folder folder, Folder::claim(options.dir, "node", keyring));
   node_options.keyring = keyring;
   node_options.info = describe_self(options, folder);
@@ -150,6 +161,8 @@ Status run_node(const DaemonOptions& options) {
     const Status ended = runtime.run(until_terminated(runtime, folder, node.run()));
     sd_notify(0, "STOPPING=1");
     if (ended) runtime.run_task(node.hand_over());
+    // Only a node that has never joined ends so.
+    if (ended.is(Code::kDenied)) std::ignore = folder.disown();
     runtime.run_task(node.sync());
     return ended;
   });
@@ -179,8 +192,9 @@ Status run_coordinator(const DaemonOptions& options) {
   LET(const auto http, serve_http(runtime, options, info, {{"/", page}, {"/metrics", metrics}}));
   const auto disk =
       guarded(folder, options, [&] { return open_rocks_disk(runtime, folder.path()); });
-  const auto store =
-      etcd.empty() ? make_disk_state_store(*disk) : make_etcd_state_store(runtime, etcd, keyring);
+  const auto store = etcd.empty()
+                         ? make_disk_state_store(*disk)
+                         : make_etcd_state_store(runtime, etcd, options.etcd_name, keyring);
   coordinator = std::make_unique<Coordinator>(
       runtime, *store,
       CoordinatorOptions{info, keyring, options.create && !folder.was_set_aside(),

@@ -3,12 +3,13 @@
 #include <openssl/evp.h>
 #include <spdlog/spdlog.h>
 
+#include <boost/asio/connect.hpp>
 #include <boost/asio/ip/tcp.hpp>
 #include <boost/beast/core/flat_buffer.hpp>
 #include <boost/beast/http.hpp>
 #include <boost/json.hpp>
 
-#include "common/command/program.h"
+#include "common/command/secret_file.h"
 #include "common/runtime/real/address.h"
 
 namespace lhrs {
@@ -66,7 +67,7 @@ Result<json::value> post(const std::string& endpoint, const std::string& path,
   boost::beast::flat_buffer buffer;
   asio::ip::tcp::socket socket(io);
   error = asio::error::timed_out;
-  socket.async_connect(*addresses.begin(), [&](auto) {
+  asio::async_connect(socket, addresses, [&](auto, const auto&) {
     http::async_write(socket, request, [&](auto, size_t) {
       http::async_read(socket, buffer, response, [&](auto result, size_t) { error = result; });
     });
@@ -81,8 +82,12 @@ Result<json::value> post(const std::string& endpoint, const std::string& path,
 
 class EtcdStateStore final : public StateStore {
  public:
-  EtcdStateStore(RealRuntime& runtime, std::vector<std::string> endpoints, Keyring keyring)
-      : runtime_(runtime), endpoints_(std::move(endpoints)), keyring_(std::move(keyring)) {}
+  EtcdStateStore(RealRuntime& runtime, std::vector<std::string> endpoints, const std::string& name,
+                 Keyring keyring)
+      : runtime_(runtime),
+        endpoints_(std::move(endpoints)),
+        keyring_(std::move(keyring)),
+        prefix_("lhrsfs/1/" + name + "/") {}
 
   Task<Result<pb::MapUpdate>> lead() override {
     renewing_.cancel();
@@ -141,33 +146,36 @@ class EtcdStateStore final : public StateStore {
     co_return answer;
   }
 
-  static std::string alias_key(const std::string& secret) {
-    return "lhrsfs/1/secrets/" + to_hex(keyed_hash(secret, "etcd").substr(0, 8));
-  }
-
-  // The keys of a volume outlive its secrets, so each secret has a key that leads to them.
-  Task<Status> find_prefix() {
+  // Another volume's coordinators may have been given the same name by mistake.
+  Task<Status> mark_as_ours() {
     const std::vector<std::string> secrets = keyring_.secrets();
-    for (size_t i = 0; i < secrets.size() && prefix_.empty(); ++i) {
-      CO_LET(const json::value alias,
-             co_await call("kv/range", {{"key", encode(alias_key(secrets[i]))}}));
-      prefix_ = decode(text_at(alias, "/kvs/0/value"));
-    }
-    // Coordinators that start together must choose alike.
-    if (prefix_.empty())
-      prefix_ =
-          "lhrsfs/1/" + to_hex(keyed_hash(std::ranges::min(secrets), "etcd").substr(0, 8)) + "/";
+    const std::string key = encode(prefix_ + "secrets");
+    CO_LET(const json::value stored, co_await call("kv/range", {{"key", key}}));
+    const std::string before = decode(text_at(stored, "/kvs/0/value"));
+    std::string marks = before;
     for (const std::string& secret : secrets) {
-      if (aliased_.contains(secret)) continue;
-      CO_TRY(co_await call("kv/put",
-                           {{"key", encode(alias_key(secret))}, {"value", encode(prefix_)}}));
-      aliased_.insert(secret);
+      if (before.find(mark_of(secret)) == std::string::npos) {
+        marks += mark_of(secret) + " ";
+      } else {
+        is_ours_ = true;
+      }
     }
+    if (!before.empty() && !is_ours_)
+      co_return unavailable("etcd holds another volume under " + quote(prefix_) +
+                            "; check the secret, or choose another --etcd-name");
+    if (marks != before) {
+      const std::string revision = before.empty() ? "0" : text_at(stored, "/kvs/0/mod_revision");
+      json::array puts;
+      puts.push_back({{"request_put", {{"key", key}, {"value", encode(marks)}}}});
+      CO_TRY(co_await transact({{"key", key}, {"target", "MOD"}, {"mod_revision", revision}},
+                               std::move(puts)));
+    }
+    marked_ = secrets;
     co_return Ok{};
   }
 
   Task<Result<pb::MapUpdate>> stand() {
-    CO_TRY(co_await find_prefix());
+    CO_TRY(co_await mark_as_ours());
     CO_LET(const json::value holder, co_await call("kv/range", {{"key", leader_key()}}));
     if (!field(holder, "/kvs").is_null()) co_return Error{Code::kConflict};
     const Time asked = runtime_.now();
@@ -203,7 +211,7 @@ class EtcdStateStore final : public StateStore {
       const auto answer = co_await call("lease/keepalive", {{"ID", lease_}});
       if (answer && !text_at(*answer, "/result/TTL").empty() && leading())
         leads_until_ = asked + kLeadsFor;
-      if (answer) std::ignore = co_await find_prefix();
+      if (answer && marked_ != keyring_.secrets()) std::ignore = co_await mark_as_ours();
     }
   }
 
@@ -211,7 +219,8 @@ class EtcdStateStore final : public StateStore {
   std::vector<std::string> endpoints_;
   Keyring keyring_;
   std::string prefix_;
-  std::set<std::string> aliased_;
+  std::vector<std::string> marked_;
+  bool is_ours_ = false;
   size_t turn_ = 0;
   std::string lease_;
   Time leads_until_;
@@ -222,8 +231,8 @@ class EtcdStateStore final : public StateStore {
 
 std::unique_ptr<StateStore> make_etcd_state_store(RealRuntime& runtime,
                                                   std::vector<std::string> endpoints,
-                                                  Keyring keyring) {
-  return std::make_unique<EtcdStateStore>(runtime, std::move(endpoints), std::move(keyring));
+                                                  const std::string& name, Keyring keyring) {
+  return std::make_unique<EtcdStateStore>(runtime, std::move(endpoints), name, std::move(keyring));
 }
 
 }  // namespace lhrs

@@ -4,9 +4,11 @@
 #include <fmt/format.h>
 #include <sys/stat.h>
 
+#include <iterator>
+#include <set>
 #include <sstream>
 
-#include "common/command/program.h"
+#include "common/command/secret_file.h"
 
 namespace lhrs {
 namespace {
@@ -27,7 +29,9 @@ Status check_unused(const Path& path) {
   return Ok{};
 }
 
-std::string mark_of(const std::string& secret) { return to_hex(keyed_hash(secret, "folder")); }
+std::string identity_without_marks(std::string_view role) {
+  return fmt::format("lhrsfs {}\nformat {}\nvolume", role, kFormat);
+}
 
 }  // namespace
 
@@ -44,12 +48,14 @@ Status check_identity(const std::string& text, std::string_view role, const Keyr
   if (product != "lhrsfs" || !words)
     return invalid("has a garbled identity file; use an empty folder");
   if (its_role != role) return invalid(fmt::format("is not the folder of a {}; use another", role));
-  for (std::string mark; words >> mark;) {
-    if (std::ranges::count(keyring.secrets(), mark, mark_of) > 0) return Ok{};
-  }
+  const std::set<std::string> marks{std::istream_iterator<std::string>(words), {}};
+  if (marks.empty() || std::ranges::any_of(keyring.secrets(), [&](const std::string& secret) {
+        return marks.contains(mark_of(secret));
+      }))
+    return Ok{};
   return invalid(
-      "belongs to another volume, or has missed a change of the secret; use an empty folder, or "
-      "add its last secret as a second line for one start");
+      "belongs to another volume, or has missed a change of the secret; check the secret file, or "
+      "add the folder's last secret to it for one start");
 }
 
 Result<Folder> Folder::claim(const Path& path, std::string role, const Keyring& keyring) {
@@ -69,14 +75,21 @@ Result<Folder> Folder::claim(const Path& path, std::string role, const Keyring& 
   return folder;
 }
 
+// Earlier marks stay, since a change of the secret file may be a mistake that is taken back.
 Status Folder::note_secrets(const Keyring& keyring) const {
-  std::string text = fmt::format("lhrsfs {}\nformat {}\nvolume", role_, kFormat);
-  for (const std::string& secret : keyring.secrets()) text += " " + mark_of(secret);
-  text += "\n";
-  // A full disk must not keep the daemon from starting.
-  if (const auto stored = read_whole_file(path_ / "identity"); stored && *stored == text)
-    return Ok{};
-  return replace_file(path_ / "identity", text);
+  const auto stored = read_whole_file(path_ / "identity");
+  if (!stored && stored.error().posix != ENOENT) return stored.error();
+  std::string text = stored ? stored->substr(0, stored->find_last_not_of("\r\n") + 1)
+                            : identity_without_marks(role_);
+  const size_t size_before = text.size();
+  for (const std::string& secret : keyring.secrets()) {
+    if (text.find(mark_of(secret)) == std::string::npos) text += " " + mark_of(secret);
+  }
+  return text.size() == size_before ? Ok{} : replace_file(path_ / "identity", text + "\n");
+}
+
+Status Folder::disown() const {
+  return replace_file(path_ / "identity", identity_without_marks(role_) + "\n");
 }
 
 bool Folder::exists() const {

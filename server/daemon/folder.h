@@ -11,8 +11,10 @@ class Folder {
   // Makes it if need be. Refuses one that is in use, is of another role or volume, or has a newer
   // format.
   static Result<Folder> claim(const Path& path, std::string role, const Keyring& keyring);
-  // From now on it belongs to whoever holds one of these.
+  // From now on it also belongs to whoever holds one of these.
   Status note_secrets(const Keyring& keyring) const;
+  // For one that holds nothing yet: any secret may claim it again.
+  Status disown() const;
 
   const Path& path() const { return path_; }
   // False once someone has deleted or replaced it.

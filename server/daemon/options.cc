@@ -24,6 +24,14 @@ Result<std::string> address_list(std::string_view text) {
   return std::string(text);
 }
 
+Result<std::string> plain_name(std::string_view text) {
+  if (!text.empty() && std::ranges::all_of(text, [](unsigned char letter) {
+        return std::isalnum(letter) != 0 || letter == '-';
+      }))
+    return std::string(text);
+  return invalid(quote(text) + " is not a name; use letters, digits and dashes");
+}
+
 CLI::App& add_daemon(CLI::App& program, const std::string& name, const std::string& summary,
                      const std::string& example, DaemonOptions& options) {
   CLI::App& command = *program.add_subcommand(name, summary)->footer("Example:\n  " + example);
@@ -76,12 +84,15 @@ CLI::App& add_coordinator_command(CLI::App& program, DaemonOptions& options) {
       "lhrsd coordinator --dir /srv/coordinator --listen 10.0.0.1:7300 --create --parity 2",
       options);
   coordinator.add_flag("--create", options.create,
-                       "Without stored state, make a new volume in place of asking the nodes");
+                       "Make a new volume, unless it or a node has one already");
   add_count(coordinator, "--nodes", options.first_nodes,
             "How many nodes a new volume waits for (as many as one group needs)");
   add_text(coordinator, "--etcd", address_list, options.etcd,
            "Keep the state in etcd, and share it with other coordinators")
       ->type_name("HOST:PORT,...");
+  add_text(coordinator, "--etcd-name", plain_name, options.etcd_name,
+           "Tells apart the volumes that share one etcd (volume)")
+      ->type_name("NAME");
   add_settings(coordinator, options.settings);
   return coordinator;
 }

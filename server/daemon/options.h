@@ -30,6 +30,7 @@ struct DaemonOptions {
 
   // Of a coordinator.
   std::string etcd;
+  std::string etcd_name = "volume";
   bool create = false;
   uint32_t first_nodes = 0;
   pb::Settings settings;

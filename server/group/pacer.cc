@@ -12,28 +12,22 @@ void Pacer::note_use(uint64_t bytes) {
     uses_ = 0;
   }
   uses_ += 1 + bytes / kBytesPerUse;
-  if (uses_ >= kUsesOfABusyWindow) busy_until_ = now + kWindow;
+  if (uses_ >= kUsesOfABusyWindow) busy_until_ = std::max(busy_until_, now + kWindow);
 }
 
 // However few there are: they become few because the disk is kept busy.
-void Pacer::note_sync() { syncing_until_ = runtime_.now() + 2 * kWindow; }
+void Pacer::note_sync() { busy_until_ = runtime_.now() + 2 * kWindow; }
 
 Task<Status> Pacer::run(Task<Result<uint64_t>> slice, Yield yield) {
-  constexpr int kRestForUsers = 5;
-  constexpr int kRestForSyncs = 20;
-  const auto for_syncs = [&] {
-    return yield == Yield::kToSyncs && runtime_.now() < syncing_until_;
-  };
+  const int rest_per_work = yield == Yield::kFar ? 20 : 5;
   const auto must_yield = [&] {
-    return for_syncs() || (yield != Yield::kNever && (busy() || runtime_.now() < peer_busy_until_));
+    return yield != Yield::kNever && (busy() || runtime_.now() < peer_busy_until_);
   };
   Lock::Guard guard = co_await (must_yield() ? lock_.exclusive() : lock_.shared());
   const Time start = runtime_.now();
   CO_LET(const uint64_t bytes, co_await slice);
   const Duration work = runtime_.now() - start;
-  if (must_yield())
-    co_await runtime_.sleep(
-        std::min((for_syncs() ? kRestForSyncs : kRestForUsers) * work, kWindow));
+  if (must_yield()) co_await runtime_.sleep(std::min(rest_per_work * work, kWindow));
   guard.release();
   const uint64_t rate = map_.settings().background_rate();
   if (rate == 0) co_return Ok{};

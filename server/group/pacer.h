@@ -14,7 +14,7 @@ class Pacer {
   enum class Yield : uint8_t {
     kNever,
     kToUsers,
-    kToSyncs,  // more still: its Δ-records fill the logs, which users' syncs must wait for
+    kFar,  // for work by Δ-records, most of whose cost comes later and on other nodes
   };
 
   void note_use(uint64_t bytes);
@@ -25,7 +25,7 @@ class Pacer {
   bool busy() const { return runtime_.now() < busy_until_; }
 
   // Runs one slice, which returns the bytes that it has copied, and rests afterwards.
-  Task<Status> run(Task<Result<uint64_t>> slice, Yield yield = Yield::kToSyncs);
+  Task<Status> run(Task<Result<uint64_t>> slice, Yield yield = Yield::kFar);
 
  private:
   static constexpr Duration kWindow = 200ms;
@@ -36,7 +36,6 @@ class Pacer {
   Time window_start_;
   uint64_t uses_ = 0;
   Time busy_until_;
-  Time syncing_until_;
   Time peer_busy_until_;
   Time paid_until_;
 };

@@ -55,6 +55,7 @@ span .unused { background: var(--line); color: var(--faint) }
 span .moving { background: #8e4ec6 }
 span .building { background: var(--work); color: #000 }
 span .down { background: var(--down); text-decoration: line-through }
+.dense .down, .dense .building, .dense .moving { transform: scale(2.6, 1.8) }
 span .next { outline: 2px solid var(--ink); outline-offset: 1px; position: relative }
 )css";
 

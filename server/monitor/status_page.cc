@@ -31,7 +31,7 @@ void add_figures(Html& html, const pb::VolumeStatus& status) {
   };
   html.add("<dl>");
   tile("Nodes up",
-       fmt::format("{} of {}", sum(status.nodes(), &pb::NodeStatus::up), status.nodes_size()));
+       fmt::format("{}/{}", sum(status.nodes(), &pb::NodeStatus::up), status.nodes_size()));
   tile("Data", format_size(sum(status.files(), &pb::FileStatus::data_bytes)));
   tile("Parity", format_size(sum(status.files(), &pb::FileStatus::parity_bytes)));
   tile("Free", format_size(status.free_bytes()));

@@ -152,7 +152,8 @@ void Cluster::start(uint32_t machine) {
 }
 
 void Cluster::start_coordinator(Machine& machine, const std::string& name) {
-  CoordinatorOptions options{{}, sim_keyring(), !created_, machines() - 1, settings_};
+  CoordinatorOptions options{
+      {}, sim_keyring(), !created_ || always_creates, machines() - 1, settings_};
   options.info.set_address(name + ":1");
   machine.store = make_disk_state_store(machine.disk);
   machine.coordinator = std::make_unique<Coordinator>(*machine.process, *machine.store, options);

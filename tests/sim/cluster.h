@@ -81,6 +81,9 @@ class Cluster {
   Status check_parity();
   User& operator_user() { return *operator_; }
 
+  // As if --create had been left in the coordinator's settings.
+  bool always_creates = false;
+
  private:
   struct Machine {
     explicit Machine(World& world) : disk(world) {}

@@ -183,6 +183,16 @@ TEST_F(Recovery, NodesThatAreToldToStopHandOverWithoutWaitingForALease) {
   EXPECT_EQ(path_counts()["old leader's lease waited out"], waits);
 }
 
+TEST_F(Recovery, ACoordinatorThatIsToldToCreateTakesTheVolumeOfItsNodes) {
+  const InodeId file = store(first_, kRootInode, "f", "kept");
+  cluster_.always_creates = true;
+  for (uint32_t machine = 0; machine <= 6; ++machine) cluster_.kill(machine);
+  cluster_.wipe(0);
+  cluster_.start_all();
+  must(cluster_.await_health(false));
+  EXPECT_EQ(must(read(second_, *open(second_, file))), "kept");
+}
+
 TEST_F(Recovery, TheVolumeScrubsItselfOnSchedule) {
   store(first_, kRootInode, "f", noise(size_t{16} * kBlockSize));
   idle(2s);

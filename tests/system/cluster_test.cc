@@ -94,6 +94,11 @@ TEST_F(AsRootCluster, ServesThroughPartitionsLossAndRestartsAndShowsNoContent) {
   expect_refusal("umount $B; " + mount_on(12, "$B -o tls=off"), 1, "only one side has TLS");
   must(mount_on(12, "$B"));
 
+  expect_refusal(
+      hosts_.on(1) +
+          "lhrsd node --dir $ROOT/local --secret-file $ROOT/secret --coordinator 10.77.0.7:7300",
+      1, "on loopback");
+
   Writer writer(root() / "a" / "file", 32 * kMiB);
   start("fio", R"(bash -ec 'cd $B; until [ -e $ROOT/enough ]; do
     fio --name=job --rw=randwrite --bsrange=4k-256k --size=4M --direct=1 --verify=crc32c --verify_fatal=1 --verify_state_save=0 --randseed=$RANDOM

@@ -49,6 +49,10 @@ TEST_F(Security, AWrongWeakOrOpenSecretIsRefused) {
                        " --coordinator " + address,
                    1, "secrets differ");
   }
+  start("corrected",
+        "lhrsd node --dir $ROOT/node --secret-file $DIR/secret --coordinator " + address);
+  eventually("it joins with the right secret",
+             [] { return status().at("nodes").as_array().size() == 7; });
   expect_refusal("echo short" + other, 1, "shorter than 16");
   expect_refusal("iconv -t UTF-16 $DIR/secret" + other, 1, "not plain text");
   expect_refusal("chmod 640 $ROOT/other; cat $DIR/secret" + other, 1, "open to other users");
@@ -95,6 +99,17 @@ TEST_F(Security, GarbageAndCrowdsLeaveTheVolumeServingWithinItsMemory) {
   }
   EXPECT_EQ(text("/health"), "ok");
   EXPECT_LT(std::stoi(must("cat $DIR/*.log | wc -l")), 200);
+}
+
+TEST_F(Security, AProofThatIsPassedOnIsWorthNothing) {
+  up();
+  const std::string relay = fmt::format("127.0.0.1:{}", 10000 + getpid() % 1000);
+  start("relay", "socat TCP-LISTEN:" + relay.substr(relay.find(':') + 1) +
+                     ",bind=127.0.0.1,reuseaddr,fork TCP:" + text("/coordinator/address"));
+  const std::string command = "lhrsfs status " + relay + " --secret-file $DIR/secret";
+  // What is passed on under TLS stays closed to the relay.
+  must(command + " --tls always");
+  expect_refusal(command, 1, "secrets differ");
 }
 
 TEST_F(Security, ANodeStopsReadingFromAPeerThatTakesNoAnswers) {

@@ -146,7 +146,7 @@ class Serving : public testing::Test {
 
 TEST_F(Serving, RefusesUsersAtOnceBeyondItsBacklogButNeverMembers) {
   pb::Request write;
-  write.mutable_access()->mutable_write();
+  write.mutable_access()->set_hash(1);
   const Bytes payload = Bytes::zeros(kMiB);
   for (int count = 0; count < 257; ++count) ask(write, {payload});
   pb::Request append;

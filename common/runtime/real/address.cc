@@ -1,6 +1,8 @@
 #include "common/runtime/real/address.h"
 
 #include <algorithm>
+#include <boost/asio/io_context.hpp>
+#include <boost/asio/ip/tcp.hpp>
 #include <charconv>
 
 #include "common/base/units.h"
@@ -54,6 +56,19 @@ Result<std::vector<std::string>> parse_addresses(std::string_view list) {
     begin = end + 1;
   }
   return addresses;
+}
+
+Reach reach_of(std::string_view address) {
+  const auto parts = split_address(address);
+  if (!parts) return Reach::kUnknown;
+  boost::asio::io_context io;
+  boost::system::error_code error;
+  const auto found = boost::asio::ip::tcp::resolver(io).resolve(
+      parts->host, parts->port, boost::asio::ip::tcp::resolver::numeric_service, error);
+  if (error) return Reach::kUnknown;
+  const auto ip = found.begin()->endpoint().address();
+  if (ip.is_unspecified()) return Reach::kAny;
+  return ip.is_loopback() ? Reach::kLoopback : Reach::kNetwork;
 }
 
 }  // namespace lhrs

@@ -20,4 +20,8 @@ Result<HostPort> split_address(std::string_view address);
 // Addresses with commas between them.
 Result<std::vector<std::string>> parse_addresses(std::string_view list);
 
+enum class Reach : uint8_t { kUnknown, kAny, kLoopback, kNetwork };
+// Of the first address that the host resolves to. It blocks.
+Reach reach_of(std::string_view address);
+
 }  // namespace lhrs

@@ -18,10 +18,9 @@ constexpr size_t kBuffersPerWrite = 64;
 constexpr size_t kEncryptedAtOnce = 64 * kKiB;
 constexpr size_t kMostUnsentAnswers = 32 * kMiB;
 
-bool is_loopback(asio::ip::address address) {
-  if (address.is_v6() && address.to_v6().is_v4_mapped())
-    address = asio::ip::make_address_v4(asio::ip::v4_mapped, address.to_v6());
-  return address.is_loopback();
+asio::ip::address unmapped(const asio::ip::address& address) {
+  if (!address.is_v6() || !address.to_v6().is_v4_mapped()) return address;
+  return asio::ip::make_address_v4(asio::ip::v4_mapped, address.to_v6());
 }
 
 }  // namespace
@@ -57,12 +56,11 @@ void TcpStream::dial(const std::string& address) {
     connect(std::array{tcp::endpoint(number, std::stoi(target->port))});
     return;
   }
-  auto resolver = std::make_shared<tcp::resolver>(socket_.get_executor());
-  resolver->async_resolve(
-      target->host, target->port, tcp::resolver::numeric_service,
-      [self = shared_from_this(), resolver](ErrorCode error, const auto& found) {
-        if (self->alive(error)) self->connect(found);
-      });
+  resolver_ = std::make_unique<tcp::resolver>(socket_.get_executor());
+  resolver_->async_resolve(target->host, target->port, tcp::resolver::numeric_service,
+                           [self = shared_from_this()](ErrorCode error, const auto& found) {
+                             if (self->alive(error)) self->connect(found);
+                           });
 }
 
 void TcpStream::open() {
@@ -72,7 +70,11 @@ void TcpStream::open() {
   ignored = socket_.non_blocking(true, ignored);
   fcntl(socket_.native_handle(), F_SETFD, FD_CLOEXEC);
   open_ = true;
-  demands_tls_ = keyring_.demands_tls(is_loopback(socket_.remote_endpoint(ignored).address()));
+  const tcp::endpoint server =
+      dial_ ? socket_.remote_endpoint(ignored) : socket_.local_endpoint(ignored);
+  const asio::ip::address host = unmapped(server.address());
+  if (host.is_loopback()) loopback_server_ = host.to_string() + " " + std::to_string(server.port());
+  demands_tls_ = keyring_.demands_tls(host.is_loopback());
   if (dial_ && demands_tls_) begin_tls();
   keep_reading();
   flush();
@@ -87,6 +89,7 @@ void TcpStream::close() {
   flush();
   receiver_ = nullptr;
   open_ = false;
+  if (resolver_) resolver_->cancel();
   ErrorCode ignored;
   ignored = socket_.close(ignored);
 }

@@ -26,6 +26,7 @@ class TcpStream : public std::enable_shared_from_this<TcpStream> {
   void limit_frames(size_t bytes) { reader_.limit_frames(bytes); }
   uint64_t received() const { return received_; }
   bool lacks_tls() const { return demands_tls_ && !tls_; }
+  std::string binding() const { return tls_ ? "" : loopback_server_; }
 
  private:
   using ErrorCode = boost::system::error_code;
@@ -53,10 +54,12 @@ class TcpStream : public std::enable_shared_from_this<TcpStream> {
   Queue& unflushed_;
   boost::asio::ip::tcp::socket socket_;
   std::optional<std::string> dial_;
+  std::unique_ptr<boost::asio::ip::tcp::resolver> resolver_;
   Connection::Receiver* receiver_ = nullptr;
   Keyring keyring_;
   bool open_ = false;
   bool demands_tls_ = false;
+  std::string loopback_server_;  // the end that listened, if that is on loopback
   std::unique_ptr<TlsSession> tls_;
 
   std::string small_;
