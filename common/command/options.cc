@@ -10,6 +10,8 @@
 namespace lhrs {
 namespace {
 
+constexpr const char* kSettingsGroup = "Settings";
+
 template <class T>
 CLI::Option* add_parsed(CLI::App& command, const std::string& flag,
                         Result<T> (*parser)(std::string_view), std::function<void(T)> take,
@@ -54,6 +56,17 @@ void check_so_far(const pb::Settings& settings) {
     throw CLI::ValidationError(changed.error().message);
 }
 
+void add_name(CLI::App& command, pb::Settings& settings, const std::string& flag,
+              std::string* (pb::Settings::*field)(), const std::string& help) {
+  const auto take = [&settings, field](const std::string& value) {
+    *(settings.*field)() = value;
+    check_so_far(settings);
+  };
+  command.add_option_function<std::string>(flag, take, help)
+      ->type_name("NAME")
+      ->group(kSettingsGroup);
+}
+
 Result<uint64_t> parse_positive_size(std::string_view text) {
   LET(const uint64_t size, parse_size(text));
   if (size == 0) return invalid("a size of 0 is too small; use 8M, for example");
@@ -91,7 +104,7 @@ void add_tls(CLI::App& command, Tls& tls) {
 
 void add_settings(CLI::App& command, pb::Settings& settings) {
   using Settings = pb::Settings;
-  const std::string group = "Settings";
+
   const auto count = [&](const std::string& flag, void (Settings::*set)(uint32_t),
                          const std::string& help) {
     add_parsed<uint64_t>(
@@ -102,7 +115,7 @@ void add_settings(CLI::App& command, pb::Settings& settings) {
         },
         help)
         ->type_name("N")
-        ->group(group);
+        ->group(kSettingsGroup);
   };
   const auto size = [&](const std::string& flag, std::function<void(uint64_t)> set,
                         const std::string& help) {
@@ -114,7 +127,7 @@ void add_settings(CLI::App& command, pb::Settings& settings) {
         },
         help)
         ->type_name("SIZE")
-        ->group(group);
+        ->group(kSettingsGroup);
   };
   const auto time = [&](const std::string& flag, void (Settings::*set)(uint64_t),
                         const std::string& help) {
@@ -124,7 +137,7 @@ void add_settings(CLI::App& command, pb::Settings& settings) {
           (settings.*set)(std::max<uint64_t>(to_milliseconds(value), 1));
         },
         help)
-        ->group(group);
+        ->group(kSettingsGroup);
   };
   count("--group-size", &Settings::set_group_size, "Data buckets a group, a power of two (4)");
   count("--parity", &Settings::set_parity, "The least number of parity buckets a group (1)");
@@ -136,7 +149,7 @@ void add_settings(CLI::App& command, pb::Settings& settings) {
       [&settings](double years) { settings.set_target_mttf_years(years); },
       "Choose the parity for this mean time to data loss, in place of the steps (off)")
       ->type_name("YEARS|off")
-      ->group(group);
+      ->group(kSettingsGroup);
   size(
       "--bucket-size", [&settings](uint64_t value) { settings.set_bucket_size(value); },
       "A data bucket above this reports an overflow (1G)");
@@ -151,28 +164,16 @@ void add_settings(CLI::App& command, pb::Settings& settings) {
       [&settings](uint64_t value) { settings.set_background_rate(value); },
       "What a node may copy each second for splits, merges, moves and rebuilds (off)")
       ->type_name("SIZE|off")
-      ->group(group);
+      ->group(kSettingsGroup);
   time("--rebuild-after", &Settings::set_rebuild_after_ms,
        "How long a node may be away before it is rebuilt (60s)");
   time("--io-timeout", &Settings::set_io_timeout_ms,
        "How long a call waits for unavailable data (30s)");
   time("--scrub-every", &Settings::set_scrub_every_ms,
        "How often the volume verifies itself (168h)");
-  const auto name = [&](const std::string& flag, std::string* (Settings::*field)(),
-                        const std::string& help) {
-    command
-        .add_option_function<std::string>(
-            flag,
-            [&settings, field](const std::string& value) {
-              *(settings.*field)() = value;
-              check_so_far(settings);
-            },
-            help)
-        ->type_name("NAME")
-        ->group(group);
-  };
-  name("--code", &Settings::mutable_code, "The erasure code; fixed (rs8)");
-  name("--scheme", &Settings::mutable_scheme, "How blocks are protected; fixed (lhrs)");
+  add_name(command, settings, "--code", &Settings::mutable_code, "The erasure code; fixed (rs8)");
+  add_name(command, settings, "--scheme", &Settings::mutable_scheme,
+           "How blocks are protected; fixed (lhrs)");
 }
 
 std::optional<int> parse_command_line(CLI::App& program, int argc, char** argv) {

@@ -22,7 +22,7 @@ Result<std::string> flag_value(const toml::node& node) {
   if (list == nullptr || !list->is_homogeneous(toml::node_type::string))
     return invalid("that is no value for it; give a text in quotes, a number, or true or false");
   std::vector<std::string> items;
-  for (const toml::node& item : *list) items.push_back(item.value_or(""));
+  for (const toml::node& item : *list) items.emplace_back(item.value_or(""));
   return fmt::format("{}", fmt::join(items, ","));
 }
 

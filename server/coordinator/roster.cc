@@ -205,23 +205,26 @@ Task<> Roster::learn_roll(const pb::Roll& theirs) {
 Task<> Roster::keep_polling(NodeId id) {
   Entry& entry = nodes_[id];
   Haste& haste = hastes_.at(id);
-  while (ledger_.map().node(id) != nullptr) {
+  for (bool logged_down = false; ledger_.map().node(id) != nullptr;) {
     const Time start = runtime_.now();
     Status polled = co_await poll(id);
     // A connection that was merely reset is no reason to change views.
     if (!polled && entry.up && runtime_.now() < start + 1s) polled = co_await poll(id);
     if (polled.is(Code::kRevoked)) ledger_.depose(polled.error());
+    if (ledger_.deposed()) co_return;
     if (ledger_.map().node(id) == nullptr) break;
     if (entry.up != static_cast<bool>(polled)) changed_at_ = runtime_.now();
-    if (entry.up && !polled) {
+    if (entry.up && !polled) entry.down_since = runtime_.now();
+    if (!entry.up && polled) spdlog::info("node {} is up", raw(id));
+    if (polled) {
+      logged_down = false;
+    } else if ((entry.up || (awaiting_.empty() && runtime_.now() > entry.down_since + 1s)) &&
+               !std::exchange(logged_down, true)) {
       if (entry.report.stopping()) {
         spdlog::info("node {} has stopped", raw(id));
       } else {
         spdlog::warn("node {} is down: {}", raw(id), polled.error().message);
       }
-      entry.down_since = runtime_.now();
-    } else if (!entry.up && polled) {
-      spdlog::info("node {} is up", raw(id));
     }
     entry.up = static_cast<bool>(polled);
     reported_.notify();

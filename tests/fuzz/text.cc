@@ -60,8 +60,7 @@ Corpus text_corpus() {
           "1500ms",
           "2[::1]:7300, host.example:1",
           "3fd00::1",
-          "4\xef\xbb\xbf"
-          "0123456789abcdef\r\nfedcba9876543210\n",
+          "4\xef\xbb\xbf 0123456789abcdef\r\nfedcba9876543210\n",
           "5ro,noatime,io_timeout=5s,tls=off,http=[::1]:9,secret_file=/s,x-systemd.automount",
           "6dir = 'node'\ncoordinator = [\"a:1\", \"b:2\"]\nadvertise = \"::1\"\nid = 3\ntls = "
           "\"always\"\n",

@@ -21,6 +21,14 @@ TEST(HistoryChecker, RefusesAStaleRead) {
   EXPECT_FALSE(is_linearizable({put("a", 1, 9), get("a", 2, 3), get({}, 4, 5)}));
 }
 
+TEST(HistoryChecker, GetsPastADeadEndAmongManyUnansweredCalls) {
+  std::vector<Event> history(40, put("never", 0, 0));
+  for (Event& event : history) event.end = kNever;
+  history.insert(history.end(),
+                 {put("a", 1, 4), put("b", 2, 3), get("a", 5, 6), get("never", 7, 8)});
+  EXPECT_TRUE(is_linearizable(history));
+}
+
 TEST(HistoryChecker, LetsAPowerCutUndoOnlyWhatWasNotSynced) {
   const Event cut{{}, Time(5s), Time(5s), false, true};
   EXPECT_TRUE(is_linearizable({put("a", 1, 2, true), put("b", 3, 4), cut, get("a", 6, 7)}));

@@ -1,6 +1,8 @@
 #include "tests/sim/history.h"
 
+#include <array>
 #include <set>
+#include <utility>
 
 namespace lhrs::sim {
 namespace {
@@ -8,7 +10,9 @@ namespace {
 // Wing and Gong's search, which remembers the states that have failed.
 class Search {
  public:
-  explicit Search(const std::vector<Event>& history) : history_(history), done_(history.size()) {}
+  // It tries only orders in which at most `unanswered` calls without an answer follow each other.
+  Search(const std::vector<Event>& history, size_t unanswered)
+      : history_(history), done_(history.size()), most_unanswered_(unanswered) {}
 
   // `values` are those since the last durable call; the last is the current one.
   bool explains_rest(const std::vector<Value>& values) {
@@ -25,16 +29,21 @@ class Search {
           !history_[i].apply(value))
         continue;
       done_[i] = true;
+      const size_t run = std::exchange(unanswered_, 0);
       if (explains_rest(values)) return true;
+      unanswered_ = run;
       done_[i] = false;
       return false;
     }
     for (const bool answered : {true, false}) {
+      if (!answered && unanswered_ == most_unanswered_) break;
       for (size_t i = 0; i < history_.size(); ++i) {
         const Event& event = history_[i];
         if (done_[i] || event.start > horizon || (event.end != kNever) != answered) continue;
         done_[i] = true;
+        const size_t run = std::exchange(unanswered_, answered ? 0 : unanswered_ + 1);
         if (try_next(event, values)) return true;
+        unanswered_ = run;
         done_[i] = false;
       }
     }
@@ -64,13 +73,18 @@ class Search {
 
   const std::vector<Event>& history_;
   std::vector<bool> done_;
+  size_t most_unanswered_;
+  size_t unanswered_ = 0;
   std::set<std::pair<std::vector<bool>, std::vector<Value>>> failed_;
 };
 
 }  // namespace
 
 bool is_linearizable(const std::vector<Event>& history) {
-  return Search(history).explains_rest({Value()});
+  // At each dead end, the full search tries every subset of the unanswered calls.
+  return std::ranges::any_of(std::array<size_t, 3>{1, 2, SIZE_MAX}, [&](size_t unanswered) {
+    return Search(history, unanswered).explains_rest({Value()});
+  });
 }
 
 }  // namespace lhrs::sim

@@ -101,8 +101,9 @@ TEST(Simulator, EverySeedRecovers) {
 // Any change of the code sends a seed down another path, so each fault has a scenario of its own
 // too.
 TEST(Simulator, SeedsThatOnceFailedPass) {
-  for (const uint64_t seed : {49,    383,   513,   877,   941,   1016,  1122,  2007,  2065,  7029,
-                              10628, 11107, 12731, 12845, 13549, 13803, 14085, 14188, 18111, 19617})
+  for (const uint64_t seed :
+       {49,    383,   513,   877,   941,   1016,  1122,  2007,  2065,  7029, 10628,
+        11107, 12731, 12845, 13549, 13803, 14085, 14188, 18111, 19090, 19617})
     expect_pass(seed);
 }
 

@@ -144,9 +144,9 @@ TEST_F(AsRootCluster, ServesThroughPartitionsLossAndRestartsAndShowsNoContent) {
   EXPECT_THAT(command("scrub $A --json"), HasSubstr(R"("repaired":0,"lost":0)"));
 }
 
-class Restarts : public testing::Test, protected LocalVolume {};
+class Daemon : public testing::Test, protected LocalVolume {};
 
-TEST_F(Restarts, ANodeJoinsByNameAndTellsSystemdWhenItIsReady) {
+TEST_F(Daemon, ANodeJoinsByNameAndTellsSystemdWhenItIsReady) {
   up();
   const std::string address = text("/coordinator/address");
   const Descriptor socket(::socket(AF_UNIX, SOCK_DGRAM | SOCK_CLOEXEC | SOCK_NONBLOCK, 0));

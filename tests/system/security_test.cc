@@ -43,11 +43,14 @@ TEST_F(Security, AWrongWeakOrOpenSecretIsRefused) {
       " >$ROOT/other; lhrsfs status " + address + " --secret-file $ROOT/other";
   expect_refusal("umask 077; echo the secret of another volume" + other, 1, "secrets differ");
   for (const std::string tls : {"auto", "always"}) {
-    expect_refusal("lhrsfs mount " + address + " $B -o secret_file=$ROOT/other,tls=" + tls, 1,
-                   "secrets differ");
-    expect_refusal("lhrsd node --dir $ROOT/node --secret-file $ROOT/other --tls " + tls +
-                       " --coordinator " + address,
-                   1, "secrets differ");
+    expect_refusal(
+        fmt::format("lhrsfs mount {} $B -o secret_file=$ROOT/other,tls={}", address, tls), 1,
+        "secrets differ");
+    expect_refusal(
+        fmt::format(
+            "lhrsd node --dir $ROOT/node --secret-file $ROOT/other --tls {} --coordinator {}", tls,
+            address),
+        1, "secrets differ");
   }
   start("corrected",
         "lhrsd node --dir $ROOT/node --secret-file $DIR/secret --coordinator " + address);
