@@ -101,6 +101,7 @@ TEST_F(Monitoring, ThePageShowsAVolumeHealthyAndDegradedAndKeepsLabelsText) {
       "odd",
       R"(lhrsd node --dir $ROOT/odd --secret-file $DIR/secret --domain '<img src=x>&"' --coordinator )" +
           text("/coordinator/address"));
+  eventually("it joins", [] { return status().at("nodes").as_array().size() == 6; });
   must("head -c 11M /dev/urandom >$A/file; lhrsfs wait $A");
   const int64_t buckets =
       figure("/files/blocks/data_buckets") + figure("/files/names/data_buckets");

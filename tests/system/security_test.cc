@@ -37,7 +37,7 @@ class Security : public testing::Test, protected LocalVolume {
 TEST_F(Security, AWrongWeakOrOpenSecretIsRefused) {
   must("mkdir -m 755 $DIR");
   up();
-  EXPECT_EQ(must("find $DIR -perm /077"), "");
+  EXPECT_EQ(must("find $DIR -ignore_readdir_race -perm /077"), "");
   const std::string address = text("/coordinator/address");
   const std::string other =
       " >$ROOT/other; lhrsfs status " + address + " --secret-file $ROOT/other";
@@ -150,7 +150,7 @@ TEST_F(Security, TheSecretIsRotatedWhileMountedAndNeverShown) {
   EXPECT_EQ(writer.stop(), "");
   expect_refusal("lhrsfs status --secret-file $ROOT/old " + text("/coordinator/address"), 1,
                  "secrets differ");
-  EXPECT_EQ(run("cat /proc/[0-9]*/cmdline 2>/dev/null >$ROOT/commands || true; grep -rlF -f "
+  EXPECT_EQ(run("cat /proc/[0-9]*/cmdline 2>/dev/null >$ROOT/commands || true; grep -rslF -f "
                 "$ROOT/old -f $DIR/secret $ROOT/commands $DIR/*.log $DIR/*/")
                 .output,
             "");
