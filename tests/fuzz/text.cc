@@ -56,16 +56,25 @@ bool run_text(std::string_view input) {
 }
 
 Corpus text_corpus() {
+  const std::string node = R"(6dir = 'node'
+coordinator = ["a:1", "b:2"]
+advertise = "::1"
+id = 3
+tls = "always")";
+  const std::string coordinator = R"(7create = true
+parity = 2
+bucket_size = "8M"
+target-mttf = 1e6
+io-timeout = "5s"
+code = "rs8")";
   return {"01.5MiB",
           "1500ms",
           "2[::1]:7300, host.example:1",
           "3fd00::1",
           "4\xef\xbb\xbf 0123456789abcdef\r\nfedcba9876543210\n",
           "5ro,noatime,io_timeout=5s,tls=off,http=[::1]:9,secret_file=/s,x-systemd.automount",
-          "6dir = 'node'\ncoordinator = [\"a:1\", \"b:2\"]\nadvertise = \"::1\"\nid = 3\ntls = "
-          "\"always\"\n",
-          "7create = true\nparity = 2\nbucket_size = \"8M\"\ntarget-mttf = 1e6\nio-timeout = "
-          "\"5s\"\ncode = \"rs8\"\n"};
+          node,
+          coordinator};
 }
 
 }  // namespace
