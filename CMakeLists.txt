@@ -51,6 +51,7 @@ pkg_check_modules(fuse REQUIRED IMPORTED_TARGET fuse3)
 pkg_check_modules(isal REQUIRED IMPORTED_TARGET libisal)
 pkg_check_modules(systemd REQUIRED IMPORTED_TARGET libsystemd)
 find_library(ROCKSDB rocksdb REQUIRED)
+find_library(GF_COMPLETE gf_complete REQUIRED)
 
 add_subdirectory(proto)
 

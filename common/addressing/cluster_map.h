@@ -18,11 +18,6 @@ std::string describe(GroupId group);
 
 inline uint64_t term_of(uint64_t version_or_epoch) { return version_or_epoch >> 32; }
 
-// A data member stores its own column, and a parity member all of them.
-inline bool covers(uint32_t position, uint32_t column, uint32_t group_size) {
-  return position == column || position >= group_size;
-}
-
 // The member that serves a column: its data bucket, or a parity bucket that stands in.
 const pb::Seat* leader_of(const pb::View& view, uint32_t column);
 // The seats, and the heir if there is one.

@@ -84,14 +84,21 @@ class Form {
     return access.file() < kFileCount && is_group_size(access.group_size()) &&
            (!access.has_shape() || holds(access.shape())) &&
            (!reshape.has_next() || (holds(reshape.next()) && holds(reshape.receivers()))) &&
-           all_hold(access.import().receipts());
+           all_hold(access.import().receipts()) && all_hold(access.import().changes()) &&
+           (!access.has_probe() || holds(access.probe().piece()));
+  }
+
+  bool holds(const pb::Change& change) {
+    return !change.has_cell() ||
+           (is_rank(change.rank()) && change.cell().state() == pb::Cell::LIVE &&
+            change.cell().key().name() == change.key().name() &&
+            change.cell().length() <= capacity_of(Rank{change.rank()}));
   }
 
   bool is_rank(uint64_t number) const {
     const Rank rank{number};
     return number < 2 * kStripeFlag && class_of(rank) >= class_for(0, page_size_) &&
-           class_of(rank) <= class_for(kMostPages * page_size_, page_size_) &&
-           (is_stripe(rank) || index_of(rank) <= UINT32_MAX);
+           class_of(rank) <= class_for(kMostPages * page_size_, page_size_);
   }
 
   bool holds(const pb::Piece& piece) {
@@ -121,7 +128,8 @@ class Form {
              std::ranges::count(view.seats(), pb::ACTIVE, &pb::Seat::role) >= view.group().size();
     }
     return all_hold(request.append().deltas()) && all_hold(request.read_shares().pieces()) &&
-           all_hold(request.prepare().sources()) && request.seal().position() < kMostSeats;
+           all_hold(request.read_segments().pieces()) && all_hold(request.prepare().sources()) &&
+           request.seal().position() < kMostSeats;
   }
 
   const Parts& parts_;
@@ -136,7 +144,8 @@ Status check_form(const pb::Request& request, const Parts& parts, uint32_t page_
   const pb::Access& access = request.access();
   const int batch =
       std::max({access.write().changes_size(), access.write().conditions_size(),
-                access.import().changes_size(), request.member().read_shares().pieces_size()});
+                access.import().changes_size(), request.member().read_shares().pieces_size(),
+                request.member().read_segments().pieces_size(), access.release().entries_size()});
   if (batch > kMostPerBatch)
     return invalid(fmt::format("a batch of {} is over the limit of {}; send less at once", batch,
                                kMostPerBatch));

@@ -5,12 +5,11 @@
 #include <bit>
 #include <cmath>
 
-#include "common/base/spelling.h"
 #include "common/base/units.h"
 #include "common/coding/code.h"
 
 namespace lhrs {
-Status check_settings(const pb::Settings& settings) {
+Status check_values(const pb::Settings& settings) {
   constexpr uint64_t kLongestMilliseconds = 4'000'000'000'000;
   constexpr uint32_t kSmallestPage = 64;
   if (std::max({settings.rebuild_after_ms(), settings.io_timeout_ms(), settings.scrub_every_ms()}) >
@@ -25,8 +24,8 @@ Status check_settings(const pb::Settings& settings) {
                                settings.group_size(), kLargestGroup));
   }
   if (std::max(settings.parity(), settings.max_parity()) > kMostParity) {
-    return invalid(fmt::format("a parity of {} is too high; use {} at most", settings.max_parity(),
-                               kMostParity));
+    return invalid(fmt::format("a parity of {} is too high; use {} at most",
+                               std::max(settings.parity(), settings.max_parity()), kMostParity));
   }
   if (settings.parity_step() < 2) return invalid("--parity-step is too low; use 2 or more");
   if (!std::has_single_bit(settings.block_size()) || settings.block_size() > kLargestRecord ||
@@ -37,8 +36,55 @@ Status check_settings(const pb::Settings& settings) {
     return invalid(fmt::format("--bucket-size is less than one block; use {}K or more",
                                settings.block_size() / kKiB));
   }
-  TRY(choose_name(settings.scheme(), {"lhrs"}, "a scheme"));
-  TRY(make_code(settings.code(), settings.group_size()));
+  TRY(parse_scheme(settings.scheme()));
+  TRY(parity_range(settings.code()));
+  return Ok{};
+}
+
+uint32_t most_parity(const pb::Settings& settings) {
+  const auto range = parity_range(settings.code());
+  return scheme_of(settings) == SchemeKind::kLhg || !range ? 1 : range->most;
+}
+
+Status check_seat(const pb::Settings& settings, GroupId group, uint32_t position) {
+  TRY(Scheme::of(settings, group));
+  const uint32_t most = group.file == FileId::kBlocks ? most_parity(settings) : kMostParity;
+  if (position >= group.size + most) return invalid("the volume's code has no such seat");
+  return Ok{};
+}
+
+Status check_settings(const pb::Settings& settings) {
+  TRY(check_values(settings));
+  LET(const auto code, make_code(settings.code(), settings.group_size(), settings.page_size()));
+  LET(const ParityRange range, parity_range(settings.code()));
+  const SchemeKind scheme = scheme_of(settings);
+  if (code->columns() != settings.group_size() && scheme != SchemeKind::kLhs) {
+    return invalid(
+        fmt::format("--code {} mixes data and parity on every node, so no node could hold a whole "
+                    "block; add --scheme lhs",
+                    settings.code()));
+  }
+  if (scheme == SchemeKind::kLhs && settings.group_size() == 1)
+    return invalid(
+        "--scheme lhs with groups of 1 would keep whole blocks on a node; use --group-size 2 or "
+        "more");
+  const uint32_t parity = std::max(settings.parity(), settings.max_parity());
+  if (scheme == SchemeKind::kLhg && parity > 1) {
+    return invalid(
+        fmt::format("--scheme lhg has one parity record for each record group, so it cannot have "
+                    "parity {}; use --parity 1, or --scheme lhrs",
+                    parity));
+  }
+  if (range.least == range.most && (parity > range.most || settings.parity() < range.least)) {
+    return invalid(
+        fmt::format("--code {0} always tolerates {1} losses; use --parity {1}, or another code",
+                    settings.code(), range.most));
+  }
+  if (parity > range.most) {
+    return invalid(fmt::format(
+        "--code {0} has {1} parity buckets a group at most; use --parity {1}, or another code",
+        settings.code(), range.most));
+  }
   return Ok{};
 }
 
@@ -61,13 +107,18 @@ pb::Settings default_settings() {
 
 Result<pb::Settings> with_changes(pb::Settings settings, const pb::Settings& changes) {
   settings.MergeFrom(changes);
-  settings.set_max_parity(std::max(settings.max_parity(), settings.parity()));
+  TRY(check_values(settings));
+  if (!changes.code().empty() && changes.parity() == 0)
+    settings.set_parity(std::max(settings.parity(), parity_range(settings.code())->least));
+  settings.set_max_parity(
+      std::max(std::min(settings.max_parity(), most_parity(settings)), settings.parity()));
   TRY(check_settings(settings));
   return settings;
 }
 
 Result<pb::Settings> retuned(const pb::Settings& settings, const pb::Settings& changes) {
-  LET(pb::Settings next, with_changes(settings, changes));
+  pb::Settings next = settings;
+  next.MergeFrom(changes);
   const auto fixed = [](std::string_view flag, const auto& value) {
     return invalid(fmt::format("this volume was made with {} {}, which cannot change; leave it out",
                                flag, value));
@@ -75,7 +126,15 @@ Result<pb::Settings> retuned(const pb::Settings& settings, const pb::Settings& c
   if (next.block_size() != settings.block_size() || next.page_size() != settings.page_size()) {
     return fixed("--block-size", settings.block_size());
   }
-  return next;
+  if (next.code() != settings.code()) return fixed("--code", settings.code());
+  if (next.scheme() != settings.scheme()) return fixed("--scheme", settings.scheme());
+  if (scheme_of(settings) == SchemeKind::kLhg && next.group_size() != settings.group_size()) {
+    return invalid(
+        fmt::format("under --scheme lhg a record stays in its group of {}, so --group-size cannot "
+                    "change; leave it out",
+                    settings.group_size()));
+  }
+  return with_changes(settings, changes);
 }
 
 Status check_enough_domains(uint32_t group_size, uint32_t parity, size_t domains) {

@@ -3,6 +3,7 @@
 #include <bit>
 
 #include "common/addressing/availability.h"
+#include "common/addressing/scheme.h"
 #include "common/base/bytes.h"
 #include "common/base/units.h"
 #include "proto/cluster.pb.h"
@@ -17,7 +18,7 @@ inline constexpr uint64_t kLostFlag = uint64_t{1} << 63;
 inline constexpr Duration kLease = 1s;
 
 inline constexpr uint32_t kLargestGroup = 32;
-inline constexpr uint32_t kMostParity = 16;
+
 // Of one record.
 inline constexpr uint32_t kMostPages = 256;
 constexpr bool is_group_size(uint32_t size) {
@@ -25,6 +26,8 @@ constexpr bool is_group_size(uint32_t size) {
 }
 
 pb::Settings default_settings();
+// Whether some volume could have each of the values, and whether one can have all together.
+Status check_values(const pb::Settings& settings);
 Status check_settings(const pb::Settings& settings);
 // Fields of `changes` that are not zero replace those of `settings`.
 Result<pb::Settings> with_changes(pb::Settings settings, const pb::Settings& changes);
@@ -32,5 +35,20 @@ Result<pb::Settings> with_changes(pb::Settings settings, const pb::Settings& cha
 Result<pb::Settings> retuned(const pb::Settings& settings, const pb::Settings& changes);
 Status check_enough_domains(uint32_t group_size, uint32_t parity, size_t domains);
 AvailabilitySchedule schedule_of(const pb::Settings& settings);
+
+// What the code and the scheme allow.
+uint32_t most_parity(const pb::Settings& settings);
+Status check_seat(const pb::Settings& settings, GroupId group, uint32_t position);
+
+// The parity file of lhg has one bucket a group, and no parity of its own.
+inline uint32_t group_size_of(const pb::Settings& settings, FileId file) {
+  return file == FileId::kParity ? 1 : settings.group_size();
+}
+inline uint32_t least_parity(const pb::Settings& settings, FileId file) {
+  return file == FileId::kParity ? 0 : settings.parity();
+}
+inline uint32_t first_files(const pb::Settings& settings) {
+  return scheme_of(settings) == SchemeKind::kLhg ? kFileCount : kFirstFiles;
+}
 
 }  // namespace lhrs

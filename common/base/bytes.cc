@@ -56,6 +56,13 @@ void xor_into(ByteView from, ByteSpan to) {
   for (size_t i = 0; i < from.size(); ++i) to[i] ^= from[i];
 }
 
+void xor_overlap(ByteView from, uint64_t from_offset, ByteSpan to, uint64_t to_offset) {
+  const uint64_t begin = std::max(from_offset, to_offset);
+  const uint64_t end = std::min(from_offset + from.size(), to_offset + to.size());
+  if (begin < end)
+    xor_into(from.subspan(begin - from_offset, end - begin), to.subspan(begin - to_offset));
+}
+
 ByteView without_trailing_zeros(ByteView bytes) {
   size_t size = bytes.size();
   for (uint64_t word = 0; size >= sizeof word; size -= sizeof word) {

@@ -52,7 +52,11 @@ inline std::string_view text_of(ByteView bytes) {
 // Copies the overlap of two buffers that lie at the given offsets of one address space.
 void copy_overlap(ByteView from, uint64_t from_offset, ByteSpan to, uint64_t to_offset);
 void xor_into(ByteView from, ByteSpan to);
+void xor_overlap(ByteView from, uint64_t from_offset, ByteSpan to, uint64_t to_offset);
 ByteView without_trailing_zeros(ByteView bytes);
+inline Bytes trimmed(const Bytes& bytes) {
+  return bytes.slice(0, without_trailing_zeros(bytes.span()).size());
+}
 
 // Big-endian, so that keys sort by number.
 void append_number(std::string& key, uint64_t number, size_t width = 8);

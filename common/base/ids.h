@@ -5,15 +5,16 @@
 
 namespace lhrs {
 
-enum class FileId : uint8_t { kBlocks = 0, kNames = 1, kRecords = 2 };
+enum class FileId : uint8_t { kBlocks = 0, kNames = 1, kRecords = 2, kParity = 3 };
 enum class BucketId : uint32_t {};
 enum class NodeId : uint32_t {};
 enum class Rank : uint64_t {};
 // The coordinator's term in the high half and a count in the low half, so never used twice.
 enum class Epoch : uint64_t {};
 
-inline constexpr uint32_t kFileCount = 3;
-// A volume is made with these; the others are made on first use.
+inline constexpr uint32_t kFileCount = 4;
+// Every volume is made with these. The record store is made on first use, and only lhg has the
+// last.
 inline constexpr uint32_t kFirstFiles = 2;
 
 template <class Id>
@@ -30,6 +31,7 @@ struct GroupId {
 };
 
 constexpr const char* name_of(FileId file) {
+  if (file == FileId::kParity) return "parity";
   if (file == FileId::kRecords) return "records";
   return file == FileId::kBlocks ? "blocks" : "names";
 }

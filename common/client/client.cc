@@ -1,5 +1,6 @@
 #include "common/client/client.h"
 
+#include "common/client/segments.h"
 #include "common/runtime/concurrency.h"
 #include "common/runtime/coverage.h"
 
@@ -23,7 +24,8 @@ Found found_in(Response response) {
          record.length(),
          record.tag(),
          std::move(response.parts[found.records.size()]),
-         record.followed()});
+         record.followed(),
+         record.version()});
   }
   return found;
 }
@@ -54,6 +56,7 @@ Client::Client(Runtime& runtime, std::vector<std::string> coordinators, Keyring 
     : runtime_(runtime),
       caller_(runtime, std::move(keyring)),
       locator_(runtime, caller_, std::move(coordinators)),
+      hedger_(runtime),
       slot_freed_(runtime) {
   take_new_id();
   for (uint32_t slot = kWriteSlots; slot > 0; --slot) free_slots_.push_back(slot);
@@ -87,6 +90,7 @@ Task<Result<Response>> Client::access(pb::Access request, Parts parts) {
   const Time deadline = start + io_timeout();
   Backoff backoff(runtime_, 2ms, 100ms);
   if (request.client() == 0) request.set_client(id_);
+  if (background_) request.set_background(true);
   for (bool relayed = false;;) {
     const uint64_t ticket = state_of(file).ticket();
     const BucketId bucket = image(file).address(request.hash());
@@ -128,16 +132,31 @@ Task<Result<Response>> Client::access(pb::Access request, Parts parts) {
 }
 
 Task<Result<Found>> Client::read(FileId file, uint64_t hash, pb::Read request) {
-  pb::Access outer = access_to(file);
-  outer.set_hash(hash);
-  *outer.mutable_read() = std::move(request);
-  CO_LET(Response response, co_await access(std::move(outer)));
-  co_return found_in(std::move(response));
+  if (scheme_of(settings(), file) == SchemeKind::kLhs)
+    return read_segments(*this, hash, std::move(request));
+  return search(file, hash, std::move(request));
 }
 
 Task<Result<Written>> Client::write(FileId file, uint64_t hash, pb::Write request, Parts parts) {
+  if (scheme_of(settings(), file) == SchemeKind::kLhs)
+    return write_segments(*this, hash, std::move(request), std::move(parts));
+  return submit(file, hash, std::move(request), std::move(parts));
+}
+
+Task<Result<Found>> Client::search(FileId file, uint64_t hash, pb::Read request) {
+  const bool hedges = hedger_.mode != Hedging::kOff && request.names_size() == 1 &&
+                      !request.has_range() && !request.durable();
   pb::Access outer = access_to(file);
-  outer.set_client(id_);
+  outer.set_hash(hash);
+  *outer.mutable_read() = std::move(request);
+  CO_LET(Response response,
+         co_await (hedges ? access_hedged(std::move(outer)) : access(std::move(outer))));
+  co_return found_in(std::move(response));
+}
+
+Task<Result<Written>> Client::submit(FileId file, uint64_t hash, pb::Write request, Parts parts) {
+  pb::Access outer = access_to(file);
+  outer.set_client(request.receipt().client() != 0 ? request.receipt().client() : id_);
   const Time deadline = runtime_.now() + io_timeout();
   while (free_slots_.empty()) {
     if (runtime_.now() >= deadline) co_return unavailable("too many writes are waiting");
@@ -154,20 +173,23 @@ Task<Result<Written>> Client::write(FileId file, uint64_t hash, pb::Write reques
   ticket.set_slot(slot);
   outer.set_hash(hash);
   *outer.mutable_write() = std::move(request);
-  // Journals can fill a small disk for a moment; the nodes shrink them once writing pauses.
-  for (const Time give_up = runtime_.now() + kTimeToMakeRoom;;) {
+  for (const Time start = runtime_.now();;) {
     outer.mutable_write()->mutable_receipt()->set_sequence(++sequence_);
     const auto response = co_await access(outer, parts);
     if (response) {
-      if (!outer.write().use_reserve() && !parts.empty()) known_full_ = false;
+      if (!outer.write().use_reserve() && !parts.empty()) note_room();
       const pb::Accessed& accessed = response->reply.accessed();
       co_return Written{accessed.growth(), BucketId{accessed.bucket()}, accessed.lengthened()};
     }
-    if (!response.is(Code::kNoSpace)) co_return response.error();
-    known_full_ |= runtime_.now() >= give_up;
-    if (known_full_) co_return response.error();
+    if (!response.is(Code::kNoSpace) || !awaits_room(start)) co_return response.error();
     co_await runtime_.sleep(kTimeToMakeRoom / 10);
   }
+}
+
+// Journals can fill a small disk for a moment; the nodes shrink them once writing pauses.
+bool Client::awaits_room(Time since) {
+  known_full_ |= runtime_.now() >= since + kTimeToMakeRoom;
+  return !known_full_;
 }
 
 Task<Status> Client::sync(FileId file, std::set<BucketId> buckets) {
@@ -191,6 +213,14 @@ Task<Status> Client::scan(FileId file, pb::Read request, Visitor visit) {
   *outer.mutable_read() = std::move(request);
   outer.mutable_read()->mutable_range();
   co_return co_await traverse(file, std::move(outer), visit);
+}
+
+Task<Status> Client::scan(FileId file, ScanTarget part, pb::Read request, Visitor visit) {
+  pb::Access outer = access_to(file);
+  outer.set_background(true);
+  *outer.mutable_read() = std::move(request);
+  outer.mutable_read()->mutable_range();
+  co_return co_await descend(part, std::move(outer), visit);
 }
 
 Task<Status> Client::broadcast(FileId file, pb::Access request) {

@@ -3,6 +3,8 @@
 #include <array>
 #include <set>
 
+#include "common/addressing/settings.h"
+#include "common/client/hedger.h"
 #include "common/client/locator.h"
 
 namespace lhrs {
@@ -23,6 +25,7 @@ struct Record {
   uint64_t tag = 0;
   Bytes bytes;  // the range that was asked for
   bool followed = false;
+  pb::Record::Version version;  // if it was asked for
 };
 
 struct Found {
@@ -61,12 +64,15 @@ class Client {
   Runtime& runtime() const { return runtime_; }
   Locator& locator() { return locator_; }
   Caller& caller() { return caller_; }
+  Hedger& hedger() { return hedger_; }
   const pb::Settings& settings() const { return locator_.map().settings(); }
   Duration io_timeout() const {
     return timeout_.value_or(from_milliseconds(settings().io_timeout_ms()));
   }
   // In place of the volume's.
   void set_io_timeout(std::optional<Duration> timeout) { timeout_ = timeout; }
+  // No user waits for its calls.
+  void work_in_background() { background_ = true; }
   FileImage image(FileId file) const;
   // In place of the map's, until the map tells of another step. Any image is safe.
   void set_image(FileId file, uint32_t buckets);
@@ -77,6 +83,13 @@ class Client {
   Task<Result<Found>> read(FileId file, uint64_t hash, pb::Read request);
   // Atomic; kConflict if a condition fails. One part for each change.
   Task<Result<Written>> write(FileId file, uint64_t hash, pb::Write request, Parts parts);
+  // The same as they reach the bucket, whatever the scheme, and any other request with a hash.
+  Task<Result<Found>> search(FileId file, uint64_t hash, pb::Read request);
+  Task<Result<Written>> submit(FileId file, uint64_t hash, pb::Write request, Parts parts);
+  Task<Result<Response>> access(pb::Access request, Parts parts = {});
+  // Whether a write that began then, and has met a full disk, is worth trying again.
+  bool awaits_room(Time since);
+  void note_room() { known_full_ = false; }
   // All that the buckets have acknowledged is on disk afterwards.
   Task<Status> sync(FileId file, std::set<BucketId> buckets);
   Task<Status> sync_hash(FileId file, uint64_t hash);
@@ -87,11 +100,15 @@ class Client {
   // meanwhile keeps its number here.
   using Visitor = std::function<bool(Found&)>;
   Task<Status> scan(FileId file, pb::Read request, Visitor visit);
+  // Only of the records that one such bucket would own.
+  Task<Status> scan(FileId file, ScanTarget part, pb::Read request, Visitor visit);
   // Has every bucket of the file carry out a sync, a revocation or the like.
   Task<Status> broadcast(FileId file, pb::Access request);
 
  private:
-  Task<Result<Response>> access(pb::Access request, Parts parts = {});
+  // hedged_read.cc
+  Task<Result<Response>> access_hedged(pb::Access request);
+  Task<Result<Response>> read_around(pb::Access request);
   const pb::FileState& state_of(FileId file) const {
     return later_of(locator_.map().file(file), heard_.at(raw(file)));
   }
@@ -103,7 +120,9 @@ class Client {
   Runtime& runtime_;
   Caller caller_;
   Locator locator_;
+  Hedger hedger_;
   uint64_t id_ = 0;
+  bool background_ = false;
   std::optional<Duration> timeout_;
   struct Image {
     uint64_t ticket = 0;

@@ -15,6 +15,8 @@ class Locator {
         fetched_(runtime) {}
 
   const ClusterMap& map() const { return map_; }
+  // For a process that is handed the map anyway.
+  void learn(const pb::MapUpdate& update) { map_.apply(update); }
   // Fetches the first map, from a coordinator or from a node whose address was given for one.
   Task<Status> connect(Time deadline);
   // Returns when the map has changed, or after a moment in which it has not.

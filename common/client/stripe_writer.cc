@@ -35,13 +35,41 @@ Task<Status> all_or_first_failure(Runtime& runtime, std::vector<Task<Result<Resp
 
 }  // namespace
 
+Rank add_stripe(Client& client, pb::Stage& request, const Parts& records) {
+  const uint32_t page_size = client.settings().page_size();
+  const uint64_t chance = request.stripes().empty() ? client.runtime().random()
+                                                    : request.stripes().rbegin()->rank() + 1;
+  pb::Stage::Stripe& stripe = *request.add_stripes();
+  stripe.set_length(records.front().size());
+  stripe.set_rank(raw(make_stripe_rank(class_for(stripe.length(), page_size), chance)));
+  for (const Bytes& record : records)
+    stripe.add_checksums(record_checksum(record.span(), 0, page_size));
+  return Rank{stripe.rank()};
+}
+
+Task<Status> stage_on_members(Client& client, const pb::View& view, const pb::Stage& request,
+                              std::function<Parts(uint32_t position)> shares_of) {
+  pb::MemberRequest outer;
+  *outer.mutable_stage() = request;
+  std::vector<Task<Result<Response>>> calls;
+  for (const pb::Seat* seat : members_of(view)) {
+    if (seat->role() == pb::ABSENT) continue;
+    calls.push_back(client.caller().call(client.locator().map().node(NodeId{seat->node()}),
+                                         member_request(view.group(), view.epoch(), outer),
+                                         shares_of(seat->position()),
+                                         client.runtime().now() + client.io_timeout()));
+  }
+  co_return co_await all_or_first_failure(client.runtime(), std::move(calls));
+}
+
 std::optional<StripeWriter::Stripe> StripeWriter::stripe_at(const Job& job, size_t first) const {
   const ClusterMap& map = client_.locator().map();
   const FileImage image = client_.image(job.file);
   const WholeRecord& head = job.records[first];
   const GroupId group = map.group_of(job.file, image.address(head.key.hash));
   const uint32_t width = group.size;
-  if (first + width > job.records.size() || head.bytes.size() <= client_.settings().page_size())
+  if (first + width > job.records.size() || head.bytes.size() <= client_.settings().page_size() ||
+      scheme_of(client_.settings(), job.file) != SchemeKind::kLhrs)
     return std::nullopt;
   Stripe stripe(width);
   for (const WholeRecord& record : std::span(job.records).subspan(first, width)) {
@@ -111,40 +139,22 @@ Task<Status> StripeWriter::write_stripes(Run& run, GroupId group, std::vector<St
   co_return co_await all_ok(runtime, std::move(columns));
 }
 
-Bytes StripeWriter::share_of(uint32_t position, const Stripe& stripe) const {
-  if (position < stripe.size()) return stripe[position]->bytes;
-  const auto code = make_code(client_.settings().code(), stripe.size());
-  std::vector<Share> data;
-  data.reserve(stripe.size());
-  for (uint32_t column = 0; column < stripe.size(); ++column)
-    data.push_back({column, stripe[column]->bytes});
-  return (*code)->solve(position, data, data.front().bytes.size());
-}
-
 Task<Result<pb::Stage>> StripeWriter::stage(pb::View view, const std::vector<Stripe>& stripes) {
-  Runtime& runtime = client_.runtime();
-  const uint32_t page_size = client_.settings().page_size();
-  pb::MemberRequest request;
-  uint64_t chance = runtime.random();
+  CO_LET(const auto scheme, Scheme::of(client_.settings(), id_of(view.group())));
+  pb::Stage request;
+  std::vector<Parts> data;
   for (const Stripe& stripe : stripes) {
-    pb::Stage::Stripe& entry = *request.mutable_stage()->add_stripes();
-    entry.set_length(stripe.front()->bytes.size());
-    entry.set_rank(raw(make_stripe_rank(class_for(entry.length(), page_size), chance++)));
-    for (const WholeRecord* record : stripe)
-      entry.add_checksums(record_checksum(record->bytes.span(), 0, page_size));
+    Parts& columns = data.emplace_back();
+    for (const WholeRecord* record : stripe) columns.push_back(record->bytes);
+    add_stripe(client_, request, columns);
   }
-  std::vector<Task<Result<Response>>> calls;
-  for (const pb::Seat* member : members_of(view)) {
-    const pb::Seat& seat = *member;
-    if (seat.role() == pb::ABSENT) continue;
+  CO_TRY(co_await stage_on_members(client_, view, request, [&](uint32_t position) {
     Parts shares;
-    for (const Stripe& stripe : stripes) shares.push_back(share_of(seat.position(), stripe));
-    calls.push_back(client_.caller().call(client_.locator().map().node(NodeId{seat.node()}),
-                                          member_request(view.group(), view.epoch(), request),
-                                          std::move(shares), runtime.now() + client_.io_timeout()));
-  }
-  CO_TRY(co_await all_or_first_failure(runtime, std::move(calls)));
-  co_return std::move(*request.mutable_stage());
+    for (const Parts& columns : data)
+      shares.push_back(scheme->code().encode(position, columns, columns.front().size()));
+    return shares;
+  }));
+  co_return request;
 }
 
 Task<Status> StripeWriter::write_column(Run& run, std::vector<const WholeRecord*> records,

@@ -1,5 +1,6 @@
 #pragma once
 
+#include "common/addressing/ranks.h"
 #include "common/client/client.h"
 #include "common/coding/code.h"
 
@@ -9,6 +10,12 @@ struct WholeRecord {
   Key key;
   Bytes bytes;
 };
+
+// Adds a stripe with a fresh rank, and a column for each record.
+Rank add_stripe(Client& client, pb::Stage& request, const Parts& records);
+// Hands each member that is there the shares of its position, and ends at the first refusal.
+Task<Status> stage_on_members(Client& client, const pb::View& view, const pb::Stage& request,
+                              std::function<Parts(uint32_t position)> shares_of);
 
 // Writes records from their first byte. Where they fill a record group, it encodes the parity
 // itself and hands each member its share, which moves 1 + k/m times the data in place of 1 + k.
@@ -40,7 +47,7 @@ class StripeWriter {
   std::optional<Stripe> stripe_at(const Job& job, size_t first) const;
   Task<Status> write_stripes(Run& run, GroupId group, std::vector<Stripe> stripes);
   Task<Result<pb::Stage>> stage(pb::View view, const std::vector<Stripe>& stripes);
-  Bytes share_of(uint32_t position, const Stripe& stripe) const;
+
   Task<Status> write_column(Run& run, std::vector<const WholeRecord*> records,
                             std::optional<pb::Stage> staged);
   Task<Status> send(Run& run, pb::Write request, Parts parts);

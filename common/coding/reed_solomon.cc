@@ -31,23 +31,44 @@ uint8_t ReedSolomon::parity_coefficient(uint32_t column, uint32_t parity) {
 }
 
 uint8_t ReedSolomon::coefficient(uint32_t position, uint32_t column) const {
-  if (position < group_size_) return position == column ? 1 : 0;
-  return parity_coefficient(column, position - group_size_);
+  if (position < group_size()) return position == column ? 1 : 0;
+  return parity_coefficient(column, position - group_size());
 }
 
 std::vector<uint8_t> ReedSolomon::decoding_matrix(const std::vector<uint32_t>& survivors) const {
-  require(survivors.size() == group_size_);
+  require(survivors.size() == group_size());
   std::vector<uint8_t> generator;
-  for (uint32_t column = 0; column < group_size_; ++column) {
+  for (uint32_t column = 0; column < group_size(); ++column) {
     for (const uint32_t position : survivors) generator.push_back(coefficient(position, column));
   }
   std::vector<uint8_t> inverse(generator.size());
-  require(gf_invert_matrix(generator.data(), inverse.data(), static_cast<int>(group_size_)) == 0);
+  require(gf_invert_matrix(generator.data(), inverse.data(), static_cast<int>(group_size())) == 0);
   return inverse;
 }
 
-void ReedSolomon::update(uint32_t position, uint32_t column, ByteView delta, ByteSpan share) const {
-  multiply_add(coefficient(position, column), delta, share);
+void ReedSolomon::update(uint32_t position, uint32_t column, size_t offset, ByteView delta,
+                         ByteSpan share) const {
+  require(offset <= share.size());
+  multiply_add(coefficient(position, column), delta, share.subspan(offset));
+}
+
+Bytes ReedSolomon::encode(uint32_t position, const Parts& columns, size_t length) const {
+  if (position < group_size()) return padded(columns[position], length);
+  std::vector<Share> shares;
+  shares.reserve(columns.size());
+  for (uint32_t column = 0; column < columns.size(); ++column)
+    shares.push_back({column, columns[column]});
+  return solve(position, shares, length);
+}
+
+Parts ReedSolomon::decode(const std::vector<Share>& shares, size_t length) const {
+  Parts columns;
+  for (uint32_t column = 0; column < group_size(); ++column) {
+    const auto share = std::ranges::find(shares, column, &Share::position);
+    columns.push_back(share == shares.end() ? solve(column, shares, length)
+                                            : share->bytes.slice(0, length));
+  }
+  return columns;
 }
 
 Bytes ReedSolomon::solve(uint32_t target, const std::vector<Share>& shares, size_t length) const {
@@ -59,8 +80,8 @@ Bytes ReedSolomon::solve(uint32_t target, const std::vector<Share>& shares, size
   std::vector<uint8_t*> sources;
   size_t common = length;
   for (size_t row = 0; row < shares.size(); ++row) {
-    for (uint32_t column = 0; column < group_size_; ++column) {
-      factors[row] ^= gf_mul(inverse[row * group_size_ + column], coefficient(target, column));
+    for (uint32_t column = 0; column < group_size(); ++column) {
+      factors[row] ^= gf_mul(inverse[row * group_size() + column], coefficient(target, column));
     }
     sources.push_back(shares[row].bytes.data());
     common = std::min(common, shares[row].bytes.size());

@@ -52,7 +52,8 @@ Result<double> parse_years(std::string_view text) {
 void check_so_far(const pb::Settings& settings) {
   pb::Settings loosest = default_settings();
   loosest.set_block_size(loosest.page_size());
-  if (const auto changed = with_changes(loosest, settings); !changed)
+  loosest.MergeFrom(settings);
+  if (const Status changed = check_values(loosest); !changed)
     throw CLI::ValidationError(changed.error().message);
 }
 
@@ -171,9 +172,10 @@ void add_settings(CLI::App& command, pb::Settings& settings) {
        "How long a call waits for unavailable data (30s)");
   time("--scrub-every", &Settings::set_scrub_every_ms,
        "How often the volume verifies itself (168h)");
-  add_name(command, settings, "--code", &Settings::mutable_code, "The erasure code; fixed (rs8)");
+  add_name(command, settings, "--code", &Settings::mutable_code,
+           "The code of blocks: rs8, rs16, evenodd, convolutional or bcode; fixed (rs8)");
   add_name(command, settings, "--scheme", &Settings::mutable_scheme,
-           "How blocks are protected; fixed (lhrs)");
+           "How blocks are protected: lhrs, lhg or lhs; fixed (lhrs)");
 }
 
 std::optional<int> parse_command_line(CLI::App& program, int argc, char** argv) {

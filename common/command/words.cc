@@ -2,6 +2,7 @@
 
 #include <fmt/format.h>
 
+#include "common/addressing/settings.h"
 #include "common/base/ids.h"
 #include "common/base/units.h"
 
@@ -15,6 +16,7 @@ std::string how_to_raise(const pb::VolumeStatus& status) {
                   : "Starting the nodes that are down raises that.";
   }
   const uint32_t next = status.tolerates() + 1;
+  if (next > most_parity(status.settings())) return "Its code and scheme allow no more.";
   const uint32_t needed = status.settings().group_size() + next;
   const std::string nodes = counted(needed - std::min(needed, status.domains()), "more node");
   if (status.files(raw(FileId::kBlocks)).intended_parity() >= next) {
@@ -64,7 +66,8 @@ std::string progress_in_words(const pb::Rebuild& rebuild) {
 const char* state_of(const pb::NodeStatus& node) {
   if (!node.up()) return "down";
   if (node.info().draining()) return "drain";
-  return node.full() ? "full" : "up";
+  if (node.full()) return "full";
+  return node.slow() ? "slow" : "up";
 }
 
 std::vector<const pb::NodeStatus*> nodes_to_show(const pb::VolumeStatus& status, size_t most) {

@@ -21,6 +21,10 @@ inline pb::Request member_request(const pb::Group& group, uint64_t epoch, pb::Me
   return request;
 }
 
+inline bool is_from_client(const pb::MemberRequest& request) {
+  return request.has_stage() || request.has_read_segments();
+}
+
 // Sends requests, over one connection for each address. A call may take long, but fails with
 // kUnavailable within about two seconds once its peer is dead, frozen or cut off.
 class Caller {

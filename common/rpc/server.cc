@@ -15,7 +15,8 @@ constexpr size_t kMostWaitingBytes = 256 * kMiB;
 
 std::string_view operation_of(const pb::Request& request) {
   if (request.has_access()) {
-    if (request.access().has_read()) return "read";
+    if (request.access().has_read()) return request.access().hedge() ? "hedged_read" : "read";
+    if (request.access().has_probe()) return "read_shares";
     if (request.access().has_write()) return "write";
     return request.access().has_sync() ? "sync" : "reshape";
   }
@@ -23,6 +24,7 @@ std::string_view operation_of(const pb::Request& request) {
     if (request.member().has_append()) return "append";
     if (request.member().has_flush()) return "flush";
     if (request.member().has_stage()) return "stage";
+    if (request.member().has_read_segments()) return "read";
     return request.member().has_read_shares() ? "read_shares" : "recover";
   }
   if (request.has_poll()) return "poll";
@@ -137,7 +139,7 @@ void Server::accept(std::unique_ptr<Connection> connection) {
 
 void Server::take(std::weak_ptr<Connection> connection, pb::Request request, Parts parts) {
   // What members ask of each other is bounded by their protocol, and must never wait for users.
-  const bool of_user = request.access().has_hash() || request.member().has_stage();
+  const bool of_user = request.access().has_hash() || is_from_client(request.member());
   Call call(runtime_, std::move(connection), of_user ? backlog_ : nullptr, std::move(request),
             std::move(parts));
   if (!of_user || (backlog_->calls <= kMostWaitingCalls && backlog_->bytes <= kMostWaitingBytes)) {

@@ -32,6 +32,7 @@ struct Meters {
   uint64_t degraded_reads = 0;
   uint64_t repaired_records = 0;
   uint64_t retries = 0;
+  uint64_t hedges = 0;
   uint64_t failed_calls = 0;
   uint64_t refused_connections = 0;
   uint64_t refused_requests = 0;

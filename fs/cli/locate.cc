@@ -11,17 +11,26 @@ namespace {
 constexpr std::string_view kRow = "{:<28}  {:>14}  {:>8}  {:>10}  {:>6}  {}\n";
 
 void print_record(Client& client, FileId file, const std::string& label, const Key& key,
-                  const std::string& offset, const std::string& length) {
+                  const std::string& offset, const std::string& length, Rank rank = {}) {
   const ClusterMap& map = client.locator().map();
   const BucketId bucket = client.image(file).address(key.hash);
+  const SchemeKind scheme = scheme_of(client.settings(), file);
   std::string node = "?";
   std::vector<std::string> parity;
   if (const pb::View* view = map.view(map.group_of(file, bucket))) {
     for (const pb::Seat& seat : view->seats()) {
       const std::string name = std::to_string(seat.node()) + (seat.role() == pb::ACTIVE ? "" : "*");
       if (seat.position() == raw(bucket) % view->group().size()) node = name;
-      if (seat.position() >= view->group().size()) parity.push_back(name);
+      // Under lhs the others have segments.
+      if (seat.position() >= view->group().size() ||
+          (scheme == SchemeKind::kLhs && seat.position() != raw(bucket) % view->group().size()))
+        parity.push_back(name);
     }
+  }
+  if (scheme == SchemeKind::kLhg) {
+    const pb::NodeInfo* keeper =
+        map.server_of(FileId::kParity, client.image(FileId::kParity).address(parity_hash(rank)));
+    parity = {keeper == nullptr ? "?" : std::to_string(keeper->id())};
   }
   fmt::print(kRow, label, offset, length, fmt::format("{}/{}", name_of(file), raw(bucket)), node,
              fmt::join(parity, ","));
@@ -39,7 +48,7 @@ Task<Status> print_places(Client& client, InodeId id) {
     if (record.length == 0) continue;
     print_record(client, FileId::kBlocks, fmt::format("block {}:{}", raw(id), block),
                  block_key(id, block), std::to_string(block * blocks.block_size()),
-                 record.lost ? "lost" : std::to_string(record.length));
+                 record.lost ? "lost" : std::to_string(record.length), record.rank);
   }
   co_return Ok{};
 }

@@ -23,6 +23,7 @@ Document mount_metrics(const Meters& meters) {
   metrics.count("forwards", "Extra hops of requests, for an image that was out of date.",
                 meters.forwards);
   metrics.count("retries", "Requests that were sent to a node again.", meters.retries);
+  metrics.count("hedges", "Reads that also went to the rest of their group.", meters.hedges);
   metrics.count("failed_calls", "Calls that have ended with EIO.", meters.failed_calls);
   return metrics.document();
 }
@@ -49,6 +50,7 @@ Status serve(const Volume& volume, const Path& point, const MountOptions& option
     spdlog::warn("the root directory cannot be read for now: {}", rooted.error().message);
   }
   link->client.set_io_timeout(options.io_timeout);
+  link->client.hedger().mode = options.hedging;
   vfs.start();
   link->runtime.poll_before_sleeping(100us);
   const Status served = link->runtime.run(

@@ -2,6 +2,7 @@
 
 #include <boost/json.hpp>
 
+#include "common/addressing/scheme.h"
 #include "common/runtime/real/address.h"
 #include "fs/cli/commands.h"
 
@@ -49,15 +50,16 @@ json::object to_json(const pb::VolumeStatus& status) {
                   {"used_bytes", node.used_bytes()},
                   {"capacity_bytes", node.capacity()},
                   {"draining", node.info().draining()},
-                  {"full", node.full()}});
+                  {"full", node.full()},
+                  {"slow", node.slow()}});
     nodes.emplace_back(std::move(entry));
   }
   json::object files;
   for (int number = 0; number < status.files_size(); ++number) {
     const auto id = static_cast<FileId>(number);
     const pb::FileStatus& file = status.files(number);
-    files[name_of(id)] = {{"scheme", status.settings().scheme()},
-                          {"code", status.settings().code()},
+    files[name_of(id)] = {{"scheme", scheme_name(status.settings(), id)},
+                          {"code", code_name(status.settings(), id)},
                           {"group_size", file.group_size()},
                           {"intended_parity", file.intended_parity()},
                           {"data_buckets", file.data_buckets()},

@@ -19,7 +19,7 @@ Status take_option(MountOptions& options, const std::string& word) {
       "defaults", "auto",       "noauto",   "nofail",     "_netdev", "default_permissions",
       "user",     "users",      "nouser",   "owner",      "group",   "comment",
       "diratime", "nodiratime", "lazytime", "nolazytime", "acl",     "user_xattr"};
-  static const Names valued{"io_timeout", "secret_file", "tls", "http"};
+  static const Names valued{"io_timeout", "secret_file", "tls", "http", "hedge"};
   static const std::map<std::string, AccessTimes> times{{"noatime", AccessTimes::kNever},
                                                         {"relatime", AccessTimes::kRelative},
                                                         {"atime", AccessTimes::kRelative},
@@ -46,6 +46,9 @@ Status take_option(MountOptions& options, const std::string& word) {
     options.access_times = times.at(name);
   } else if (name == "io_timeout") {
     LET(options.io_timeout, parse_duration(value));
+  } else if (name == "hedge") {
+    LET(const size_t mode, choose_name(value, {"off", "adaptive", "always"}, "a way to hedge"));
+    options.hedging = static_cast<Hedging>(mode);
   } else if (name == "tls") {
     LET(options.tls, parse_tls(value));
   } else if (name == "http") {

@@ -1,6 +1,7 @@
 #pragma once
 
 #include "common/base/keyring.h"
+#include "common/client/hedger.h"
 #include "fs/vfs/access_times.h"
 
 namespace lhrs {
@@ -9,6 +10,7 @@ struct MountOptions {
   std::vector<std::string> kernel;  // for libfuse and the kernel
   AccessTimes access_times = AccessTimes::kRelative;
   std::optional<Duration> io_timeout;
+  Hedging hedging = Hedging::kAdaptive;
   std::string secret_file;
   std::optional<Tls> tls;
   std::string http;  // where to serve metrics, if anywhere

@@ -49,12 +49,14 @@ Task<Result<std::map<uint64_t, Blocks::Stored>>> Blocks::list(uint64_t first, ui
     for (const Record& record : found.records) {
       const uint64_t block = number_of_block(record.key);
       const uint32_t visible = visible_length(block, record.tag, record.length);
-      blocks[block] = {visible, visible < record.length, (record.tag & kLostFlag) != 0};
+      blocks[block] = {visible, visible < record.length, (record.tag & kLostFlag) != 0,
+                       Rank{record.version.rank()}};
     }
     return true;
   };
   pb::Read request;
   request.set_length(0);
+  request.set_with_versions(true);
   if (end - first > client_.image(FileId::kBlocks).buckets()) {
     request.mutable_range()->set_from(block_key(id_, first).name);
     request.mutable_range()->set_to(block_key(id_, end).name);

@@ -20,6 +20,7 @@ class Blocks {
     uint32_t length = 0;  // that is not cut off
     bool stale = false;   // it has bytes that are
     bool lost = false;
+    Rank rank{};
   };
 
   Blocks(Client& client, InodeId id, const pb::Inode& inode);

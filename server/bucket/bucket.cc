@@ -10,6 +10,7 @@ constexpr uint32_t kMostSlots = 1 << 16;
 
 Error refusal(Code code) {
   if (code == Code::kDamaged) return undecodable();
+  if (code == Code::kOutdated) return {code, "the record keeps changing"};
   return {code, code == Code::kNoSpace ? "a node's disk is full" : "a condition does not hold"};
 }
 
@@ -18,7 +19,7 @@ Error refusal(Code code) {
 Bucket::Bucket(Peers& peers, uint32_t column)
     : peers_(peers),
       column_(column),
-      id_{peers.view().group().number() * peers.group_size() + column},
+      id_(peers.shelf().bucket_at(column)),
       reader_(peers, column),
       replicator_(peers, column),
       lock_(peers.runtime()),
@@ -28,10 +29,6 @@ void Bucket::start(Scope& scope) {
   replicator_.start(scope);
   scope.spawn(keep_tidy());
   scope.spawn(keep_sweeping());
-}
-
-bool Bucket::owns(uint64_t hash) const {
-  return state().open() && hash_at_level(hash, state().level()) == id_;
 }
 
 Bucket::Outcome Bucket::forward(const pb::Access& access) const {
@@ -209,7 +206,7 @@ Task<Status> Bucket::plan(Editor& editor, const pb::Write& request, const Parts&
 }
 
 Task<Status> Bucket::edit(Editor& editor, const Changes& changes, const Parts& parts) {
-  CO_TRY(Editor::check(changes, parts, peers_.shelf().store().ranks().largest_record()));
+  CO_TRY(check_changes(changes, parts, peers_.shelf().store().ranks().largest_record()));
   auto payload = parts.begin();
   for (const pb::Change& change : changes) {
     // The bytes around the update would read as zeros, where they may have been lost.

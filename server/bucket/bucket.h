@@ -6,7 +6,13 @@
 
 namespace lhrs {
 
-// A data bucket during one epoch, at the member that leads its column.
+// A stripe of segments has one record, whatever its column.
+inline uint64_t checksum_in(const pb::Stage::Stripe& stripe, uint32_t column) {
+  return stripe.checksums(stripe.checksums_size() == 1 ? 0 : static_cast<int>(column));
+}
+
+// A data bucket during one epoch, at the member that leads its column. As it stands it is one of
+// LH*RS; the other schemes replace its virtual steps.
 class Bucket {
  public:
   // The request belongs to another bucket.
@@ -17,30 +23,61 @@ class Bucket {
   using Outcome = std::variant<Response, Forward>;
 
   Bucket(Peers& peers, uint32_t column);
-  void start(Scope& scope);
+  virtual ~Bucket() = default;
+  virtual void start(Scope& scope);
 
-  Task<Result<Outcome>> serve(const pb::Access& access, const Parts& parts);
+  virtual Task<Result<Outcome>> serve(const pb::Access& access, const Parts& parts);
   // Gives each stripe a hidden cell in this column.
   Task<Status> stage(const pb::Stage& request);
-  pb::BucketReport report() const;
+  virtual pb::BucketReport report() const;
   Replicator& replicator() { return replicator_; }
   const pb::BucketState& state() const { return column().record.state(); }
 
- private:
-  class Export;
+ protected:
   using Changes = google::protobuf::RepeatedPtrField<pb::Change>;
 
-  const Shelf::Column& column() const { return peers_.shelf().column(column_); }
-  bool owns(uint64_t hash) const;
-  bool is_here(const pb::Site& site) const {
-    return site.bucket() == raw(id_) && site.group_size() == peers_.group_size();
+  virtual Task<Result<Response>> dispatch(const pb::Access& access, const Parts& parts,
+                                          Lock::Guard guard);
+  virtual Task<Status> edit(Editor& editor, const Changes& changes, const Parts& parts);
+  // The giver's side of a step: each batch before it is sent, the moment before the switch, and
+  // each record that it no longer owns.
+  virtual Task<Status> ready_batch(pb::Import& batch, Parts& parts, const pb::Reshape& step);
+  virtual Task<Status> ready_switch() { co_return Ok{}; }
+  virtual Task<Status> disown(Editor& editor, const Located& record) {
+    return editor.erase(record);
   }
+  // The receiver's side.
+  virtual Task<Status> take_in(Editor& editor, const pb::Import& request, const Parts& parts) {
+    return edit(editor, request.changes(), parts);
+  }
+  // Those of the stripes that will never hold a live record again.
+  virtual Task<Result<std::set<Rank>>> find_void(const std::vector<Rank>& ranks);
+
+  const Shelf::Column& column() const { return peers_.shelf().column(column_); }
+  bool owns(uint64_t hash) const { return peers_.shelf().owns(column_, hash); }
   Outcome forward(const pb::Access& access) const;
   // Waits until the bucket may answer, and takes the lock.
   Task<Result<Lock::Guard>> enter(bool to_write);
   uint64_t submit(Editor& editor);
+  Task<Result<Response>> settle(Lock::Guard guard, bool sync);
+  // Makes the imported records its own, if the step names it as the receiver.
+  Task<Status> take_over(const pb::FileState& shape);
+
+  Peers& peers_;
+  uint32_t column_;
+  BucketId id_;
+  ColumnReader reader_;
+  Replicator replicator_;
+  // The Δ-record that last changed what it owns. Nothing is answered until it is stable.
+  uint64_t switched_at_ = 0;
+
+ private:
+  class Export;
+
+  bool is_here(const pb::Site& site) const {
+    return site.bucket() == raw(id_) && site.group_size() == peers_.group_size();
+  }
   uint64_t submit(pb::BucketState next);
-  Task<Result<Response>> dispatch(const pb::Access& access, const Parts& parts, Lock::Guard guard);
 
   // bucket_reads.cc
   Task<Result<Response>> read(const pb::Read& request, Lock::Guard guard);
@@ -54,8 +91,7 @@ class Bucket {
   Task<Result<Response>> write(const pb::Write& request, const Parts& parts, Lock::Guard guard);
   Task<Result<pb::Receipt>> apply(const pb::Write& request, const Parts& parts);
   Task<Status> plan(Editor& editor, const pb::Write& request, const Parts& parts);
-  Task<Status> edit(Editor& editor, const Changes& changes, const Parts& parts);
-  Task<Result<Response>> settle(Lock::Guard guard, bool sync);
+
   void note(const pb::Access& access);
 
   // export.cc
@@ -63,8 +99,6 @@ class Bucket {
 
   // reshaping.cc
   Task<Result<Response>> reshape(const pb::Reshape& request);
-  // Makes the imported records its own, if the step names it as the receiver.
-  Task<Status> take_over(const pb::FileState& shape);
   Task<Result<Response>> restart_import(const pb::Import& request, Lock::Guard guard);
   Task<Result<Response>> import(const pb::Import& request, const Parts& parts, Lock::Guard guard);
 
@@ -79,21 +113,12 @@ class Bucket {
   // stripes.cc
   Task<> keep_sweeping();
   Task<Status> sweep(const std::vector<Rank>& ranks);
-  Task<Result<std::set<Rank>>> find_void(const std::vector<Rank>& ranks);
   // Takes ranks from the back, as far as one Δ-record should reach.
   Task<Result<uint64_t>> sweep_slice(std::vector<Rank>& ranks, const std::set<Rank>& void_ranks);
   bool is_older(const pb::Cell& cell, Duration age) const;
   bool neighbours_give_next() const;
 
-  Peers& peers_;
-  uint32_t column_;
-  BucketId id_;
-  ColumnReader reader_;
-  Replicator replicator_;
   Lock lock_;
-
-  // The Δ-record that last changed what it owns. Nothing is answered until it is stable.
-  uint64_t switched_at_ = 0;
   uint64_t exports_ = 0;
   uint64_t leftover_rounds_ = 0;
   // Told of each changed name while records are copied to another bucket.

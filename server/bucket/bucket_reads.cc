@@ -20,7 +20,10 @@ std::optional<std::string> Bucket::list(const pb::Read& request, size_t limit,
       column_, request.range().from(), request.range().to(), [&](std::string_view name, Rank rank) {
         Located record = reader_.at(rank);
         const uint64_t hash = record.cell.key().hash();
-        const bool wanted = owns(hash) && raw(hash_at_level(hash, scan.level())) == scan.bucket();
+        const bool wanted =
+            owns(hash) && raw(hash_at_level(hash, scan.level())) == scan.bucket() &&
+            (scan.parity_level() == 0 ||
+             raw(hash_at_level(parity_hash(rank), scan.parity_level())) == scan.parity_bucket());
         // Only a scan can go on from an empty page.
         if (!wanted && (!request.has_scan() || ++skipped < kMostRecordsPerRead)) return true;
         if (!wanted || found.size() >= limit || bytes >= kLargestRecord) {
@@ -37,7 +40,8 @@ std::optional<std::string> Bucket::list(const pb::Read& request, size_t limit,
 Task<Result<Response>> Bucket::read(const pb::Read& request, Lock::Guard guard) {
   if (std::cmp_greater(request.names_size(), kMostRecordsPerRead))
     co_return invalid("too many keys");
-  if (request.scan().level() > 32) co_return invalid("no bucket has that level");
+  if (std::max(request.scan().level(), request.scan().parity_level()) > 32)
+    co_return invalid("no bucket has that level");
   const uint32_t length = request.has_length() ? request.length() : UINT32_MAX;
   Response response;
   pb::Accessed& accessed = *response.reply.mutable_accessed();
@@ -72,11 +76,8 @@ Task<Result<Response>> Bucket::read(const pb::Read& request, Lock::Guard guard) 
     if (const auto& value = values[i];
         value && value->text().find(request.scan().contains()) == std::string::npos)
       continue;
-    pb::Cell& cell = found[i].cell;
-    pb::Record& record = *accessed.add_records();
-    *record.mutable_key() = std::move(*cell.mutable_key());
-    record.set_length(cell.length());
-    record.set_tag(values[i] ? cell.tag() : cell.tag() | kLostFlag);
+    pb::Record& record = *accessed.add_records() =
+        to_message(std::move(found[i]), values[i].has_value(), request.with_versions());
     record.set_followed(i >= direct);
     response.parts.push_back(values[i].value_or(Bytes()));
   }

@@ -4,6 +4,20 @@
 
 namespace lhrs {
 
+pb::Record to_message(Located record, bool readable, bool with_version) {
+  pb::Cell& cell = record.cell;
+  pb::Record message;
+  *message.mutable_key() = std::move(*cell.mutable_key());
+  message.set_length(cell.length());
+  message.set_tag(readable ? cell.tag() : cell.tag() | kLostFlag);
+  if (with_version) {
+    message.mutable_version()->set_rank(raw(record.rank));
+    *message.mutable_version()->mutable_stamp() = cell.stamp();
+    message.mutable_version()->set_checksum(cell.checksum());
+  }
+  return message;
+}
+
 Located ColumnReader::at(Rank rank) const {
   Located located{rank, {}, peers_.shelf().load(rank)};
   located.cell = cell_at(located.record.cells(), column_);
@@ -24,6 +38,7 @@ Task<Result<std::vector<std::optional<Bytes>>>> ColumnReader::read(std::span<con
                                                                    uint32_t offset,
                                                                    uint32_t length) {
   Shelf& shelf = peers_.shelf();
+  const uint32_t home = shelf.scheme().home_of(column_);
   std::vector<std::optional<Bytes>> values(records.size());
   std::vector<size_t> missing;
   Pieces pieces;
@@ -33,7 +48,7 @@ Task<Result<std::vector<std::optional<Bytes>>>> ColumnReader::read(std::span<con
     if (wanted == 0) {
       // Even a listing without bytes tells which records are lost.
       if (!record.damaged() || shelf.is_parity()) values[i] = Bytes();
-    } else if (!shelf.is_parity()) {
+    } else if (shelf.position() == home) {
       // The caller may have waited since it found the record, and pages may have been folded.
       values[i] = shelf.store().ranks().read({shelf.id(), rank}, record, offset, wanted);
       if (!values[i]) values[i] = shelf.read(rank, shelf.load(rank), offset, wanted).bytes;
@@ -44,8 +59,8 @@ Task<Result<std::vector<std::optional<Bytes>>>> ColumnReader::read(std::span<con
   }
   if (missing.empty()) co_return values;
   reached(shelf.is_parity() ? "stand-in decoded" : "damaged record decoded");
-  peers_.runtime().meters().degraded_reads += missing.size();
-  CO_LET(std::vector<Held> decoded, co_await decode(peers_, column_, std::move(pieces)));
+  if (home == column_) peers_.runtime().meters().degraded_reads += missing.size();
+  CO_LET(std::vector<Held> decoded, co_await decode(peers_, home, std::move(pieces)));
   for (size_t i = 0; i < missing.size(); ++i) {
     const bool has_any = offset < records[missing[i]].cell.length();
     if (const auto& bytes = decoded[i].bytes)

@@ -1,5 +1,6 @@
 #pragma once
 
+#include "common/addressing/record_edit.h"
 #include "server/recovery/decoder.h"
 
 namespace lhrs {
@@ -10,8 +11,11 @@ struct Located {
   pb::RankRecord record;
 };
 
+pb::Record to_message(Located record, bool readable, bool with_version);
+
 // Reads the records of one column at its leader: from the disk of a data bucket, or by decoding if
-// a parity bucket stands in or a checksum fails. The column must not change during a call.
+// a parity bucket stands in, a checksum fails or the record lies in segments. The column must not
+// change during a call.
 class ColumnReader {
  public:
   ColumnReader(Peers& peers, uint32_t column) : peers_(peers), column_(column) {}
@@ -30,9 +34,5 @@ class ColumnReader {
   Peers& peers_;
   uint32_t column_;
 };
-
-inline Error undecodable() {
-  return {Code::kDamaged, "a record is damaged on more members than parity can make up for"};
-}
 
 }  // namespace lhrs

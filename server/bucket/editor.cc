@@ -7,71 +7,13 @@
 #include "common/runtime/coverage.h"
 
 namespace lhrs {
-namespace {
-
-void clear_overlap(uint64_t from, uint64_t to, ByteSpan bytes, uint64_t at) {
-  const uint64_t begin = std::max(from, at);
-  const uint64_t end = std::min(to, at + bytes.size());
-  if (begin < end) std::ranges::fill(bytes.subspan(begin - at, end - begin), uint8_t{0});
-}
-
-}  // namespace
-
-Status Editor::check(const google::protobuf::RepeatedPtrField<pb::Change>& changes,
-                     const Parts& payloads, uint32_t largest_record) {
-  if (std::cmp_not_equal(changes.size(), payloads.size()))
-    return invalid("a change lacks its bytes");
-  if (total_size(payloads) > 4 * uint64_t{largest_record}) return invalid("a batch is too large");
-  std::set<std::string_view> names;
-  std::set<uint64_t> staged;
-  auto payload = payloads.begin();
-  for (const pb::Change& change : changes) {
-    const std::string& name = change.key().name();
-    if (name.empty() || name.size() > kLongestKeyName) return invalid("a key's length is wrong");
-    if (!names.insert(name).second ||
-        (change.kind() == pb::Change::PUBLISH && !staged.insert(change.rank()).second))
-      return invalid("a batch changes one record twice");
-    if (!pb::Change::Kind_IsValid(change.kind())) return invalid("unknown kind of change");
-    if (change.offset() + std::max<uint64_t>(change.length(), payload++->size()) > largest_record) {
-      return invalid("a record would be longer than " + format_size(largest_record));
-    }
-  }
-  return Ok{};
-}
-
-void Editor::Edit::apply(ByteSpan bytes, uint32_t at) const {
-  clear_overlap(kept, UINT32_MAX, bytes, at);
-  clear_overlap(offset, offset + cleared, bytes, at);
-  copy_overlap(written.span(), offset, bytes, at);
-}
-
-Editor::Edit Editor::edit_of(const pb::Change& change, Bytes payload, const pb::Cell& old) {
-  const auto size = static_cast<uint32_t>(payload.size());
-  if (change.kind() == pb::Change::PUT) {
-    return {0, std::max(size, change.length()), 0, 0, std::move(payload), change.tag()};
-  }
-  const uint64_t old_tag = old.tag() & ~kLostFlag;
-  Edit edit{old.length(), 0, change.offset(), 0, {}, std::max(old_tag, change.tag())};
-  for (const pb::Cut& cut : change.cuts()) {
-    if (old_tag < cut.tag()) edit.kept = std::min(edit.kept, cut.length());
-  }
-  if (change.kind() == pb::Change::ZERO) {
-    edit.cleared = change.length();
-    if (edit.offset + edit.cleared >= edit.kept) edit.kept = std::min(edit.kept, edit.offset);
-    edit.length = edit.kept;
-  } else {
-    edit.written = std::move(payload);
-    edit.length = std::max(edit.kept, edit.offset + std::max(size, change.length()));
-    if (edit.offset == 0 && size >= edit.kept) edit.kept = 0;
-  }
-  if (edit.kept > 0) edit.tag |= old.tag() & kLostFlag;
-  return edit;
-}
 
 Task<Status> Editor::add(const pb::Change& change, Bytes payload) {
   if (change.kind() == pb::Change::PUBLISH) co_return co_await publish(change);
+  if (change.kind() == pb::Change::REPLACE) co_return co_await swap_in(change);
   const auto record = reader_.find(change.key().name());
-  const Edit edit = edit_of(change, std::move(payload), record ? record->cell : pb::Cell());
+  const Edit edit = Edit::of(change, std::move(payload), record ? record->cell.length() : 0,
+                             record ? record->cell.tag() : 0);
   names.push_back(change.key().name());
   if (change.kind() == pb::Change::ERASE ||
       (change.kind() == pb::Change::ZERO && edit.length == 0)) {
@@ -91,21 +33,57 @@ Task<Status> Editor::add(const pb::Change& change, Bytes payload) {
   co_return co_await replace(*record, edit);
 }
 
+// Members of a later epoch have not promised that they hold the stripe.
+bool Editor::is_staged(const pb::Cell& cell) const {
+  return cell.state() == pb::Cell::STAGED && cell.stamp().epoch() == epoch_;
+}
+
+pb::Cell& Editor::reveal(const Located& staged, const pb::Key& key) {
+  pb::Cell& cell = *emit(staged.rank, staged.cell, staged.cell.length(), {}).mutable_cell();
+  *cell.mutable_key() = key;
+  cell.set_checksum(staged.cell.checksum());
+  return cell;
+}
+
 Task<Status> Editor::publish(const pb::Change& change) {
   const Located staged = reader_.at(Rank{change.rank()});
   const auto record = reader_.find(change.key().name());
-  // Members of a later epoch have not promised that they hold the stripe.
-  if (staged.cell.state() != pb::Cell::STAGED || staged.cell.stamp().epoch() != epoch_ ||
-      (record && record->cell.length() > staged.cell.length())) {
+  if (!is_staged(staged.cell) || (record && record->cell.length() > staged.cell.length()))
     co_return Error{Code::kConflict, "the stripe is not staged"};
-  }
   names.push_back(change.key().name());
   if (record) CO_TRY(co_await erase(*record));
-  pb::Cell& cell = *emit(staged.rank, staged.cell, staged.cell.length(), {}).mutable_cell();
-  *cell.mutable_key() = change.key();
-  cell.set_tag(std::max(change.tag(), record ? record->cell.tag() & ~kLostFlag : 0));
-  cell.set_checksum(staged.cell.checksum());
+  reveal(staged, change.key())
+      .set_tag(std::max(change.tag(), record ? record->cell.tag() & ~kLostFlag : 0));
   co_return Ok{};
+}
+
+Task<Status> Editor::swap_in(const pb::Change& change) {
+  const Located staged = reader_.at(Rank{change.rank()});
+  const auto record = reader_.find(change.key().name());
+  if ((change.rank() != 0 && !is_staged(staged.cell)) ||
+      (change.has_replaces() && change.replaces() != (record ? raw(record->rank) : 0)))
+    co_return Error{Code::kOutdated, "the record has changed, or its stripe is gone"};
+  names.push_back(change.key().name());
+  if (record) CO_TRY(co_await erase(*record));
+  if (change.rank() != 0) reveal(staged, change.key()).set_tag(change.tag());
+  co_return Ok{};
+}
+
+void Editor::set_moved(Rank rank, const pb::Cell& old, const pb::Cell& next) {
+  pb::CellChange& change = emit(rank, old, 0, {});
+  change.set_moved(true);
+  change.set_blind(true);
+  *change.mutable_cell() = next;
+  if (!next.has_key()) change.clear_cell();
+}
+
+void Editor::let_go(const Located& record) {
+  pb::Cell away;
+  if (origin_of(record.rank) == shelf_.scheme().origin()) {
+    away.mutable_key()->set_hash(record.cell.key().hash());
+    away.set_state(pb::Cell::AWAY);
+  }
+  set_moved(record.rank, record.cell, away);
 }
 
 void Editor::stage(Rank rank, uint32_t length, uint64_t checksum) {
@@ -168,6 +146,7 @@ Task<Status> Editor::edit_in_place(const Located& record, const Edit& edit) {
   *cell.mutable_key() = old.key();
   cell.set_tag(edit.tag);
   cell.set_checksum(checksum);
+  if (edit.mixes && checksum == 0) change.clear_cell();
   co_return Ok{};
 }
 
@@ -207,7 +186,7 @@ void Editor::insert(const pb::Key& key, const Edit& edit, const Bytes& old) {
   }
   const uint32_t size_class = class_for(edit.length, page_size);
   uint64_t& next_index = next_index_[size_class];
-  const Rank rank = shelf_.column(column_).taken.next_free(make_rank(size_class, next_index));
+  const Rank rank = shelf_.free_rank(column_, make_rank(size_class, next_index));
   next_index = index_of(rank) + 1;
   const uint32_t offset = old.empty() && !edit.written.empty() ? edit.offset : 0;
   pb::CellChange& change = emit(rank, {}, edit.length, bytes.slice(offset));
@@ -227,6 +206,8 @@ void Editor::remove(const Located& record, const std::optional<Bytes>& bytes) {
   pb::CellChange& change = emit(record.rank, record.cell, 0, bytes.value_or(Bytes()));
   change.clear_cell();
   change.set_blind(!bytes);
+  if (origin_of(record.rank) != shelf_.scheme().origin())
+    change.set_frees(record.cell.key().hash());
 }
 
 pb::CellChange& Editor::emit(Rank rank, const pb::Cell& old, uint32_t length,
@@ -235,7 +216,7 @@ pb::CellChange& Editor::emit(Rank rank, const pb::Cell& old, uint32_t length,
   growth += static_cast<int64_t>(round_up(length, page_size) -
                                  round_up(is_live(old) ? old.length() : 0, page_size));
   lengthened |= length > (is_live(old) ? old.length() : 0);
-  delta.payloads.push_back(difference.slice(0, without_trailing_zeros(difference.span()).size()));
+  delta.payloads.push_back(trimmed(difference));
   pb::CellChange& change = *delta.message.add_changes();
   change.set_rank(raw(rank));
   if (old.has_key()) *change.mutable_base() = old.stamp();

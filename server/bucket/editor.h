@@ -14,10 +14,6 @@ class Editor {
         column_(column),
         reader_(peers, column) {}
 
-  // kInvalid if the changes could never be applied.
-  static Status check(const google::protobuf::RepeatedPtrField<pb::Change>& changes,
-                      const Parts& payloads, uint32_t largest_record);
-
   Task<Status> add(const pb::Change& change, Bytes payload);
   Task<Status> erase(const Located& record);
   // To the lowest free rank. A record that cannot be decoded arrives marked as lost.
@@ -28,27 +24,24 @@ class Editor {
   void bury(const Located& record);
   Task<Status> purge(const Located& record, bool is_void);
 
+  // Under lhg a record changes buckets with its rank and its version, and without bytes. A rank
+  // that
+  // the column has given out stays taken while its record is away.
+  void set_moved(Rank rank, const pb::Cell& old, const pb::Cell& next);
+  void let_go(const Located& record);
+
   Delta delta;
   std::vector<std::string> names;
   int64_t growth = 0;  // in whole pages
   bool lengthened = false;
 
  private:
-  // What a change makes of a record.
-  struct Edit {
-    uint32_t kept = 0;    // old bytes that survive
-    uint32_t length = 0;  // afterwards
-    uint32_t offset = 0;
-    uint32_t cleared = 0;
-    Bytes written;
-    uint64_t tag = 0;
-
-    // Applies it to the old bytes from `at` on.
-    void apply(ByteSpan bytes, uint32_t at) const;
-  };
-  static Edit edit_of(const pb::Change& change, Bytes payload, const pb::Cell& old);
+  using Edit = RecordEdit;
 
   Task<Status> publish(const pb::Change& change);
+  Task<Status> swap_in(const pb::Change& change);
+  bool is_staged(const pb::Cell& cell) const;
+  pb::Cell& reveal(const Located& staged, const pb::Key& key);
   Task<Status> edit_in_place(const Located& record, const Edit& edit);
   Task<Status> replace(const Located& record, const Edit& edit);
   void insert(const pb::Key& key, const Edit& edit, const Bytes& old);

@@ -71,6 +71,7 @@ class Bucket::Export {
     }
     // A receipt outlives a failed attempt at the target, so its write must not be undone here.
     CO_TRY(co_await source_.replicator_.stable(source_.replicator_.applied()));
+    CO_TRY(co_await source_.ready_switch());
     for (std::string cursor; !batch_.sync();) {
       for (pb::Receipt& receipt : source_.column().receipts.page(cursor)) {
         *batch_.add_receipts() = std::move(receipt);
@@ -146,6 +147,8 @@ class Bucket::Export {
       *change.mutable_key() = cell.key();
       change.set_length(cell.length());
       change.set_tag(values[i] ? cell.tag() : cell.tag() | kLostFlag);
+      change.set_rank(raw(records[i].rank));
+      *change.mutable_cell() = cell;
       parts_.push_back(values[i].value_or(Bytes()));
     }
     co_return Ok{};
@@ -154,6 +157,7 @@ class Bucket::Export {
   Task<Status> send() {
     if (source_.state().fence() > request_.ticket())
       co_return unavailable("the step was called off");
+    CO_TRY(co_await source_.ready_batch(batch_, parts_, request_));
     const Peers& peers = source_.peers_;
     pb::Request request;
     pb::Access& access = *request.mutable_access();
@@ -185,6 +189,15 @@ class Bucket::Export {
   Parts parts_;
   uint64_t bytes_ = 0;
 };
+
+// The receiver gives them ranks of its own.
+Task<Status> Bucket::ready_batch(pb::Import& batch, Parts& /*parts*/, const pb::Reshape& /*step*/) {
+  for (pb::Change& change : *batch.mutable_changes()) {
+    change.clear_rank();
+    change.clear_cell();
+  }
+  co_return Ok{};
+}
 
 Task<Status> Bucket::give(const pb::Reshape& request) {
   if (on_change_) co_return unavailable("the bucket is still at an earlier attempt");

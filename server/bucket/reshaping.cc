@@ -96,7 +96,7 @@ Task<Result<Response>> Bucket::import(const pb::Import& request, const Parts& pa
     co_return Error{Code::kNoSpace, "a node's disk is full"};
 
   Editor editor(peers_, column_);
-  CO_TRY(co_await edit(editor, request.changes(), parts));
+  CO_TRY(co_await take_in(editor, request, parts));
   for (const pb::Receipt& receipt : request.receipts()) {
     const auto own = column().receipts.find(receipt.client(), receipt.slot());
     if (!own || own->sequence() < receipt.sequence())

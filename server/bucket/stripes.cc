@@ -17,12 +17,13 @@ constexpr Duration kTimeForNeighbours = 3s;
 
 Task<Status> Bucket::stage(const pb::Stage& request) {
   CO_LET(const Lock::Guard guard, co_await enter(true));
-  if (!state().open()) co_return Error{Code::kConflict, "the bucket is not in use"};
+  if (!state().open() && !(request.has_column() && state().importing()))
+    co_return Error{Code::kConflict, "the bucket is not in use"};
   Editor editor(peers_, column_);
   for (const pb::Stage::Stripe& stripe : request.stripes()) {
     const Rank rank{stripe.rank()};
     if (reader_.at(rank).cell.has_key()) co_return Error{Code::kConflict, "the rank is taken"};
-    editor.stage(rank, stripe.length(), stripe.checksums(static_cast<int>(column_)));
+    editor.stage(rank, stripe.length(), checksum_in(stripe, column_));
   }
   submit(editor);
   co_return Ok{};

@@ -10,7 +10,7 @@ constexpr Duration kQuietBeforeCompacting = 500ms;
 
 }  // namespace
 
-bool Bucket::untidy() const { return !column().taken.strays(1).empty(); }
+bool Bucket::untidy() const { return !peers_.shelf().strays(column_, 1).empty(); }
 
 bool Bucket::may_compact() const {
   return peers_.runtime().now() >= last_removal_ + kQuietBeforeCompacting;
@@ -55,7 +55,7 @@ Task<Result<uint64_t>> Bucket::drop_slice(std::string& cursor, uint64_t round, b
     return !more;
   });
   Editor editor(peers_, column_);
-  for (const Located& record : records) CO_TRY(co_await editor.erase(record));
+  for (const Located& record : records) CO_TRY(co_await disown(editor, record));
   if (!more) (*editor.delta.message.mutable_state() = state()).set_leftovers(false);
   if (!more || !records.empty()) submit(editor);
   CO_TRY(co_await settle(std::move(guard), false));
@@ -65,9 +65,11 @@ Task<Result<uint64_t>> Bucket::drop_slice(std::string& cursor, uint64_t round, b
 // 5.9: a record group costs as much parity when half of its cells are empty.
 Task<Result<uint64_t>> Bucket::compact_slice() {
   CO_LET(Lock::Guard guard, co_await enter(true));
+  // A split may have come first, and what it has left must not get new ranks.
+  if (state().leftovers()) co_return 0;
   Editor editor(peers_, column_);
   uint64_t bytes = 0;
-  for (const Rank rank : column().taken.strays(kRecordsPerSlice)) {
+  for (const Rank rank : peers_.shelf().strays(column_, kRecordsPerSlice)) {
     CO_TRY(co_await editor.move(reader_.at(rank)));
     bytes += capacity_of(rank);
     if (bytes >= peers_.shelf().store().ranks().largest_record() / 2) break;

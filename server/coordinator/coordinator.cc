@@ -6,6 +6,7 @@
 #include "common/addressing/settings.h"
 #include "common/runtime/coverage.h"
 #include "server/coordinator/levels.h"
+#include "server/coordinator/parity_keeper.h"
 #include "server/coordinator/requests.h"
 #include "server/coordinator/scrubber.h"
 #include "server/coordinator/survey.h"
@@ -18,6 +19,7 @@ constexpr uint64_t kTermsToSkip = 1024;
 constexpr Duration kTimeForStragglers = 2s;
 
 void add_file(pb::Volume& volume, uint32_t group_size) {
+  if (volume.files_size() == raw(FileId::kParity)) group_size = 1;
   pb::FileState& file = *volume.add_files();
   file.set_buckets(group_size);
   file.set_group_size(group_size);
@@ -27,9 +29,11 @@ void add_file(pb::Volume& volume, uint32_t group_size) {
 bool learn_files(const pb::Register& node, pb::Volume& volume) {
   bool changed = false;
   for (const pb::View& view : node.views()) {
-    const uint32_t files = std::max(kFirstFiles, view.group().file() + 1);
-    for (; std::cmp_less(volume.files_size(), files); changed = true)
-      add_file(volume, view.group().size());
+    const uint32_t files = std::max(first_files(volume.settings()), view.group().file() + 1);
+    const uint32_t size = id_of(view.group()).file == FileId::kParity
+                              ? volume.settings().group_size()
+                              : view.group().size();
+    for (; std::cmp_less(volume.files_size(), files); changed = true) add_file(volume, size);
   }
   for (int file = 0; file < std::min(volume.files_size(), node.volume().files_size()); ++file) {
     if (node.volume().files(file).ticket() <= volume.files(file).ticket()) continue;
@@ -46,19 +50,25 @@ struct Coordinator::Term {
       : ledger(runtime, store, saved, term_of(saved.volume().version()) + 1),
         roster(runtime, caller, ledger),
         steward(runtime, caller, ledger, roster),
+        growths(make_growths(runtime, caller)),
+        keeper(runtime, caller, ledger, roster, steward, growths.at(raw(FileId::kParity))),
         scrubber(runtime, caller, ledger, steward),
         forecast(runtime, ledger, roster, steward),
-        survey(ledger.map(), roster, steward, growths, forecast),
-        requests(runtime) {
-    for (const FileId file : {FileId::kBlocks, FileId::kNames, FileId::kRecords}) {
-      growths.emplace_back(runtime, caller, ledger, roster, steward, file);
-    }
+        survey(ledger.map(), roster, steward, growths, keeper, forecast),
+        requests(runtime) {}
+
+  std::deque<Growth> make_growths(Runtime& runtime, Caller& caller) {
+    std::deque<Growth> made;
+    for (uint32_t file = 0; file < kFileCount; ++file)
+      made.emplace_back(runtime, caller, ledger, roster, steward, static_cast<FileId>(file));
+    return made;
   }
 
   Ledger ledger;
   Roster roster;
   Steward steward;
   std::deque<Growth> growths;
+  ParityKeeper keeper;
   Scrubber scrubber;
   Forecast forecast;
   Survey survey;
@@ -102,6 +112,8 @@ Task<Error> Coordinator::lead_from(pb::MapUpdate saved) {
     term.steward.start();
     if (term.ledger.map().volume().files().empty()) co_await make_files();
     for (Growth& growth : term.growths) term.tasks.spawn(growth.run());
+    if (scheme_of(term.ledger.map().settings()) == SchemeKind::kLhg)
+      term.tasks.spawn(term.keeper.run());
     term.tasks.spawn(term.scrubber.keep_schedule());
     term.tasks.spawn(term.forecast.run());
   };
@@ -158,12 +170,16 @@ Task<> Coordinator::make_files() {
         std::ranges::count_if(term.roster.nodes(), [](const auto& node) { return node.second.up; });
     if (up < options_.first_nodes) continue;
     Placement placement = term.steward.placement();
-    auto blocks =
-        placement.new_group({FileId::kBlocks, 0, settings.group_size()}, settings.parity());
-    auto names = placement.new_group({FileId::kNames, 0, settings.group_size()}, settings.parity());
-    if (!blocks || !names) continue;
-    co_await term.ledger.commit({*blocks, *names}, [](pb::Volume& volume) {
-      for (uint32_t file = 0; file < kFirstFiles; ++file)
+    std::vector<pb::View> views;
+    for (uint32_t number = 0; number < first_files(settings); ++number) {
+      const auto file = static_cast<FileId>(number);
+      if (auto view = placement.new_group({file, 0, group_size_of(settings, file)},
+                                          least_parity(settings, file)))
+        views.push_back(std::move(*view));
+    }
+    if (views.size() < first_files(settings)) continue;
+    co_await term.ledger.commit(std::move(views), [](pb::Volume& volume) {
+      for (uint32_t file = 0; file < first_files(volume.settings()); ++file)
         add_file(volume, volume.settings().group_size());
     });
     co_return;
@@ -295,7 +311,7 @@ Task<Status> Coordinator::make_file(uint32_t number) {
   const Lock::Guard guard = co_await term.requests.exclusive();
   const ClusterMap& map = term.ledger.map();
   if (std::cmp_less(number, map.volume().files_size())) co_return Ok{};
-  if (number >= kFileCount || std::cmp_greater(number, map.volume().files_size()))
+  if (number != raw(FileId::kRecords) || std::cmp_greater(number, map.volume().files_size()))
     co_return invalid("no such file");
   // Its members may be among the nodes that are down.
   if (map.volume().recovered_term() != 0 && !term.roster.all_have_stored(0)) {

@@ -1,5 +1,6 @@
 #include "server/coordinator/forecast.h"
 
+#include "common/addressing/settings.h"
 #include "common/planning/reliability.h"
 #include "server/coordinator/levels.h"
 
@@ -28,6 +29,8 @@ double Forecast::years_to_loss(const pb::Settings& settings, uint32_t parity) co
   uint64_t groups = 0;
   for (const pb::FileState& file : map.volume().files())
     groups += divide_up(file.buckets(), settings.group_size());
+  // Under lhg, nearly any two nodes share a record group.
+  if (scheme_of(settings) == SchemeKind::kLhg) groups = UINT32_MAX;
   return lhrs::years_to_loss({static_cast<uint32_t>(map.roll().nodes_size()), groups,
                               settings.group_size(), kDefaultNodeMttfHours, seconds / 3600},
                              parity);

@@ -2,6 +2,7 @@
 
 #include <spdlog/spdlog.h>
 
+#include "common/addressing/scheme.h"
 #include "common/runtime/coverage.h"
 #include "server/coordinator/levels.h"
 #include "server/coordinator/steps.h"
@@ -156,10 +157,11 @@ uint64_t Growth::bytes_to_give(const pb::FileState& next) const {
 
 bool Growth::lacks_room(const pb::FileState& next) const {
   const pb::View* view = map_.view(group_at(file_, next.receiver()));
-  const uint32_t size = next.receiver().group_size();
-  return view != nullptr && std::ranges::any_of(view->seats(), [&](const pb::Seat& seat) {
+  const auto scheme = Scheme::of(map_.settings(), group_at(file_, next.receiver()));
+  const uint32_t column = next.receiver().bucket() % next.receiver().group_size();
+  return scheme && view != nullptr && std::ranges::any_of(view->seats(), [&](const pb::Seat& seat) {
            const Roster::Entry& node = roster_.node(seat.node());
-           return node.up && covers(seat.position(), next.receiver().bucket() % size, size) &&
+           return node.up && (*scheme)->covers(seat.position(), column) &&
                   node.report.free() < bytes_to_give(next);
          });
 }

@@ -13,6 +13,8 @@ class Growth {
 
   Task<> run();
 
+  // No step can have taken place that the map does not show.
+  bool settled() const { return settled_ticket_ == state().ticket(); }
   // What is running or due, in words; empty if nothing is.
   std::string activity() const;
   // Why it cannot go on; empty if it can.
@@ -20,7 +22,6 @@ class Growth {
 
  private:
   const pb::FileState& state() const { return map_.file(file_); }
-  bool settled() const { return settled_ticket_ == state().ticket(); }
 
   Task<Status> turn();
   // Calls off the steps that were begun, and adopts those that have taken place.

@@ -40,4 +40,9 @@ class Ledger {
   Signal changed_;
 };
 
+inline void set_protection(pb::Volume& volume, bool protects) {
+  volume.set_unprotected(!protects);
+  volume.set_protection_version(volume.version());
+}
+
 }  // namespace lhrs

@@ -5,6 +5,7 @@
 namespace lhrs {
 
 uint32_t intended_parity(const pb::Volume& volume, FileId file) {
+  if (file == FileId::kParity) return 0;
   uint32_t buckets = 0;
   // A block is of no use without its name (7.2).
   for (const FileId counted : {FileId::kBlocks, file}) {
@@ -16,7 +17,8 @@ uint32_t intended_parity(const pb::Volume& volume, FileId file) {
 
 uint32_t wanted_parity(const ClusterMap& map, GroupId group) {
   const pb::FileState& file = map.file(group.file);
-  if (group.size != file.group_size()) return intended_parity(map.volume(), group.file);
+  if (group.size != file.group_size() || group.file == FileId::kParity)
+    return intended_parity(map.volume(), group.file);
   const AvailabilitySchedule schedule = schedule_of(map.settings());
   const uint32_t own =
       std::min(schedule.group_level(group.number, group.size, group.size, file.buckets()),

@@ -4,7 +4,8 @@
 
 namespace lhrs {
 
-Placement::Placement(const ClusterMap& map, const Roster& roster) : map_(map), roster_(roster) {
+Placement::Placement(const ClusterMap& map, const Roster& roster, const Lanes::Overdue& is_overdue)
+    : map_(map), roster_(roster), lanes_(map, roster, is_overdue) {
   for (const pb::NodeInfo& info : map.roll().nodes()) {
     loads_[info.id()].capacity = std::max<double>(roster.node(info.id()).report.capacity(), 1);
   }
@@ -14,6 +15,7 @@ Placement::Placement(const ClusterMap& map, const Roster& roster) : map_(map), r
 uint64_t Placement::size_of(const pb::View& view, uint32_t position) const {
   const GroupId group = id_of(view.group());
   if (position < group.size) return roster_.bucket(group, position).data_bytes();
+  if (scheme_of(map_.settings(), group.file) == SchemeKind::kLhg) return 0;
   uint64_t size = 0;
   for (uint32_t column = 0; column < group.size; ++column)
     size = std::max(size, size_of(view, column));
@@ -36,6 +38,11 @@ void Placement::count(const pb::View& view, int64_t sign) {
 void Placement::replace(const pb::View& view) {
   if (const pb::View* known = map_.view(id_of(view.group()))) count(*known, -1);
   count(view, 1);
+  const pb::View* saved = map_.view(id_of(view.group()));
+  for (const pb::Seat* seat : members_of(view)) {
+    if (saved == nullptr || seat_of(*saved, NodeId{seat->node()}) == nullptr)
+      lanes_.claim(view.group(), seat->position(), seat->node());
+  }
 }
 
 Placement::Domains Placement::taken(const pb::View& view, uint32_t position) const {
@@ -47,20 +54,20 @@ Placement::Domains Placement::taken(const pb::View& view, uint32_t position) con
   return domains;
 }
 
-bool Placement::fits(const pb::View& view, const Domains& taken, const pb::NodeInfo& info,
-                     uint64_t bytes) const {
+bool Placement::fits(const pb::View& view, uint32_t position, const Domains& taken,
+                     const pb::NodeInfo& info, uint64_t bytes) const {
   const Roster::Entry& entry = roster_.node(info.id());
   // A member that is about to leave must keep what it has until it has left.
   const pb::View* saved = map_.view(id_of(view.group()));
   if (saved != nullptr && seat_of(*saved, NodeId{info.id()}) != nullptr) return false;
   return entry.up && !entry.report.stopping() && !info.draining() && entry.report.free() >= bytes &&
          std::ranges::count(taken, info.domain()) == 0 &&
-         seat_of(view, NodeId{info.id()}) == nullptr;
+         seat_of(view, NodeId{info.id()}) == nullptr && lanes_.allows(view.group(), position, info);
 }
 
 bool Placement::fits(const pb::View& view, uint32_t position, uint32_t node, uint64_t bytes) const {
   const pb::NodeInfo* info = map_.node(NodeId{node});
-  return info != nullptr && fits(view, taken(view, position), *info, bytes);
+  return info != nullptr && fits(view, position, taken(view, position), *info, bytes);
 }
 
 std::optional<uint32_t> Placement::spare(const pb::View& view, uint32_t position,
@@ -73,7 +80,7 @@ std::optional<uint32_t> Placement::spare(const pb::View& view, uint32_t position
                           load.bytes);
     if (best && rank >= least) continue;
     const pb::NodeInfo* info = map_.node(NodeId{node});
-    if (info == nullptr || !fits(view, domains, *info, bytes)) continue;
+    if (info == nullptr || !fits(view, position, domains, *info, bytes)) continue;
     best = node;
     least = rank;
   }
@@ -88,6 +95,7 @@ void Placement::seat(pb::View& view, uint32_t position, uint32_t node) {
   seat.set_node(node);
   seat.set_role(pb::LEARNER);
   count(view, position, node, 1);
+  lanes_.claim(view.group(), position, node);
 }
 
 void Placement::name_heir(pb::View& view, uint32_t position, uint32_t node) {
@@ -97,6 +105,7 @@ void Placement::name_heir(pb::View& view, uint32_t position, uint32_t node) {
   heir.set_role(pb::LEARNER);
   count(view, position, view.seats(static_cast<int>(position)).node(), -1);
   count(view, position, node, 1);
+  lanes_.claim(view.group(), position, node);
 }
 
 Result<pb::View> Placement::new_group(GroupId group, uint32_t parity, uint64_t bytes) {
@@ -116,9 +125,13 @@ Result<pb::View> Placement::new_group(GroupId group, uint32_t parity, uint64_t b
     const Load& load = loads_[*node];
     chosen.emplace_back(load.data * parity - load.parity * group.size, *node);
   }
-  TRY(check_enough_domains(group.size, map_.settings().parity(), chosen.size()));
+  const bool in_lanes = Lanes::of(map_.settings(), view.group(), 0).has_value();
+  const uint32_t least = least_parity(map_.settings(), group.file);
+  if (in_lanes && chosen.size() < group.size + least)
+    return invalid("no node of one column is up; start it, or add a node");
+  TRY(check_enough_domains(group.size, least, chosen.size()));
   // The nodes with the most data for their parity get the parity buckets.
-  std::ranges::sort(chosen);
+  if (!in_lanes) std::ranges::sort(chosen);
   for (uint32_t position = 0; position < chosen.size(); ++position)
     seat(view, position, chosen[position].second);
   return view;

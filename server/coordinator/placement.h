@@ -1,5 +1,6 @@
 #pragma once
 
+#include "server/coordinator/lanes.h"
 #include "server/coordinator/roster.h"
 
 namespace lhrs {
@@ -18,11 +19,12 @@ class Placement {
     double share(int64_t more = 0) const { return static_cast<double>(seats() + more) / capacity; }
   };
 
-  Placement(const ClusterMap& map, const Roster& roster);
+  Placement(const ClusterMap& map, const Roster& roster, const Lanes::Overdue& is_overdue);
 
   // Counts `view` in place of the one in the map. A seat counts for its heir.
   void replace(const pb::View& view);
   const std::map<uint32_t, Load>& loads() const { return loads_; }
+  const Lanes& lanes() const { return lanes_; }
   uint64_t size_of(const pb::View& view, uint32_t position) const;
 
   // The node is up, stays, has room for `bytes`, and shares no domain with another seat.
@@ -39,12 +41,13 @@ class Placement {
   void count(const pb::View& view, int64_t sign);
   void count(const pb::View& view, uint32_t position, uint32_t node, int64_t sign);
   Domains taken(const pb::View& view, uint32_t position) const;
-  bool fits(const pb::View& view, const Domains& taken, const pb::NodeInfo& info,
+  bool fits(const pb::View& view, uint32_t position, const Domains& taken, const pb::NodeInfo& info,
             uint64_t bytes) const;
 
   const ClusterMap& map_;
   const Roster& roster_;
   std::map<uint32_t, Load> loads_;
+  Lanes lanes_;
 };
 
 }  // namespace lhrs

@@ -8,6 +8,7 @@ namespace {
 constexpr Duration kPollEvery = 250ms;
 constexpr Duration kHurriedPollEvery = 20ms;
 constexpr int kPollsToJoin = 8;
+constexpr size_t kPollsToJudge = 9;
 
 // Adds an entry with only the id if there is none.
 pb::NodeInfo& entry_in(pb::Roll& roll, uint32_t id) {
@@ -97,6 +98,37 @@ bool Roster::all_have_stored(uint64_t version) const {
     const Entry& entry = node(info.id());
     return entry.up ? entry.report.stored_version() >= version : info.draining();
   });
+}
+
+bool Roster::half_have_stored(uint64_t version) const {
+  const auto stored = std::ranges::count_if(nodes_, [version](const auto& node) {
+    return node.second.report.stored_version() >= version;
+  });
+  return 2 * stored >= std::ssize(nodes_);
+}
+
+std::set<uint32_t> Roster::slow_nodes() const {
+  constexpr Duration kLeastSlow = 15ms;
+  constexpr int kTimesSlower = 5;
+  std::vector<std::pair<Duration, uint32_t>> medians;
+  for (const auto& [id, entry] : nodes_) {
+    if (!entry.up || entry.latencies.size() < kPollsToJudge) continue;
+    std::vector sorted(entry.latencies.begin(), entry.latencies.end());
+    std::ranges::sort(sorted);
+    medians.emplace_back(sorted[sorted.size() / 2], raw(id));
+  }
+  std::ranges::sort(medians);
+  std::set<uint32_t> slow;
+  for (const auto& [median, id] : medians) {
+    if (median > std::max(kLeastSlow, kTimesSlower * medians[(medians.size() - 1) / 2].first))
+      slow.insert(id);
+  }
+  return slow;
+}
+
+void Roster::set_excusing(bool excusing) {
+  if (excusing_) last_excuse_ = runtime_.now();
+  if (!std::exchange(excusing_, excusing) && excusing) hurry();
 }
 
 void Roster::hurry(NodeId id) {
@@ -246,6 +278,7 @@ Task<Status> Roster::poll(NodeId id) {
   poll.set_volume(map.volume().id());
   poll.set_clock(entry.report.clock());
   poll.set_boot(entry.report.boot());
+  poll.set_excused(excusing_);
   poll.set_folder_id(map.node(id)->folder_id());
   *poll.mutable_map() = map.changes_since(entry.report.map_version());
   poll.set_map_since(entry.report.map_version());
@@ -256,6 +289,8 @@ Task<Status> Roster::poll(NodeId id) {
   const Time asked_at = runtime_.now();
   CO_LET(Response response, co_await caller_.call(map.node(id), std::move(request)));
   entry.asked_at = asked_at;
+  entry.latencies.push_back(runtime_.now() - asked_at);
+  if (entry.latencies.size() > kPollsToJudge) entry.latencies.pop_front();
   take(entry, std::move(*response.reply.mutable_report()));
   // A node that has restarted needs the whole map before it is of use.
   co_return entry.report.map_version() == 0 ? co_await this->poll(id) : Ok{};

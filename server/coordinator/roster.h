@@ -1,5 +1,6 @@
 #pragma once
 
+#include <deque>
 #include <set>
 
 #include "common/rpc/caller.h"
@@ -32,6 +33,7 @@ class Roster {
     pb::Report report;
     std::map<GroupId, const pb::MemberReport*> members;
     Traffic traffic;
+    std::deque<Duration> latencies;  // of the last polls
   };
 
   Roster(Runtime& runtime, Caller& caller, Ledger& ledger);
@@ -49,6 +51,10 @@ class Roster {
   const pb::BucketReport& bucket(FileId file, uint32_t number) const;
   // Every node that stays has this version of the volume on its disk.
   bool all_have_stored(uint64_t version) const;
+  // So any majority of the nodes knows of it.
+  bool half_have_stored(uint64_t version) const;
+  // Those that have answered far later than the others for a while.
+  std::set<uint32_t> slow_nodes() const;
   // When a node last came or went.
   Time changed_at() const { return changed_at_; }
   uint64_t fetched_bytes() const { return fetched_bytes_; }
@@ -61,6 +67,9 @@ class Roster {
   void set_stranded(GroupId group, bool stranded);
   // No lease from this coordinator or an earlier one was granted after this time.
   Time last_grant(GroupId group) const;
+  // Likewise for the lease that excuses buckets from updating the parity file.
+  void set_excusing(bool excusing);
+  Time last_excuse() const { return last_excuse_; }
 
  private:
   void watch(NodeId id);
@@ -80,6 +89,8 @@ class Roster {
   std::map<std::pair<GroupId, uint32_t>, pb::BucketReport> buckets_;
   std::set<GroupId> stranded_;
   std::map<GroupId, Time> last_grant_;
+  bool excusing_ = false;
+  Time last_excuse_ = started_;
   uint64_t fetched_bytes_ = 0;
   Time changed_at_;
   struct Haste {

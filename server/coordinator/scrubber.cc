@@ -32,6 +32,8 @@ Task<Status> Scrubber::scrub_group(GroupId group, Duration pause, pb::Scrubbed& 
   for (int position = 0;;) {
     if (!map.in_use(group)) co_return Ok{};
     const pb::View* view = map.view(group);
+    // That is for the parity keeper.
+    if (group.file == FileId::kParity && steward_.lane_damage().parity_unsound) co_return Ok{};
     if (view == nullptr || runtime_.now() >= deadline ||
         steward_.sound_members(*view) < group.size) {
       co_return Error{Code::kDamaged,
@@ -43,6 +45,8 @@ Task<Status> Scrubber::scrub_group(GroupId group, Duration pause, pb::Scrubbed& 
     if (view->seats(position).role() == pb::ACTIVE) {
       pb::MemberRequest request;
       request.mutable_scrub()->set_from(from);
+      request.mutable_scrub()->set_level(
+          map.image(group.file).level_of(BucketId{group.number * group.size}));
       const auto response =
           co_await caller_.call(map.node(NodeId{view->seats(position).node()}),
                                 member_request(view->group(), view->epoch(), request));

@@ -1,5 +1,8 @@
 #include "server/coordinator/steps.h"
 
+#include "common/addressing/ranks.h"
+#include "common/addressing/settings.h"
+
 namespace lhrs {
 namespace {
 
@@ -61,19 +64,25 @@ pb::FileState after_regrouping(pb::FileState file, uint32_t group_size) {
 std::optional<pb::FileState> due_step(const ClusterMap& map, const Roster& roster, FileId id) {
   const pb::FileState& file = map.file(id);
   const uint32_t buckets = file.buckets();
+  // A parity file that is being encoded afresh stands still.
+  if (id == FileId::kParity && map.volume().unprotected()) return std::nullopt;
   if (file.next_group_size() != 0) return after_regrouping(file, file.next_group_size());
   // Whole groups come and go, since a stripe needs all buckets of its group at one level.
   if (buckets % file.group_size() != 0)
     return was_merge(file) ? after_merge(file) : after_split(file);
-  if (const uint32_t size = map.settings().group_size(); size != file.group_size()) {
+  if (const uint32_t size = group_size_of(map.settings(), id); size != file.group_size()) {
     return buckets % size != 0 ? after_split(file) : after_regrouping(file, size);
   }
   const FileLoad load = load_of(map, roster, id);
   const uint64_t tenth = map.settings().bucket_size() / 10;
+  // A rank of lhg names the group that gave it out, so groups are limited and never go.
+  const bool names_groups = scheme_of(map.settings(), id) == SchemeKind::kLhg;
+  if (names_groups && buckets / file.group_size() == kMostOrigins) return std::nullopt;
   // No split divides one huge directory, so an overflow alone would split without end.
   if (load.overflow && load.total / buckets > tenth * kMeanLoadToSplit) return after_split(file);
   const uint32_t fewer = buckets - file.group_size();
-  if (load.exact && fewer > 0 && load.total / fewer < tenth * kMeanLoadAfterMerging)
+  if (!names_groups && load.exact && fewer > 0 &&
+      load.total / fewer < tenth * kMeanLoadAfterMerging)
     return after_merge(file);
   return std::nullopt;
 }

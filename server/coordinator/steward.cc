@@ -77,11 +77,19 @@ bool Steward::stays(uint32_t node) const {
   return info != nullptr && !info->draining();
 }
 
+bool Steward::is_overdue(uint32_t id) const {
+  const Roster::Entry& node = roster_.node(id);
+  return !node.up && (!stays(id) || runtime_.now() - node.down_since >=
+                                        from_milliseconds(map_.settings().rebuild_after_ms()));
+}
+
 bool Steward::is_overdue(const pb::Seat& seat) const {
-  const Roster::Entry& node = roster_.node(seat.node());
-  return !node.up && (seat.blank() || !stays(seat.node()) ||
-                      runtime_.now() - node.down_since >=
-                          from_milliseconds(map_.settings().rebuild_after_ms()));
+  return is_overdue(seat.node()) || (seat.blank() && !roster_.node(seat.node()).up);
+}
+
+bool Steward::has_lost(const pb::View& view, const pb::Seat& seat) const {
+  return roster_.node(seat.node()).up && !seat.blank() && is_current(view, seat) &&
+         !is_sound(view, seat);
 }
 
 bool Steward::can_form_view(const pb::View& view) const {
@@ -100,7 +108,7 @@ bool Steward::can_form_view(const pb::View& view) const {
 }
 
 Placement Steward::placement() const {
-  Placement placement(map_, roster_);
+  Placement placement(map_, roster_, [this](uint32_t node) { return is_overdue(node); });
   for (const auto& [group, state] : groups_) {
     if (state.changing_to) placement.replace(*state.changing_to);
   }
@@ -114,7 +122,7 @@ Task<> Steward::keep_reviewing() {
     // For the other nodes' reports, and so that reviews take a small part of the time.
     co_await runtime_.sleep(std::clamp<Duration>(map_.views().size() * 200us, 5ms, 500ms));
     if (!roster_.complete()) continue;
-    Review round{placement(), count_domains(map_), coming_group_size(map_.volume())};
+    Review round{placement(), count_domains(map_), coming_group_size(map_.volume()), lane_damage()};
     std::vector<std::pair<int, GroupId>> nearest_to_loss;
     for (const auto& [group, view] : map_.views()) {
       if (view.seats().empty()) continue;
@@ -143,7 +151,10 @@ void Steward::review(const pb::View& view, Review& review) {
     ++review.backlog.failovers;
     return;
   }
-  state.stranded = !can_form_view(view);
+  state.stranded =
+      !can_form_view(view) || std::ranges::any_of(view.seats(), [&](const pb::Seat& seat) {
+        return !is_sound(view, seat) && !may_do_without(view, seat, review);
+      });
   roster_.set_stranded(group, state.stranded && !has_blank_seats(view) &&
                                   term_of(view.epoch()) >= map_.volume().recovered_term());
   if (state.stranded) return;
@@ -210,7 +221,8 @@ bool Steward::revise(const pb::View& view, Plan& plan, uint32_t position, Review
     return was_there;
   }
   if (is_shunned(view, seat.node()) &&
-      sound_members(view) - (is_sound(view, seat) ? 1 : 0) >= view.group().size()) {
+      sound_members(view) - (is_sound(view, seat) ? 1 : 0) >= view.group().size() &&
+      may_do_without(view, view.seats(static_cast<int>(position)), review)) {
     ++backlog.awaited;
     const bool was_there = seat.role() != pb::ABSENT;
     if (was_there && !seat.blank() && node.report.stopping()) plan.leaving.push_back(seat);
@@ -288,11 +300,13 @@ Task<> Steward::change(Plan plan) {
   const pb::View wanted = plan.wanted;
   const GroupId group = id_of(wanted.group());
   GroupState& state = groups_[group];
-  state.changing_to = wanted;
   const pb::View old = *map_.view(group);
+  hold_to_lanes(old, plan, state);
+  state.changing_to = wanted;
   ViewChange attempt(runtime_, caller_, ledger_, std::move(plan), roster_.last_grant(group));
   const Status changed = co_await attempt.run();
   state.changing_to.reset();
+  state.dropping.reset();
   state.changed_at = runtime_.now();
   state.failures = changed ? 0 : state.failures + 1;
   if (!changed) {

@@ -34,6 +34,21 @@ class Steward {
   uint64_t moved_buckets() const { return moved_buckets_; }
   Placement placement() const;
 
+  // Under lhg, all groups together can do without one lane.
+  struct LaneDamage {
+    std::set<uint32_t> unsound;  // columns in which some bucket is not complete
+    std::set<uint32_t> lacking;  // those, and any in which a witness stands in or is about to
+    bool parity_unsound = false;
+    size_t count() const { return unsound.size() + (parity_unsound ? 1 : 0); }
+  };
+  LaneDamage lane_damage() const;
+  // Until the map says so itself.
+  bool parity_is_given_up = false;
+  // Its node is down, and is not waited for any longer.
+  bool is_overdue(uint32_t node) const;
+  // The seat's node is up, and says that it does not hold what the view gives it.
+  bool has_lost(const pb::View& view, const pb::Seat& seat) const;
+
   // Saves the view of a new group, and starts it.
   Task<> found(pb::View view);
   // For a group that holds no bucket of its file. It does nothing while the members are changing.
@@ -44,6 +59,7 @@ class Steward {
  private:
   struct GroupState {
     std::optional<pb::View> changing_to;
+    std::optional<uint32_t> dropping;  // the lane that this change may leave to its witness
     Time changed_at;
     Time retry_at;
     uint32_t failures = 0;
@@ -54,6 +70,7 @@ class Steward {
     Placement placement;
     uint32_t domains;
     uint32_t coming_group_size;
+    LaneDamage damage;
     std::map<uint32_t, uint32_t> learners;  // by node
     std::set<GroupId> calm;                 // complete, and with nothing to change
     Backlog backlog;
@@ -68,7 +85,6 @@ class Steward {
   bool is_current(const pb::View& view, const pb::Seat& seat) const;
   bool is_shunned(const pb::View& view, uint32_t node) const;
   bool stays(uint32_t node) const;
-  // Its node is down, and is not waited for any longer.
   bool is_overdue(const pb::Seat& seat) const;
   bool can_form_view(const pb::View& view) const;
 
@@ -87,6 +103,11 @@ class Steward {
   bool move_misplaced(const pb::View& view, Plan& plan, Review& review);
   void even_out(Review& review);
   Task<> keep_removing_drained();
+
+  // steward_lanes.cc
+  bool guards(const pb::View& view, const pb::Seat& seat) const;
+  bool may_do_without(const pb::View& view, const pb::Seat& seat, Review& review) const;
+  void hold_to_lanes(const pb::View& view, Plan& plan, GroupState& state) const;
 
   // steward_loss.cc
   Result<pb::View> without_lost_buckets(GroupId group, Placement& placement) const;

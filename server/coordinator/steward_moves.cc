@@ -3,6 +3,7 @@
 
 #include <spdlog/spdlog.h>
 
+#include "common/addressing/settings.h"
 #include "common/runtime/coverage.h"
 #include "server/coordinator/balancer.h"
 #include "server/coordinator/levels.h"
@@ -23,7 +24,7 @@ bool Steward::drop_parity(const pb::View& view, Plan& plan, const Review& review
   // The last one may have been added in the moment in which a drain was accepted.
   if (std::ranges::any_of(view.seats(),
                           [this](const pb::Seat& seat) { return !stays(seat.node()); })) {
-    keep = std::clamp(review.domains, group.size + map_.settings().parity(), keep);
+    keep = std::clamp(review.domains, group.size + least_parity(map_.settings(), group.file), keep);
   }
   if (std::cmp_less_equal(view.seats_size(), keep) || view.has_heir() || has_blank_seats(view))
     return false;
@@ -77,12 +78,15 @@ bool Steward::tend_heir(const pb::View& view, Plan& plan, Review& review) {
   return true;
 }
 
-// A seat on a node that is being drained, or whose domain has become that of another seat.
+// A seat on a node that is being drained, or whose domain has become that of another seat or lane.
 bool Steward::move_misplaced(const pb::View& view, Plan& plan, Review& review) {
   std::set<std::string_view> domains;
   for (const pb::Seat& seat : view.seats()) {
     const pb::NodeInfo* info = map_.node(NodeId{seat.node()});
-    if (info == nullptr || (!info->draining() && domains.insert(info->domain()).second)) continue;
+    if (info == nullptr ||
+        (!info->draining() && domains.insert(info->domain()).second &&
+         !review.placement.lanes().must_leave(view.group(), seat.position(), *info)))
+      continue;
     if (!is_sound(view, seat) || (view.has_heir() && view.heir().position() == seat.position()))
       continue;
     const uint64_t size = review.placement.size_of(view, seat.position());
@@ -98,11 +102,12 @@ bool Steward::move_misplaced(const pb::View& view, Plan& plan, Review& review) {
 }
 
 void Steward::even_out(Review& review) {
-  const auto regroups = [this](const pb::FileState& file) {
-    return file.next_group_size() != 0 || file.group_size() != map_.settings().group_size();
+  const auto regroups = [this](FileId id) {
+    const pb::FileState& file = map_.file(id);
+    return file.next_group_size() != 0 || file.group_size() != group_size_of(map_.settings(), id);
   };
   if (review.backlog.rebuilds + review.backlog.awaited > 0 ||
-      std::ranges::any_of(map_.volume().files(), regroups))
+      std::ranges::any_of(map_.files(), regroups))
     return;
   Balancer balancer(map_, roster_, review.placement, std::move(review.calm));
   while (const auto move =

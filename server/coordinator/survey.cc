@@ -2,6 +2,7 @@
 
 #include <fmt/format.h>
 
+#include "common/addressing/settings.h"
 #include "server/coordinator/levels.h"
 
 namespace lhrs {
@@ -28,6 +29,7 @@ pb::VolumeStatus Survey::status() const {
   }
   add_nodes(status);
   for (const GroupId group : map_.groups()) add_group(group, status);
+  if (scheme_of(map_.settings()) == SchemeKind::kLhg) add_parity_file(status);
   add_work(status);
   add_forecast(status);
   return status;
@@ -37,7 +39,9 @@ std::vector<GroupPicture> Survey::groups() const {
   using State = GroupPicture::State;
   std::vector<GroupPicture> pictures;
   for (const GroupId group : map_.groups()) {
-    GroupPicture& picture = pictures.emplace_back(group);
+    // A bucket of the parity file is drawn as a group of `blocks` without data buckets.
+    GroupPicture& picture = pictures.emplace_back(
+        group.file == FileId::kParity ? GroupId{FileId::kBlocks, group.number, 0} : group);
     const pb::View* view = map_.view(group);
     if (view == nullptr) {
       picture.seats.resize(group.size, {0, State::kDown});
@@ -60,11 +64,13 @@ void Survey::add_nodes(pb::VolumeStatus& status) const {
   std::map<uint32_t, pb::NodeStatus> nodes;
   std::map<std::pair<std::string, uint64_t>, uint64_t> free_by_disk;
   std::set<std::string> domains;
+  const std::set<uint32_t> slow = roster_.slow_nodes();
   for (const pb::NodeInfo& info : map_.roll().nodes()) {
     const Roster::Entry& entry = roster_.node(info.id());
     pb::NodeStatus& node = nodes[info.id()];
     *node.mutable_info() = info;
     node.set_up(entry.up);
+    node.set_slow(slow.contains(info.id()));
     node.set_capacity(entry.report.capacity());
     node.set_full(entry.up && entry.report.free() == 0);
     for (const auto& [group, member] : entry.members) {
@@ -80,7 +86,7 @@ void Survey::add_nodes(pb::VolumeStatus& status) const {
   for (const auto& [group, view] : map_.views()) {
     for (const pb::Seat& seat : view.seats()) {
       pb::NodeStatus& node = nodes[seat.node()];
-      if (seat.position() >= group.size) {
+      if (seat.position() >= group.size || group.file == FileId::kParity) {
         node.set_parity_buckets(node.parity_buckets() + 1);
       } else if (map_.in_use(group, seat.position())) {
         node.set_data_buckets(node.data_buckets() + 1);
@@ -108,6 +114,10 @@ void Survey::add_group(GroupId group, pb::VolumeStatus& status) const {
   const pb::View* known = map_.view(group);
   const pb::View& view = known == nullptr ? pb::View::default_instance() : *known;
   const uint32_t sound = steward_.sound_members(view);
+  if (group.file == FileId::kParity) {
+    if ((sound > 0 || has_blank_seats(view)) && !steward_.serving(group)) status.set_serving(false);
+    return;
+  }
   // The first group of the record store holds nothing until it has started.
   if (group.file == FileId::kRecords && has_blank_seats(view) && !view.lost()) {
     status.set_serving(false);
@@ -138,6 +148,22 @@ void Survey::add_group(GroupId group, pb::VolumeStatus& status) const {
   }
 }
 
+// It counts as the parity of `blocks`, whose own parity seats are only witnesses.
+void Survey::add_parity_file(pb::VolumeStatus& status) const {
+  pb::FileStatus& blocks = *status.mutable_files(raw(FileId::kBlocks));
+  const pb::FileStatus& parity = status.files(raw(FileId::kParity));
+  blocks.set_parity_buckets(parity.data_buckets());
+  blocks.set_parity_bytes(parity.data_bytes());
+  status.mutable_files()->RemoveLast();
+  const size_t lanes = steward_.lane_damage().count();
+  if (lanes == 0) return;
+  status.set_tolerates(0);
+  status.set_health(std::max(
+      status.health(), lanes == 1 ? pb::VolumeStatus::DEGRADED : pb::VolumeStatus::UNAVAILABLE));
+  // Groups that may not fail over are not about to start.
+  if (lanes > 1 && steward_.backlog().failovers == 0) status.set_serving(true);
+}
+
 void Survey::add_work(pb::VolumeStatus& status) const {
   const Steward::Backlog& backlog = steward_.backlog();
   const auto note = [](auto* list, uint64_t count, std::string_view noun, std::string_view text) {
@@ -145,6 +171,7 @@ void Survey::add_work(pb::VolumeStatus& status) const {
   };
   uint64_t tidying = 0;
   uint64_t repairing = 0;
+  uint64_t undelivered = 0;
   uint64_t settling = 0;
   for (const auto& [id, node] : roster_.nodes()) {
     if (!node.up) continue;
@@ -153,6 +180,7 @@ void Survey::add_work(pb::VolumeStatus& status) const {
       if (member.running_epoch() == 0 || !steward_.serving(id_of(member.group()))) continue;
       repairing += member.repairing() ? 1 : 0;
       tidying += std::ranges::count_if(member.buckets(), &pb::BucketReport::tidying);
+      undelivered += std::ranges::count_if(member.buckets(), &pb::BucketReport::undelivered);
     }
   }
   auto* work = status.mutable_work();
@@ -164,6 +192,11 @@ void Survey::add_work(pb::VolumeStatus& status) const {
   note(work, tidying, "bucket", "compacting {}");
   note(work, settling, "node", "giving disk space back on {}");
   auto* blocked = status.mutable_blocked();
+  if (status.health() != pb::VolumeStatus::UNAVAILABLE) {
+    note(work, undelivered, "bucket", "updating the parity of {}");
+    if (!keeper_.activity().empty()) status.add_work(keeper_.activity());
+  }
+  if (!keeper_.obstacle().empty()) status.add_blocked(keeper_.obstacle());
   note(blocked, backlog.without_spare, "bucket",
        "no spare node to rebuild {} on; restart the nodes that are down, or add some");
   note(blocked, backlog.without_room, "bucket", "no room to build {}; free some disk space");
@@ -173,7 +206,9 @@ void Survey::add_work(pb::VolumeStatus& status) const {
   for (const FileId file : map_.files()) {
     const Growth& growth = growths_[raw(file)];
     const std::string activity = growth.activity();
-    if (activity.empty() || status.health() == pb::VolumeStatus::UNAVAILABLE) continue;
+    if (activity.empty() || status.health() == pb::VolumeStatus::UNAVAILABLE ||
+        (file == FileId::kParity && map_.volume().unprotected()))
+      continue;
     if (growth.obstacle().empty()) {
       status.add_work(activity);
     } else {
@@ -201,9 +236,11 @@ void Survey::add_forecast(pb::VolumeStatus& status) const {
   if (status.mttf_years() >= target) return;
   const uint32_t level = forecast_.level_for_target(settings);
   if (forecast_.years_to_loss(settings, level) < target) {
+    const bool can_rise = settings.max_parity() < most_parity(settings);
     status.add_blocked(
-        fmt::format("--max-parity {} keeps the volume below its target of {:.3g} years; raise it",
-                    settings.max_parity(), target));
+        fmt::format("--max-parity {} keeps the volume below its target of {:.3g} years; {}",
+                    settings.max_parity(), target,
+                    can_rise ? "raise it" : "its code and scheme allow no more"));
   } else if (const uint32_t needed = settings.group_size() + level; needed > status.domains()) {
     status.add_blocked(
         fmt::format("too few nodes keep the volume below its target of {:.3g} years; add {}",

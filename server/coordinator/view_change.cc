@@ -45,6 +45,8 @@ ViewChange::ViewChange(Runtime& runtime, Caller& caller, Ledger& ledger, Plan pl
       next_(std::move(plan.wanted)),
       leaving_(std::move(plan.leaving)),
       least_complete_(std::max(plan.least_complete, group_size_)),
+      needed_(std::move(plan.needed)),
+      scheme_(std::move(*Scheme::of(ledger.map().settings(), id_of(old_.group())))),
       last_grant_(last_grant) {
   next_.set_epoch(ledger.next_epoch());
 }
@@ -133,7 +135,7 @@ const pb::Seat* ViewChange::most_advanced(uint32_t column) const {
   };
   const pb::Seat* best = nullptr;
   for (const pb::Seat* seat : members_of(next_)) {
-    if (!is_complete(*seat) || !covers(seat->position(), column, group_size_)) continue;
+    if (!is_complete(*seat) || !scheme_->covers(seat->position(), column)) continue;
     if (best == nullptr || applied(seat) > applied(best)) best = seat;
   }
   return best;
@@ -146,12 +148,16 @@ Status ViewChange::choose_sources() {
       }) < least_complete_) {
     return unavailable("too few members are complete");
   }
+  if (!std::ranges::all_of(needed_, [this](uint32_t position) {
+        return is_complete(next_.seats(static_cast<int>(position)));
+      }))
+    return unavailable("a data bucket that parity cannot stand in for is not complete");
   for (int column = 0; std::cmp_less(column, group_size_); ++column) {
     const uint32_t best = most_advanced(column)->node();
     const pb::Sealed::Column& newest = sealed_.at(best).columns(column);
     for (const pb::Seat* seat : members_of(next_)) {
       // Only a disk that lost what it had synced can be behind the log.
-      if (is_complete(*seat) && covers(seat->position(), column, group_size_) &&
+      if (is_complete(*seat) && scheme_->covers(seat->position(), column) &&
           sealed_.at(seat->node()).columns(column).applied() < newest.trimmed()) {
         modes_[seat->node()] = pb::Prepare::LEARN;
         return choose_sources();

@@ -1,5 +1,6 @@
 #pragma once
 
+#include "common/addressing/scheme.h"
 #include "common/rpc/caller.h"
 #include "server/coordinator/ledger.h"
 
@@ -16,6 +17,8 @@ class ViewChange {
     std::vector<pb::Seat> leaving;
     // Fewer complete seats call the attempt off, so that no member leaves while it is needed.
     uint32_t least_complete = 0;
+    // Positions that must be complete.
+    std::vector<uint32_t> needed;
   };
 
   ViewChange(Runtime& runtime, Caller& caller, Ledger& ledger, Plan plan, Time last_grant);
@@ -44,6 +47,8 @@ class ViewChange {
   pb::View next_;
   std::vector<pb::Seat> leaving_;
   uint32_t least_complete_;
+  std::vector<uint32_t> needed_;
+  std::unique_ptr<Scheme> scheme_;
   Time last_grant_;
   Time sealed_at_;
   std::map<uint32_t, pb::Sealed> sealed_;  // by node

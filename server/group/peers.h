@@ -1,6 +1,7 @@
 #pragma once
 
 #include "common/addressing/cluster_map.h"
+#include "common/client/client.h"
 #include "common/rpc/caller.h"
 #include "server/group/pacer.h"
 #include "server/store/shelf.h"
@@ -15,9 +16,11 @@ struct Host {
   Runtime& runtime;
   Caller& caller;
   const ClusterMap& map;
+  Client& client;  // for schemes whose buckets call other groups
   NodeId node{};
   uint64_t fetched_bytes = 0;  // by learners and repairs
   Pacer pacer{runtime, map};
+  Time excused_until;  // under lhg, from updating the parity file
 };
 
 // One member's group during one epoch.

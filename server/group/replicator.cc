@@ -26,7 +26,7 @@ Replicator::Replicator(Peers& peers, uint32_t column)
   for (const pb::Seat* member : members_of(peers.view())) {
     const pb::Seat& seat = *member;
     if (seat.role() != pb::ABSENT && !peers.is_self(seat) &&
-        covers(seat.position(), column, peers.group_size())) {
+        shelf_.scheme().covers(seat.position(), column)) {
       followers_.push_back({seat, applied()});
     }
   }
@@ -53,7 +53,7 @@ uint64_t Replicator::submit(Delta delta, std::vector<std::string> names) {
   const uint64_t number = applied() + 1;
   delta.message.set_number(number);
   for (pb::CellChange& change : *delta.message.mutable_changes()) {
-    if (!change.cell().has_key()) continue;
+    if (!change.cell().has_key() || change.cell().has_stamp()) continue;
     change.mutable_cell()->mutable_stamp()->set_epoch(peers_.view().epoch());
     change.mutable_cell()->mutable_stamp()->set_number(number);
   }
@@ -120,8 +120,17 @@ Task<Status> Replicator::writable() {
 }
 
 bool Replicator::log_is_long(uint64_t records) const {
-  return stable_ < applied() &&
+  return settled() < applied() &&
          shelf_.column(column_).log.bytes() >= records * shelf_.store().ranks().largest_record();
+}
+
+bool Replicator::log_is_filling() const { return log_is_long(kLogToFlush); }
+
+void Replicator::keep_log_after(uint64_t number) {
+  kept_after_ = number;
+  shelf_.trim(column_, settled(), true);
+  nudge();
+  progress_.notify();
 }
 
 bool Replicator::full() const {
@@ -145,7 +154,7 @@ Task<> Replicator::feed(Follower& follower) {
     pb::MemberRequest request;
     pb::Append& append = *request.mutable_append();
     append.set_column(column_);
-    append.set_stable(stable_);
+    append.set_stable(settled());
     Parts parts;
     uint64_t last = follower.acknowledged;
     while (last < applied() && append.deltas_size() < kMostDeltasPerAppend &&
@@ -184,11 +193,11 @@ Task<> Replicator::keep_stable() {
   const auto unstable = [this] { return stable_ < applied(); };
   for (;;) {
     if (!co_await work_.until(unstable, runtime.now() + kIdleAfter)) {
-      shelf_.trim(column_, stable_, true);
+      shelf_.trim(column_, settled(), true);
       nudge();
       co_await work_.until(unstable);
     }
-    co_await work_.until([this] { return wanted_stable_ > stable_ || log_is_long(kLogToFlush); },
+    co_await work_.until([this] { return wanted_stable_ > stable_ || log_is_filling(); },
                          runtime.now() + kStableWithin);
     const uint64_t through = applied();
     std::vector<Task<Status>> flushes;
@@ -200,7 +209,7 @@ Task<> Replicator::keep_stable() {
       continue;
     }
     stable_ = through;
-    shelf_.trim(column_, stable_, false);
+    shelf_.trim(column_, settled(), false);
     progress_.notify();
   }
 }

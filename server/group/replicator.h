@@ -19,6 +19,14 @@ class Replicator {
   uint64_t submit(Delta delta, std::vector<std::string> names);
   Task<Status> committed(uint64_t number);
   Task<Status> stable(uint64_t number);
+  uint64_t last_stable() const { return stable_; }
+  // Notified when Δ-records become committed or stable.
+  Signal& progress() { return progress_; }
+  // From now on the logs also keep the stable Δ-records after this one, and writers wait for them.
+  void keep_log_after(uint64_t number);
+  // Writers will soon have to wait.
+  bool log_is_filling() const;
+
   // The last Δ-record in flight that changes this name, or a name in the range; 0 if none does.
   uint64_t in_flight(const std::string& name) const;
   uint64_t in_flight(const pb::NameRange& range) const;
@@ -50,6 +58,7 @@ class Replicator {
   Task<> keep_stable();
   Task<Status> flush(const Follower* follower, uint64_t through);
   void commit_acknowledged();
+  uint64_t settled() const { return std::min(stable_, kept_after_); }
   bool leased();
   bool log_is_long(uint64_t records) const;
   void nudge();
@@ -65,6 +74,7 @@ class Replicator {
   uint64_t committed_;
   uint64_t stable_;
   uint64_t wanted_stable_ = 0;
+  uint64_t kept_after_ = UINT64_MAX;
   Time reads_until_;
   Time nudged_at_;
   bool retired_ = false;

@@ -33,6 +33,8 @@ void add_volume(Metrics& metrics, const pb::VolumeStatus& status) {
   for (const pb::NodeStatus& node : status.nodes()) {
     const Metrics::Labels id{{"node", std::to_string(node.info().id())}};
     metrics.gauge("node_up", "1 if the node answers.", node.up() ? 1 : 0, id);
+    metrics.gauge("node_slow", "1 if it answers far later than the others.", node.slow() ? 1 : 0,
+                  id);
     metrics.gauge("node_used_bytes", "What a node's buckets hold.", node.used_bytes(), id);
     metrics.gauge("node_free_bytes", "What a node can still take.", node.free_bytes(), id);
     metrics.gauge("node_capacity_bytes", "The size of a node's disk.", node.capacity(), id);

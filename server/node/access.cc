@@ -23,6 +23,9 @@ void Node::access(Call call) {
   Bucket* bucket = tenure == nullptr ? nullptr : tenure->bucket(request.bucket() % group_size);
   if (bucket != nullptr) {
     tenure->spawn(serve_access(*bucket, std::move(call)));
+  } else if (request.hedge() && tenure != nullptr) {
+    auto task = tenure->read_around(request);
+    tenure->spawn(answer(std::move(call), std::move(task)));
   } else if (request.relay()) {
     reached("request relayed");
     tasks_.spawn(pass_on(std::move(call), std::nullopt));
@@ -39,8 +42,10 @@ Task<> Node::serve_access(Bucket& bucket, Call call) {
   } else if (auto* response = std::get_if<Response>(&*outcome)) {
     if (request.has_read() && !request.background())
       host_.pacer.note_use(total_size(response->parts));
-    runtime_.meters().read_bytes += total_size(response->parts);
-    if (request.has_write()) runtime_.meters().written_bytes += total_size(call.parts);
+    if (request.file() != raw(FileId::kParity)) {
+      if (request.has_read()) runtime_.meters().read_bytes += total_size(response->parts);
+      if (request.has_write()) runtime_.meters().written_bytes += total_size(call.parts);
+    }
     call.answer(std::move(*response));
   } else if (request.hops() < kMostHops) {
     reached("request forwarded");

@@ -43,7 +43,7 @@ void Member::serve(Call call) {
   } else {
     // Another member's request may overtake the coordinator's word, and proves that it was given. A
     // client's proves nothing.
-    if (step_ == Step::kInstalled && !request.has_stage()) {
+    if (step_ == Step::kInstalled && !is_from_client(request)) {
       step_ = Step::kStarted;
       tenure_ = std::make_unique<Tenure>(host_, shelf_, shelf_.record().view());
     }
@@ -166,6 +166,7 @@ Result<Response> Member::fetch_column(const pb::FetchColumn& request) const {
   pb::ColumnState& state = *response.reply.mutable_column();
   state.set_applied(column.record.applied());
   state.set_data_bytes(column.record.data_bytes());
+  state.set_settled(column.stable);
   *state.mutable_state() = column.record.state();
   *state.mutable_next() = request.receipts_from();
   for (pb::Receipt& receipt : column.receipts.page(*state.mutable_next())) {

@@ -22,9 +22,14 @@ Node::Node(Runtime& runtime, Disk& disk, NodeOptions options)
       options_(std::move(options)),
       tables_(runtime, disk),
       caller_(runtime, options_.keyring),
-      host_{runtime, caller_, map_},
+      client_(runtime, options_.coordinators, options_.keyring),
+      host_{runtime, caller_, map_, client_},
       server_(runtime, options_.keyring, [this](Call call) { handle(std::move(call)); }),
-      boot_(runtime.random()) {}
+      boot_(runtime.random()) {
+  client_.set_io_timeout(kPatience);
+  client_.work_in_background();
+  client_.hedger().mode = Hedging::kOff;
+}
 
 Node::~Node() = default;
 
@@ -183,6 +188,10 @@ void Node::serve_member(Call call) {
   }
   if (request.has_seal() && (member == nullptr || request.epoch() > member->promised())) {
     const pb::Seal& seal = request.seal();
+    if (const Status possible = check_seat(store_->settings(), group, seal.position()); !possible) {
+      call.answer(possible.error());
+      return;
+    }
     if (member == nullptr || member->shelf().position() != seal.position() || seal.blank()) {
       member = &make_member(request.group(), seal.position());
     }
@@ -214,6 +223,7 @@ void Node::drop_member(GroupId group) {
 void Node::learn(const pb::MapUpdate& update) {
   if (!update.has_volume()) return;
   map_.apply(update);
+  if (scheme_of(map_.settings()) != SchemeKind::kLhrs) client_.locator().learn(update);
   *record_.mutable_volume() = map_.volume();
   save(update.has_roll() ? &map_.roll() : nullptr);
 
@@ -258,6 +268,8 @@ Result<Response> Node::poll(const pb::Poll& request) {
       member->second->allow_reads(view, Time(Duration(request.clock())));
     }
   }
+  if (request.excused() && request.boot() == boot_)
+    host_.excused_until = Time(Duration(request.clock())) + kLease;
   Response response;
   pb::Report& report = *response.reply.mutable_report();
   report.set_map_version(map_.version());

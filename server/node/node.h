@@ -54,6 +54,7 @@ class Node {
   ClusterMap map_;
   Tables tables_;
   Caller caller_;
+  Client client_;
   Host host_;
   Server server_;
   std::optional<Store> store_;

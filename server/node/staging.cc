@@ -9,21 +9,27 @@ namespace {
 
 Status check_stripes(const pb::Stage& request, const Parts& shares, const Shelf& shelf) {
   Store& store = shelf.store();
+  const SchemeKind scheme = shelf.scheme().kind();
+  if (scheme != (request.has_column() ? SchemeKind::kLhs : SchemeKind::kLhrs) ||
+      request.column() >= shelf.group_size())
+    return invalid("the volume's scheme has no such stripes");
   if (shares.empty() || std::cmp_not_equal(request.stripes_size(), shares.size()))
     return invalid("a stripe lacks its share");
   std::set<uint64_t> ranks;
   auto share = shares.begin();
   for (const pb::Stage::Stripe& stripe : request.stripes()) {
     const uint32_t length = stripe.length();
-    if (length > store.ranks().largest_record() || share++->size() != length ||
+    if (length > store.ranks().largest_record() ||
+        share++->size() != shelf.scheme().extent(shelf.position(), length) ||
         Rank{stripe.rank()} !=
             make_stripe_rank(class_for(length, store.page_size()), stripe.rank()) ||
-        std::cmp_not_equal(stripe.checksums_size(), shelf.group_size()) ||
+        std::cmp_not_equal(stripe.checksums_size(),
+                           request.has_column() ? 1 : shelf.group_size()) ||
         !ranks.insert(stripe.rank()).second) {
       return invalid("a stripe is malformed");
     }
   }
-  if (store.full()) return Error{Code::kNoSpace, "a node's disk is full"};
+  if (store.full() && !request.use_reserve()) return Error{Code::kNoSpace, "a node's disk is full"};
   return Ok{};
 }
 
@@ -33,21 +39,27 @@ Task<Result<Response>> Tenure::stage(pb::Stage request, Parts shares) {
   CO_TRY(check_stripes(request, shares, shelf_));
   peers_.host().pacer.note_use(total_size(shares));
   peers_.runtime().meters().written_bytes += total_size(shares) * buckets_.size();
-  for (auto& [column, bucket] : buckets_) CO_TRY(co_await bucket.stage(request));
+  const auto takes_part = [&](uint32_t column) {
+    return !request.has_column() || column == request.column();
+  };
+  for (auto& [column, bucket] : buckets_) {
+    if (takes_part(column)) CO_TRY(co_await bucket->stage(request));
+  }
   auto share = shares.begin();
   for (const pb::Stage::Stripe& stripe : request.stripes()) {
     const auto has_its_cells = [&] {
       const pb::RankRecord record = shelf_.load(Rank{stripe.rank()});
       return std::ranges::all_of(shelf_.columns(), [&](const auto& column) {
         const pb::Cell& cell = cell_at(record.cells(), column.first);
-        return cell.state() == pb::Cell::STAGED &&
-               cell.checksum() == stripe.checksums(static_cast<int>(column.first));
+        return !takes_part(column.first) || (cell.state() == pb::Cell::STAGED &&
+                                             cell.checksum() == checksum_in(stripe, column.first));
       });
     };
     if (!co_await shelf_.advanced().until(has_its_cells, peers_.patience())) {
       co_return unavailable("another member has not staged the stripe");
     }
-    if (shelf_.store().full()) co_return Error{Code::kNoSpace, "a node's disk is full"};
+    if (shelf_.store().full() && !request.use_reserve())
+      co_return Error{Code::kNoSpace, "a node's disk is full"};
     shelf_.supply(Rank{stripe.rank()}, std::exchange(*share++, {}));
   }
   // Nothing else holds these bytes, and the Δ-records that publish them may reach a disk at once.

@@ -1,15 +1,18 @@
 #include "server/node/tenure.h"
 
+#include "server/parity/record_groups.h"
+#include "server/schemes/buckets.h"
+
 namespace lhrs {
 
 Tenure::Tenure(Host& host, Shelf& shelf, const pb::View& view)
     : peers_(host, shelf, view), shelf_(shelf), repairer_(peers_) {
   for (const auto& [number, column] : shelf.columns()) {
-    // Every member synced all that it had applied before the epoch began.
-    shelf.trim(number, column.record.applied(), true);
-    if (peers_.is_self(*leader_of(view, number))) {
-      buckets_.try_emplace(number, peers_, number).first->second.start(tasks_);
-    }
+    // Every member synced all that it had applied before the epoch began; a parity file has not.
+    if (shelf.scheme().kind() != SchemeKind::kLhg)
+      shelf.trim(number, column.record.applied(), true);
+    if (peers_.is_self(*leader_of(view, number)))
+      (buckets_[number] = make_bucket(peers_, number))->start(tasks_);
   }
   tasks_.spawn(repairer_.run());
 }
@@ -17,12 +20,12 @@ Tenure::Tenure(Host& host, Shelf& shelf, const pb::View& view)
 void Tenure::end() {
   running_ = false;
   tasks_.cancel();
-  for (auto& [column, bucket] : buckets_) bucket.replicator().retire();
+  for (auto& [column, bucket] : buckets_) bucket->replicator().retire();
 }
 
 Bucket* Tenure::bucket(uint32_t column) {
   const auto found = buckets_.find(column);
-  return found == buckets_.end() ? nullptr : &found->second;
+  return found == buckets_.end() ? nullptr : found->second.get();
 }
 
 Task<Result<Response>> Tenure::serve(pb::MemberRequest request, Parts parts) {
@@ -38,13 +41,19 @@ Task<Result<Response>> Tenure::serve(pb::MemberRequest request, Parts parts) {
       co_return co_await find_void(std::move(*request.mutable_find_void()));
     case pb::MemberRequest::kReadShares:
       co_return co_await serve_shares(peers_, std::move(*request.mutable_read_shares()));
+    case pb::MemberRequest::kReadSegments: {
+      request.mutable_read_segments()->clear_target();
+      CO_LET(response, co_await serve_shares(peers_, std::move(*request.mutable_read_segments())));
+      peers_.host().pacer.note_use(total_size(response.parts));
+      peers_.runtime().meters().read_bytes += total_size(response.parts);
+      co_return response;
+    }
     case pb::MemberRequest::kListStamps:
       if (bucket(request.list_stamps().column()) == nullptr) break;
       *response.reply.mutable_stamps() = Repairer::list_stamps(shelf_, request.list_stamps());
       co_return response;
     case pb::MemberRequest::kScrub: {
-      CO_LET(*response.reply.mutable_scrubbed(),
-             co_await repairer_.scrub(Rank{request.scrub().from()}));
+      CO_LET(*response.reply.mutable_scrubbed(), co_await scrub(request.scrub()));
       co_return response;
     }
     case pb::MemberRequest::kStart:
@@ -88,8 +97,15 @@ Task<Result<Response>> Tenure::flush(pb::Flush request) {
   co_return Response{};
 }
 
+Task<Result<pb::Scrubbed>> Tenure::scrub(pb::Scrub request) {
+  if (id_of(peers_.view().group()).file != FileId::kParity)
+    return repairer_.scrub(Rank{request.from()});
+  return audit_parity(peers_.host(), {shelf_.bucket_at(0), std::min(request.level(), 31U)},
+                      request.versions_only());
+}
+
 void Tenure::report(pb::MemberReport& report) const {
-  for (const auto& [column, bucket] : buckets_) *report.add_buckets() = bucket.report();
+  for (const auto& [column, bucket] : buckets_) *report.add_buckets() = bucket->report();
   if (!running_) return;
   report.set_running_epoch(epoch());
   for (const uint32_t node : peers_.unheard()) report.add_unheard(node);

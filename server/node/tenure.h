@@ -19,6 +19,8 @@ class Tenure {
 
   Bucket* bucket(uint32_t column);
   Task<Result<Response>> serve(pb::MemberRequest request, Parts parts);
+  // Answers a hedged read of a column that this member follows.
+  Task<Result<Response>> read_around(pb::Access access);
   void report(pb::MemberReport& report) const;
   // When this member last extended the lease of each column's leader.
   const std::map<uint32_t, Time>& last_heard() const { return last_heard_; }
@@ -27,13 +29,16 @@ class Tenure {
   Task<Result<Response>> append(pb::Append request, Parts parts);
   Task<Result<Response>> flush(pb::Flush request);
 
+  Task<Result<pb::Scrubbed>> scrub(pb::Scrub request);
+  // hedging.cc
+  Task<Status> confirm_epoch(uint32_t without);
   // staging.cc
   Task<Result<Response>> stage(pb::Stage request, Parts shares);
   Task<Result<Response>> find_void(pb::Ranks request);
 
   Peers peers_;
   Shelf& shelf_;
-  std::map<uint32_t, Bucket> buckets_;
+  std::map<uint32_t, std::unique_ptr<Bucket>> buckets_;
   Repairer repairer_;
   std::map<uint32_t, Time> last_heard_;
   bool running_ = true;

@@ -5,6 +5,7 @@
 #include "common/coding/checksum.h"
 #include "common/runtime/concurrency.h"
 #include "common/runtime/coverage.h"
+#include "server/parity/record_groups.h"
 
 namespace lhrs {
 namespace {
@@ -126,7 +127,7 @@ Task<Result<std::vector<Answer>>> collect(Peers& peers, uint32_t target, const P
     if (fewest_sound_shares(answers, pieces.size()) == 1) co_return answers;
   }
   CO_LET(std::vector<Answer> others,
-         co_await (peers.shelf().is_parity() ? gather : delegate)(peers, target, pieces));
+         co_await (peers.shelf().sees_all() ? gather : delegate)(peers, target, pieces));
   std::ranges::move(others, std::back_inserter(answers));
   co_return answers;
 }
@@ -135,7 +136,7 @@ Task<Result<std::vector<Answer>>> collect(Peers& peers, uint32_t target, const P
 Status catch_up(const Shelf& shelf, Answer& answer, size_t index, const pb::Piece& piece) {
   Held& held = answer.held[index];
   for (const auto& [number, column] : shelf.columns()) {
-    if (!covers(answer.position, number, shelf.group_size())) continue;
+    if (!shelf.scheme().covers(answer.position, number)) continue;
     if (answer.applied[number] < column.record.trimmed()) return unavailable("a share is too old");
     for (const uint64_t logged : column.log.touching(Rank{piece.rank()}, answer.applied[number])) {
       reached("share caught up from the log");
@@ -144,47 +145,65 @@ Status catch_up(const Shelf& shelf, Answer& answer, size_t index, const pb::Piec
       const auto change = std::ranges::find(changes, piece.rank(), &pb::CellChange::rank);
       if (change->blind()) return unavailable("the record is changing");
       cell_at(&held.cells, number) = change->cell();
-      if (!held.bytes) continue;
+      const Bytes& payload = delta.payloads[change - changes.begin()];
+      if (!held.bytes || payload.empty() || piece.length() == 0) continue;
       const Bytes difference = Bytes::zeros(piece.length());
-      copy_overlap(delta.payloads[change - changes.begin()].span(), change->offset(),
-                   difference.span(), piece.offset());
-      const Bytes share = Bytes::zeros(piece.length());
+      copy_overlap(payload.span(), change->offset(), difference.span(), piece.offset());
+      const Bytes share = Bytes::zeros(shelf.scheme().extent(answer.position, piece.length()));
       copy_overlap(held.bytes->span(), 0, share.span(), 0);
-      shelf.code().update(answer.position, number, difference.span(), share.span());
+      shelf.scheme().update(answer.position, number, 0, difference.span(), share.span());
       held.bytes = share;
     }
   }
   return Ok{};
 }
 
-bool checksum_holds(const Store& store, const pb::Piece& piece, const pb::Cell& cell,
+// Of the one record among the cells.
+bool checksum_holds(const Store& store, const pb::Piece& piece, const Cells& cells,
                     const Bytes& bytes) {
-  if (piece.offset() > 0 || piece.length() < cell.length()) return true;
-  return record_checksum(bytes.span(), 0, store.page_size()) == cell.checksum();
+  const pb::Cell& cell = *std::ranges::find_if(cells, &pb::Cell::has_key);
+  if (piece.offset() > 0 || piece.length() < cell.length() ||
+      record_checksum(bytes.span(), 0, store.page_size()) == cell.checksum())
+    return true;
+  spdlog::error("the record decoded at rank {:x} fails its checksum", piece.rank());
+  reached("BUG: decoded wrongly");
+  return false;
+}
+
+// The whole frames around the piece; or none, if the target has no bytes.
+pb::Piece framed(const Scheme& scheme, uint32_t target, const pb::Piece& piece) {
+  const Rank rank{piece.rank()};
+  if (scheme.extent(target, 1) == 0) return make_piece(rank, 0, 0);
+  const uint32_t begin = round_down(piece.offset(), scheme.frame());
+  const uint32_t end = std::min<uint32_t>(round_up(piece.offset() + piece.length(), scheme.frame()),
+                                          capacity_of(rank));
+  return make_piece(rank, begin, end - begin);
 }
 
 // Takes a member's cells into `known`, unless it is at another state of the record group.
-bool agree(std::vector<const pb::Cell*>& known, uint32_t position, const Cells& cells) {
+bool agree(const Scheme& scheme, std::vector<const pb::Cell*>& known, uint32_t position,
+           const Cells& cells) {
   for (uint32_t column = 0; column < known.size(); ++column) {
-    if (covers(position, column, known.size()) && known[column] != nullptr &&
+    if (scheme.covers(position, column) && known[column] != nullptr &&
         !same_stamp(known[column]->stamp(), cell_at(cells, column).stamp())) {
       return false;
     }
   }
   for (uint32_t column = 0; column < known.size(); ++column) {
-    if (covers(position, column, known.size())) known[column] = &cell_at(cells, column);
+    if (scheme.covers(position, column)) known[column] = &cell_at(cells, column);
   }
   return true;
 }
 
 Held solve(const Shelf& shelf, uint32_t target, const std::vector<Answer>& answers, size_t index,
            const pb::Piece& piece) {
+  const Scheme& scheme = shelf.scheme();
   const uint32_t group_size = shelf.group_size();
   std::vector<const pb::Cell*> known(group_size);
   std::vector<Share> shares;
   for (const Answer& answer : answers) {
     const auto& [cells, bytes] = answer.held[index];
-    if (!agree(known, answer.position, cells)) {
+    if (!agree(scheme, known, answer.position, cells)) {
       spdlog::error("members disagree on the versions at rank {:x}", piece.rank());
       reached("BUG: members disagree");
     } else if (bytes && shares.size() < group_size) {
@@ -193,24 +212,23 @@ Held solve(const Shelf& shelf, uint32_t target, const std::vector<Answer>& answe
   }
   Held result;
   for (uint32_t column = 0; column < group_size; ++column) {
-    if (!covers(target, column, group_size)) continue;
+    if (!scheme.covers(target, column)) continue;
     if (known[column] == nullptr) return {};
     cell_at(&result.cells, column) = *known[column];
   }
   const uint32_t stored = longest(result.cells);
   const uint32_t length = std::min(piece.length(), stored - std::min(stored, piece.offset()));
+  const auto is_right = [&](const Bytes& record) {
+    return checksum_holds(shelf.store(), piece, result.cells, record);
+  };
   if (length == 0) {
     result.bytes = Bytes();
   } else if (!shares.empty() && shares.front().position == target) {
-    result.bytes = shares.front().bytes.slice(0, length);
+    const Bytes copy = shares.front().bytes.slice(0, scheme.extent(target, length));
+    if (scheme.home_of(target) != target || target >= group_size || is_right(copy))
+      result.bytes = copy;
   } else if (shares.size() == group_size) {
-    result.bytes = shelf.code().solve(target, shares, length);
-  }
-  if (result.bytes && target < group_size &&
-      !checksum_holds(shelf.store(), piece, *known[target], *result.bytes)) {
-    spdlog::error("the record decoded at rank {:x} fails its checksum", piece.rank());
-    reached("BUG: decoded wrongly");
-    result.bytes.reset();
+    result.bytes = scheme.solve(target, shares, length, is_right);
   }
   return result;
 }
@@ -225,8 +243,13 @@ pb::Piece make_piece(Rank rank, uint32_t offset, uint32_t length) {
   return piece;
 }
 
-Task<Result<std::vector<Held>>> decode(Peers& peers, uint32_t target, Pieces pieces) {
+Task<Result<std::vector<Held>>> decode(Peers& peers, uint32_t target, Pieces wanted) {
   Shelf& shelf = peers.shelf();
+  const Scheme& scheme = shelf.scheme();
+  if (scheme.kind() == SchemeKind::kLhg && shelf.is_parity() && target < shelf.group_size())
+    co_return co_await recover_records(peers, target, std::move(wanted));
+  Pieces pieces;
+  for (const pb::Piece& piece : wanted) pieces.push_back(framed(scheme, target, piece));
   const auto pin = shelf.pin_logs();
   CO_LET(std::vector<Answer> answers, co_await collect(peers, target, pieces));
   const auto has_all_that_they_had = [&] {
@@ -242,7 +265,10 @@ Task<Result<std::vector<Held>>> decode(Peers& peers, uint32_t target, Pieces pie
   std::vector<Held> results;
   for (size_t i = 0; i < pieces.size(); ++i) {
     for (Answer& answer : answers) CO_TRY(catch_up(shelf, answer, i, pieces[i]));
-    results.push_back(solve(shelf, target, answers, i, pieces[i]));
+    auto& [cells, bytes] = results.emplace_back(solve(shelf, target, answers, i, pieces[i]));
+    if (bytes)
+      bytes = bytes->slice(wanted[i].offset() - pieces[i].offset(),
+                           scheme.extent(target, wanted[i].length()));
   }
   co_return results;
 }
@@ -266,7 +292,9 @@ Task<Result<Response>> serve_shares(Peers& peers, pb::ReadShares request) {
     pb::Share& share = *shares.add_shares();
     *share.mutable_cells() = std::move(cells);
     share.set_damaged(!bytes);
-    response.parts.push_back(bytes.value_or(Bytes()));
+    const Bytes whole = bytes.value_or(Bytes());
+    response.parts.push_back(request.column_only() ? peers.shelf().scheme().code().column_in(whole)
+                                                   : whole);
   }
   co_return response;
 }

@@ -12,7 +12,8 @@ inline pb::Piece whole_piece(Rank rank) { return make_piece(rank, 0, capacity_of
 // Record recovery (5.2), while the group goes on writing. It computes what the member at `target`
 // holds, from the other members, as of the Δ-records that this member has applied when it returns.
 // A result without bytes cannot be decoded from the members of this epoch; one without cells is
-// not even known to them. A data member can only ask for its own position.
+// not even known to them. A member that does not see all columns can only ask for its own position,
+// and the range of a share must start at a frame.
 Task<Result<std::vector<Held>>> decode(Peers& peers, uint32_t target, Pieces pieces);
 
 // Answers another member's part of the above.

@@ -26,8 +26,12 @@ bool same_record(const Held& own, const Held& right) {
          own.bytes->text() == right.bytes->text();
 }
 
-void count_loss(const Cells& cells, pb::Scrubbed& tally) {
-  if (has_live(cells)) tally.set_lost(tally.lost() + 1);
+void count_loss(const Shelf& shelf, const Cells& cells, pb::Scrubbed& tally) {
+  const bool owned = std::ranges::any_of(shelf.columns(), [&](const auto& column) {
+    const pb::Cell& cell = cell_at(cells, column.first);
+    return is_live(cell) && shelf.owns(column.first, cell.key().hash());
+  });
+  if (owned) tally.set_lost(tally.lost() + 1);
 }
 
 }  // namespace
@@ -46,10 +50,8 @@ Task<> Repairer::run() {
 Task<> Repairer::learn() {
   Runtime& runtime = peers_.runtime();
   for (const auto& [number, column] : shelf_.columns()) {
-    pb::MemberRequest request;
-    request.mutable_fetch_column()->set_column(number);
-    const auto size = co_await peers_.call(*leader_of(peers_.view(), number), request);
-    if (size) bytes_to_learn_ = std::max(bytes_to_learn_, size->reply.column().data_bytes());
+    const auto state = co_await ask_leader(number);
+    if (state) bytes_to_learn_ = std::max<uint64_t>(bytes_to_learn_, state->data_bytes());
   }
   pb::Scrubbed tally;
   for (const auto& [number, column] : shelf_.columns()) {
@@ -63,11 +65,26 @@ Task<> Repairer::learn() {
     }
   }
   while (!co_await repair_damaged()) co_await runtime.sleep(kRetryAfter);
+  // It could not stand in for a leader that still needs Δ-records from before its own log.
+  for (const auto& [number, column] : shelf_.columns()) {
+    for (;; co_await runtime.sleep(kRetryAfter)) {
+      const auto state = co_await ask_leader(number);
+      if (state && state->settled() >= column.record.trimmed()) break;
+    }
+  }
   co_await shelf_.store().ranks().sync_slots();
   pb::MemberRecord record = shelf_.record();
   record.set_whole(true);
   shelf_.save(std::move(record));
   reached("learner finished");
+}
+
+Task<Result<pb::ColumnState>> Repairer::ask_leader(uint32_t column) {
+  pb::MemberRequest request;
+  request.mutable_fetch_column()->set_column(column);
+  CO_LET(const Response response,
+         co_await peers_.call(*leader_of(peers_.view(), column), std::move(request)));
+  co_return response.reply.column();
 }
 
 pb::Stamps Repairer::list_stamps(const Shelf& shelf, const pb::ListStamps& request) {
@@ -177,7 +194,8 @@ Task<Result<uint64_t>> Repairer::fetch_slice(Pieces pieces, pb::Scrubbed& tally)
   Store& store = shelf_.store();
   if (!co_await store.await_room(peers_.patience())) co_return unavailable("the disk lags behind");
   // A rebuild must not eat the reserve, but a member that is nearly complete may.
-  if (store.full() && shelf_.stored_bytes() + store.ranks().largest_record() < bytes_to_learn_) {
+  if (store.full() && shelf_.scheme().extent(shelf_.position(), 1) > 0 &&
+      shelf_.stored_bytes() + store.ranks().largest_record() < bytes_to_learn_) {
     co_return Error{Code::kNoSpace, "no room to rebuild"};
   }
   CO_LET(const std::vector<Held> decoded, co_await decode(peers_, shelf_.position(), pieces));
@@ -198,7 +216,7 @@ Task<Result<uint64_t>> Repairer::fetch_slice(Pieces pieces, pb::Scrubbed& tally)
     if (!own.damaged() && (shelf_.record().whole() || same_cells(own.cells(), held.cells)))
       continue;
     if (!held.cells.empty()) shelf_.restore(rank, held);
-    count_loss(held.cells.empty() ? own.cells() : held.cells, tally);
+    count_loss(shelf_, held.cells.empty() ? own.cells() : held.cells, tally);
   }
   peers_.host().fetched_bytes += bytes;
   co_return bytes;
@@ -226,7 +244,7 @@ Task<Result<pb::Scrubbed>> Repairer::scrub(Rank from) {
     return true;
   });
   tally.set_checked(pieces.size());
-  if (shelf_.is_parity()) {
+  if (shelf_.sees_all()) {
     CO_TRY(co_await verify_parity(std::move(pieces), tally));
     co_return tally;
   }
@@ -258,7 +276,7 @@ Task<Status> Repairer::verify_parity(Pieces pieces, pb::Scrubbed& tally) {
       ++peers_.runtime().meters().repaired_records;
       tally.set_repaired(tally.repaired() + 1);
     } else if (!own.bytes) {
-      tally.set_lost(tally.lost() + 1);
+      count_loss(shelf_, own.cells, tally);
     }
   }
   co_return Ok{};

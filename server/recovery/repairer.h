@@ -19,6 +19,7 @@ class Repairer {
 
  private:
   Task<> learn();
+  Task<Result<pb::ColumnState>> ask_leader(uint32_t column);
   // Fetches the ranks of one slice that differ from the leader's, and returns where the next
   // starts.
   Task<Result<Rank>> match_leader(uint32_t column, Rank from, pb::Scrubbed& tally);

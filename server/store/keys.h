@@ -22,6 +22,7 @@ enum class Kind : char {
   kTaken = 'b',
   kColumn = 'c',
   kReceipt = 'e',
+  kAway = 'f',
   kHidden = 'h',
   kName = 'k',
   kRank = 'r',

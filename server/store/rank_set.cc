@@ -53,14 +53,14 @@ Rank RankSet::next_free(Rank from) const {
   return make_rank(class_of(from), index);
 }
 
-std::vector<Rank> RankSet::strays(size_t most) const {
+std::vector<Rank> RankSet::strays(size_t most, const RankSet& except) const {
   std::vector<Rank> found;
   for (const auto& [size_class, taken] : classes_) {
     for (uint64_t index = taken.words.size() * kWordBits;
          index-- > taken.count && found.size() < most;) {
-      if ((taken.words[index / kWordBits] >> index % kWordBits & 1) != 0) {
-        found.push_back(make_rank(size_class, index));
-      }
+      const Rank rank = make_rank(size_class, index);
+      if (((taken.words[index / kWordBits] & ~except.word(rank)) >> index % kWordBits & 1) != 0)
+        found.push_back(rank);
     }
     if (!found.empty()) break;
   }

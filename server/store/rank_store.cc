@@ -12,11 +12,7 @@ Home home_of(const pb::RankRecord& record, uint32_t page) {
 }
 
 std::string page_key(Place place, uint32_t page) {
-  return keys::with(keys::of(place.shelf, keys::Passing::kPage, place.rank), page, 1);
-}
-
-Place slot_of(Place place, const pb::RankRecord& record) {
-  return {place.shelf, make_rank(class_of(place.rank), record.slot())};
+  return keys::with(keys::of(place.shelf, keys::Passing::kPage, place.rank), page, 2);
 }
 
 // The end of the run of pages from `page` for which the test holds.
@@ -28,7 +24,13 @@ uint32_t end_of_run(uint32_t page, uint32_t limit, Test holds) {
 
 }  // namespace
 
-std::vector<Rank> RankStore::open_shelf(ShelfId shelf) {
+uint32_t RankStore::room(Place place) const {
+  const auto found = rooms_.find(place.shelf);
+  return found == rooms_.end() ? capacity_of(place.rank) : found->second(capacity_of(place.rank));
+}
+
+std::vector<Rank> RankStore::open_shelf(ShelfId shelf, Room room) {
+  rooms_[shelf] = std::move(room);
   slots_.open_shelf(shelf);
   tables_.scan_prefix(keys::of(shelf, keys::Passing::kDirty), [&](auto key, auto) {
     const Place place{shelf, Rank{keys::last_number(key)}};
@@ -56,6 +58,7 @@ std::vector<Rank> RankStore::open_shelf(ShelfId shelf) {
 
 void RankStore::forget_shelf(ShelfId shelf) {
   slots_.forget_shelf(shelf);
+  rooms_.erase(shelf);
   std::erase_if(dirty_, [&](const auto& entry) {
     if (entry.first.shelf == shelf) dirty_pages_ -= entry.second.count();
     return entry.first.shelf == shelf;
@@ -64,15 +67,17 @@ void RankStore::forget_shelf(ShelfId shelf) {
 
 pb::RankRecord RankStore::load(Place place) const {
   const auto stored = tables_.get(keys::of(place.shelf, keys::Kind::kRank, place.rank));
-  return stored ? parse(place.rank, stored->text()) : pb::RankRecord();
+  return stored ? parse(place, stored->text()) : pb::RankRecord();
 }
 
-pb::RankRecord RankStore::parse(Rank rank, std::string_view stored) const {
+pb::RankRecord RankStore::parse(Place place, std::string_view stored) const {
   auto record = parse_stored<pb::RankRecord>(stored);
-  const auto fits = [rank](const pb::Cell& cell) { return cell.length() <= capacity_of(rank); };
+  const auto fits = [place](const pb::Cell& cell) {
+    return cell.length() <= capacity_of(place.rank);
+  };
   if (std::cmp_not_equal(record.homes().size(), record.checksums_size()) ||
-      record.homes().size() * page_size_ > capacity_of(rank) || record.slot() > UINT32_MAX ||
-      !std::ranges::all_of(record.cells(), fits)) {
+      record.homes().size() > (is_small(place) ? 0 : divide_up(room(place), page_size_)) ||
+      record.slot() > UINT32_MAX || !std::ranges::all_of(record.cells(), fits)) {
     throw DiskFailure(DiskFailure::Kind::kCorrupt, "a record's description is garbled");
   }
   return record;
@@ -135,7 +140,7 @@ void RankStore::replace(WriteBatch& batch, Place place, pb::RankRecord& record,
     write(batch, place, record, 0, pages);
     return;
   }
-  record.set_slot(slots_.take(batch, place.shelf, class_of(place.rank)));
+  record.set_slot(slots_.take(batch, place.shelf, slot_class(place)));
   if (!slots_.write(slot_of(place, record), 0, pages.span())) {
     write(batch, place, record, 0, pages);
     return;
@@ -176,7 +181,7 @@ void RankStore::set_page(WriteBatch& batch, Place place, pb::RankRecord& record,
   const size_t used = without_trailing_zeros(bytes.span()).size();
   const Home old_home = home_of(record, page);
   if (used == 0 && old_home == Home::kZeros) return;
-  if (!record.has_slot()) record.set_slot(slots_.take(batch, place.shelf, class_of(place.rank)));
+  if (!record.has_slot()) record.set_slot(slots_.take(batch, place.shelf, slot_class(place)));
   if (page >= record.homes().size()) {
     record.mutable_homes()->resize(page + 1);
     record.mutable_checksums()->Resize(static_cast<int>(page + 1), 0);
@@ -248,7 +253,7 @@ bool RankStore::copy_to_slot(Place place, const Pages& pages) {
     // The record may have been replaced since the page was changed.
     if (!pages[page] || home == Home::kSlot) continue;
     const uint32_t end = end_of_run(
-        page, kMostPages, [&](uint32_t at) { return pages[at] && home_of(record, at) == home; });
+        page, pages.size(), [&](uint32_t at) { return pages[at] && home_of(record, at) == home; });
     const uint32_t offset = page * page_size_;
     const uint32_t length = (end - page) * page_size_;
     if (home == Home::kZeros) {

@@ -20,12 +20,16 @@ class RankStore {
   uint32_t page_size() const { return page_size_; }
   uint32_t largest_record() const { return page_size_ * kMostPages; }
 
+  // How much a shelf stores at a rank of some capacity.
+  using Room = std::function<uint32_t(uint32_t capacity)>;
   // Finds what a former run left to fold. Returns the records that a power cut has torn.
-  std::vector<Rank> open_shelf(ShelfId shelf);
+  std::vector<Rank> open_shelf(ShelfId shelf, Room room);
   void forget_shelf(ShelfId shelf);
 
   pb::RankRecord load(Place place) const;
-  pb::RankRecord parse(Rank rank, std::string_view stored) const;
+  pb::RankRecord parse(Place place, std::string_view stored) const;
+  // What `write` takes a whole number of.
+  uint32_t unit(Place place) const { return is_small(place) ? room(place) : page_size_; }
   // A buffer of the caller's own, with zeros past the record's end. Nothing if a checksum fails.
   std::optional<Bytes> read(Place place, const pb::RankRecord& record, uint32_t offset,
                             uint32_t length) const;
@@ -47,10 +51,18 @@ class RankStore {
   Task<bool> fold();
 
  private:
-  using Pages = std::bitset<kMostPages>;
+  // An overhang may double a record.
+  using Pages = std::bitset<size_t{2} * kMostPages>;
   using DirtyRanks = std::map<Place, Pages>;
 
-  bool is_small(Place place) const { return capacity_of(place.rank) <= page_size_; }
+  uint32_t room(Place place) const;
+  bool is_small(Place place) const {
+    return capacity_of(place.rank) <= page_size_ || room(place) <= page_size_;
+  }
+  uint32_t slot_class(Place place) const { return class_for(room(place), page_size_); }
+  Place slot_of(Place place, const pb::RankRecord& record) const {
+    return {place.shelf, make_rank(slot_class(place), record.slot())};
+  }
   void set_page(WriteBatch& batch, Place place, pb::RankRecord& record, uint32_t page,
                 const Bytes& bytes);
   void mark_dirty(Place place, const Pages& pages);
@@ -62,6 +74,7 @@ class RankStore {
   Tables& tables_;
   Slots slots_;
   uint32_t page_size_;
+  std::map<ShelfId, Room> rooms_;
   DirtyRanks dirty_;
   DirtyRanks folding_;
   uint64_t dirty_pages_ = 0;

@@ -1,5 +1,7 @@
 #include "server/store/shelf.h"
 
+#include "common/addressing/cluster_map.h"
+#include "common/addressing/linear_hashing.h"
 #include "common/runtime/coverage.h"
 
 namespace lhrs {
@@ -35,19 +37,23 @@ Shelf::Shelf(Store& store, ShelfId id, pb::MemberRecord record)
     : store_(store),
       id_(id),
       record_(std::move(record)),
-      code_(std::move(*make_code(store.code_name(), group_size()))),
+      scheme_(std::move(*Scheme::of(store.settings(), id_of(record_.group())))),
       advanced_(store.runtime()) {
   const Tables& tables = store.tables();
   for (uint32_t number = 0; number < group_size(); ++number) {
-    if (!covers(position(), number, group_size())) continue;
+    if (!scheme_->covers(position(), number)) continue;
     const auto stored = tables.get(keys::of_column(id, Kind::kColumn, number));
     Column column{parse_stored<pb::ColumnRecord>(stored.value_or(Bytes()).text()),
                   DeltaLog(tables, id, number), Receipts(tables, id, number)};
     column.stable = column.record.trimmed();
     column.taken.load(tables, keys::of_column(id, Kind::kTaken, number));
+    column.away.load(tables, keys::of_column(id, Kind::kAway, number));
     columns_.emplace(number, std::move(column));
   }
-  for (const Rank rank : store.ranks().open_shelf(id)) {
+  const auto room = [scheme = scheme_, position = position()](uint32_t capacity) {
+    return scheme->extent(position, capacity);
+  };
+  for (const Rank rank : store.ranks().open_shelf(id, room)) {
     reached("record torn in its new slot");
     mark_damaged(rank, load(rank));
   }
@@ -64,6 +70,21 @@ uint64_t Shelf::stored_bytes() const {
   int64_t total = 0;
   for (const auto& [number, column] : columns_) total += column.record.stored_bytes();
   return total;
+}
+
+bool Shelf::owns(uint32_t number, uint64_t hash) const {
+  const pb::BucketState& state = column(number).record.state();
+  return state.open() && hash_at_level(hash, state.level()) == bucket_at(number);
+}
+
+Rank Shelf::free_rank(uint32_t number, Rank from) const {
+  return with_origin(column(number).taken.next_free(with_origin(from, 0)), scheme_->origin());
+}
+
+std::vector<Rank> Shelf::strays(uint32_t number, size_t most) const {
+  std::vector<Rank> ranks = column(number).taken.strays(most, column(number).away);
+  for (Rank& rank : ranks) rank = with_origin(rank, scheme_->origin());
+  return ranks;
 }
 
 void Shelf::apply(uint32_t number, const Delta& delta) {
@@ -90,24 +111,16 @@ void Shelf::change_cell(WriteBatch& batch, uint32_t number, const pb::CellChange
   RankStore& ranks = store_.ranks();
   pb::RankRecord record = ranks.load(place);
   // Only a learner can be at another state than the Δ-record starts from.
-  bool sound =
+  const bool sound =
       !change.blind() && same_stamp(cell_at(record.cells(), number).stamp(), change.base());
   set_cell(batch, number, place.rank, record, change.cell());
-  if (sound && !payload.empty() && !is_empty(record)) {
-    const uint32_t unit = std::min(ranks.page_size(), capacity_of(place.rank));
-    const uint32_t begin = round_down(change.offset(), unit);
-    const uint32_t end = round_up(change.offset() + payload.size(), unit);
-    const auto pages = ranks.read(place, record, begin, end - begin);
-    sound = pages.has_value();
-    if (pages) {
-      code().update(position(), number, payload.span(),
-                    pages->span().subspan(change.offset() - begin));
-      ranks.write(batch, place, record, begin, *pages);
-    }
-  }
-  if ((!sound || record.damaged()) && !is_empty(record)) {
+  if (extent(longest(record.cells())) == 0) {
+    ranks.clear(batch, place, record);
+    set_damaged(batch, place.rank, record, false);
+  } else if (!sound || record.damaged() ||
+             !add_difference(batch, number, change, payload, record)) {
     // Nobody needs the bytes of a stripe without a live record, and those of a new one are due.
-    if (is_parity() ? has_live(record.cells()) : change.cell().state() != pb::Cell::STAGED) {
+    if (sees_all() ? has_live(record.cells()) : change.cell().state() != pb::Cell::STAGED) {
       set_damaged(batch, place.rank, record, true);
     }
     record.set_damaged(true);
@@ -115,26 +128,54 @@ void Shelf::change_cell(WriteBatch& batch, uint32_t number, const pb::CellChange
   save_rank(batch, place.rank, record);
 }
 
+// False if the old bytes are damaged.
+bool Shelf::add_difference(WriteBatch& batch, uint32_t number, const pb::CellChange& change,
+                           const Bytes& payload, pb::RankRecord& record) {
+  if (payload.empty()) return true;
+  const Place place{id_, Rank{change.rank()}};
+  RankStore& ranks = store_.ranks();
+  const uint32_t framed = round_down(change.offset(), scheme_->frame());
+  const uint32_t first = extent(framed);
+  const uint32_t begin = round_down(first, ranks.unit(place));
+  const uint32_t end = round_up(extent(change.offset() + payload.size()), ranks.unit(place));
+  const auto pages = ranks.read(place, record, begin, end - begin);
+  if (!pages) return false;
+  scheme_->update(position(), number, change.offset() - framed, payload.span(),
+                  pages->span().subspan(first - begin));
+  ranks.write(batch, place, record, begin, *pages);
+  return true;
+}
+
+void Shelf::count_rank(WriteBatch& batch, uint32_t number, Rank rank, const pb::Cell& old,
+                       const pb::Cell& cell) {
+  if (is_stripe(rank) || origin_of(rank) != scheme_->origin()) return;
+  const auto note = [&](RankSet& set, Kind kind, bool before, bool after) {
+    if (before == after) return;
+    set.set(with_origin(rank, 0), after);
+    set.save(batch, keys::of_column(id_, kind, number), with_origin(rank, 0));
+  };
+  Column& column = columns_.at(number);
+  note(column.taken, Kind::kTaken, old.has_key(), cell.has_key());
+  note(column.away, Kind::kAway, old.state() == pb::Cell::AWAY, cell.state() == pb::Cell::AWAY);
+}
+
 void Shelf::set_cell(WriteBatch& batch, uint32_t number, Rank rank, pb::RankRecord& record,
                      const pb::Cell& cell) {
   Column& column = columns_.at(number);
-  const int64_t stored_before = longest(record.cells());
+  const int64_t stored_before = extent(longest(record.cells()));
   const pb::Cell old = std::exchange(cell_at(record.mutable_cells(), number), cell);
   index_cell(batch, number, rank, old, cell);
-  if (old.has_key() != cell.has_key() && !is_stripe(rank)) {
-    column.taken.set(rank, cell.has_key());
-    column.taken.save(batch, keys::of_column(id_, Kind::kTaken, number), rank);
-  }
+  count_rank(batch, number, rank, old, cell);
   pb::ColumnRecord& totals = column.record;
   for (const auto& [counted, sign] : {std::pair(&old, int64_t{-1}), {&cell, 1}}) {
     if (is_live(*counted)) {
       totals.set_records(totals.records() + sign);
       totals.set_data_bytes(totals.data_bytes() + sign * counted->length());
-    } else if (counted->has_key()) {
+    } else if (counted->has_key() && is_hidden(*counted)) {
       totals.set_hidden(totals.hidden() + sign);
     }
   }
-  totals.set_stored_bytes(totals.stored_bytes() + longest(record.cells()) - stored_before);
+  totals.set_stored_bytes(totals.stored_bytes() + extent(longest(record.cells())) - stored_before);
 }
 
 void Shelf::index_cell(WriteBatch& batch, uint32_t number, Rank rank, const pb::Cell& old,
@@ -147,8 +188,8 @@ void Shelf::index_cell(WriteBatch& batch, uint32_t number, Rank rank, const pb::
   if (is_live(cell) && (!same_name || !record_.whole())) {
     batch.put(name_key(number, cell.key().name()), Bytes::copy_of(keys::with("", raw(rank))));
   }
-  const bool hidden = cell.state() != pb::Cell::LIVE;
-  if (hidden == (old.state() != pb::Cell::LIVE)) return;
+  const bool hidden = is_hidden(cell);
+  if (hidden == is_hidden(old)) return;
   batch.add({hidden ? WriteBatch::Action::kPut : WriteBatch::Action::kErase,
              keys::with(keys::of_column(id_, Kind::kHidden, number), raw(rank))});
 }
@@ -257,14 +298,15 @@ void Shelf::list_ranks(Rank from,
   store_.tables().scan(keys::of(id_, Kind::kRank, from), prefix_end(keys::of(id_, Kind::kRank)),
                        [&](auto key, auto stored) {
                          const Rank rank{keys::last_number(key)};
-                         return visit(rank, store_.ranks().parse(rank, stored));
+                         return visit(rank, store_.ranks().parse({id_, rank}, stored));
                        });
 }
 
 Held Shelf::read(Rank rank, pb::RankRecord record, uint32_t offset, uint32_t length) {
-  const uint32_t stored = longest(record.cells());
-  auto bytes = store_.ranks().read({id_, rank}, record, offset,
-                                   offset < stored ? std::min(length, stored - offset) : 0);
+  const uint32_t end =
+      extent(std::min<uint64_t>(uint64_t{offset} + length, longest(record.cells())));
+  const uint32_t begin = std::min(extent(offset), end);
+  auto bytes = store_.ranks().read({id_, rank}, record, begin, end - begin);
   if (!bytes && !record.damaged()) {
     reached("checksum failed");
     mark_damaged(rank, record);

@@ -3,6 +3,7 @@
 #include <list>
 
 #include "common/addressing/cluster_map.h"
+#include "common/addressing/scheme.h"
 #include "proto/wire.pb.h"
 #include "server/store/delta_log.h"
 #include "server/store/rank_set.h"
@@ -22,6 +23,9 @@ uint32_t longest(const Cells& cells);
 inline bool is_live(const pb::Cell& cell) {
   return cell.has_key() && cell.state() == pb::Cell::LIVE;
 }
+inline bool is_hidden(const pb::Cell& cell) {
+  return cell.state() == pb::Cell::STAGED || cell.state() == pb::Cell::DEAD;
+}
 inline bool has_live(const Cells& cells) { return std::ranges::any_of(cells, is_live); }
 
 // A range of one member's record at one rank, with the record's cells.
@@ -38,8 +42,10 @@ class Shelf {
     pb::ColumnRecord record;
     DeltaLog log;
     Receipts receipts;
+    // Of the ranks that the column gives out, without their origin.
     RankSet taken;
-    uint64_t stable = 0;  // on every member's disk
+    RankSet away;
+    uint64_t stable = 0;  // on every member's disk, and needed by nobody else
   };
 
   Shelf(Store& store, ShelfId id, pb::MemberRecord record);
@@ -49,13 +55,23 @@ class Shelf {
   uint32_t position() const { return record_.position(); }
   uint32_t group_size() const { return record_.group().size(); }
   bool is_parity() const { return position() >= group_size(); }
-  const ErasureCode& code() const { return *code_; }
+  const Scheme& scheme() const { return *scheme_; }
+  bool sees_all() const { return scheme_->sees_all(position()); }
   const pb::MemberRecord& record() const { return record_; }
   void save(pb::MemberRecord record);
   const std::map<uint32_t, Column>& columns() const { return columns_; }
   const Column& column(uint32_t number) const { return columns_.at(number); }
   uint64_t applied(uint32_t number) const { return column(number).record.applied(); }
   uint64_t stored_bytes() const;
+  BucketId bucket_at(uint32_t number) const {
+    return BucketId{record_.group().number() * group_size() + number};
+  }
+  // Other records are copies that a split has made or left.
+  bool owns(uint32_t number, uint64_t hash) const;
+  // The lowest free rank of the same class, from this one on.
+  Rank free_rank(uint32_t number, Rank from) const;
+  // Ranks of records that could have lower ones, highest first.
+  std::vector<Rank> strays(uint32_t number, size_t most) const;
 
   void apply(uint32_t number, const Delta& delta);
   // Notified after each Δ-record.
@@ -76,7 +92,8 @@ class Shelf {
             const std::function<bool(std::string_view, Rank)>& visit) const;
   std::vector<Rank> hidden(uint32_t number, Rank from, size_t most) const;
   void list_ranks(Rank from, const std::function<bool(Rank, const pb::RankRecord&)>& visit) const;
-  // Marks the record as damaged if a checksum fails.
+  // The range counts in the bytes of records, from a frame on. Marks the record as damaged if a
+  // checksum fails.
   Held read(Rank rank, pb::RankRecord record, uint32_t offset, uint32_t length);
 
   // Replaces a whole record by one that is right after the Δ-records applied so far.
@@ -91,6 +108,11 @@ class Shelf {
   using Pins = std::list<std::map<uint32_t, uint64_t>>;
   Pins::iterator add_pin();
   std::string name_key(uint32_t number, std::string_view name) const;
+  uint32_t extent(uint32_t length) const { return scheme_->extent(position(), length); }
+  bool add_difference(WriteBatch& batch, uint32_t number, const pb::CellChange& change,
+                      const Bytes& payload, pb::RankRecord& record);
+  void count_rank(WriteBatch& batch, uint32_t number, Rank rank, const pb::Cell& old,
+                  const pb::Cell& cell);
   void change_cell(WriteBatch& batch, uint32_t number, const pb::CellChange& change,
                    const Bytes& payload);
   void set_cell(WriteBatch& batch, uint32_t number, Rank rank, pb::RankRecord& record,
@@ -106,7 +128,7 @@ class Shelf {
   Store& store_;
   ShelfId id_;
   pb::MemberRecord record_;
-  std::unique_ptr<ErasureCode> code_;
+  std::shared_ptr<const Scheme> scheme_;
   std::map<uint32_t, Column> columns_;
   Pins pins_;
   uint64_t damage_found_ = 0;

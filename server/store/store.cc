@@ -23,7 +23,7 @@ Store::Store(Runtime& runtime, Disk& disk, Tables& tables, const pb::Settings& s
       disk_(disk),
       tables_(tables),
       ranks_(runtime, disk, tables, settings.page_size()),
-      code_name_(settings.code()),
+      settings_(settings),
       dirtied_(runtime),
       folded_(runtime),
       logged_(runtime) {}

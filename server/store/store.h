@@ -15,7 +15,8 @@ class Store {
   Runtime& runtime() const { return runtime_; }
   const Tables& tables() const { return tables_; }
   RankStore& ranks() { return ranks_; }
-  const std::string& code_name() const { return code_name_; }
+  // Only what never changes in them is up to date.
+  const pb::Settings& settings() const { return settings_; }
   uint32_t page_size() const { return ranks_.page_size(); }
 
   void write(const WriteBatch& batch);
@@ -47,7 +48,7 @@ class Store {
   Disk& disk_;
   Tables& tables_;
   RankStore ranks_;
-  std::string code_name_;
+  pb::Settings settings_;
 
   DiskSpace space_;
   Time measured_until_;

@@ -4,6 +4,7 @@
 
 #include "common/addressing/settings.h"
 #include "common/runtime/coverage.h"
+#include "tests/sim/parity_check.h"
 
 namespace lhrs::sim {
 namespace {
@@ -14,44 +15,6 @@ std::vector<std::string> coordinators() { return {"m0:1", "spare:1"}; }
 
 // Up to a twentieth, which is what the leases allow for.
 double drift(World& world) { return (static_cast<double>(world.below(101)) - 50) / 1000; }
-
-using Records = std::map<Rank, Held>;
-
-Result<Records> records_of(const Shelf& shelf) {
-  Records records;
-  bool sound = true;
-  shelf.list_ranks({}, [&](Rank rank, const pb::RankRecord& record) {
-    records[rank] = {record.cells(),
-                     shelf.store().ranks().read({shelf.id(), rank}, record, 0, capacity_of(rank))};
-    sound = records[rank].bytes.has_value();
-    return sound;
-  });
-  if (!sound) return invalid("a record is damaged");
-  return records;
-}
-
-Status compare(const ErasureCode& code, uint32_t position, const std::vector<Records>& data,
-               Records parity) {
-  for (uint32_t column = 0; column < data.size(); ++column) {
-    for (const auto& [rank, held] : data[column]) {
-      const auto found = parity.find(rank);
-      if (found == parity.end() || cell_at(found->second.cells, column).SerializeAsString() !=
-                                       cell_at(held.cells, column).SerializeAsString()) {
-        return invalid("a parity bucket lacks a key");
-      }
-      cell_at(&found->second.cells, column).Clear();
-      code.update(position, column, held.bytes.value_or(Bytes()).span(),
-                  found->second.bytes.value_or(Bytes()).span());
-    }
-  }
-  for (const auto& [rank, rest] : parity) {
-    if (std::ranges::any_of(rest.cells, &pb::Cell::has_key))
-      return invalid("a parity bucket has a key too many");
-    if (!without_trailing_zeros(rest.bytes.value_or(Bytes()).span()).empty())
-      return invalid("parity is not the encoding of the data");
-  }
-  return Ok{};
-}
 
 }  // namespace
 
@@ -252,22 +215,11 @@ Status Cluster::await_health(bool idle) {
 
 Status Cluster::check_parity() {
   TRY(operator_->run(operator_->connect()));
-  for (const auto& [group, view] : operator_->client.locator().map().views()) {
-    const uint32_t group_size = group.size;
-    LET(const auto code, make_code(settings_.code(), group_size));
-    std::vector<Records> data;
-    for (const pb::Seat& seat : view.seats()) {
-      const auto& members = machines_.at(seat.node())->node->members();
-      if (!members.contains(group)) return invalid("a node lacks its member");
-      LET(Records records, records_of(members.at(group)->shelf()));
-      if (seat.position() < group_size) {
-        data.push_back(std::move(records));
-      } else {
-        TRY(compare(*code, seat.position(), data, std::move(records)));
-      }
-    }
-  }
-  return Ok{};
+  return lhrs::sim::check_parity(
+      operator_->client.locator().map(), [this](uint32_t node, GroupId group) {
+        const auto& members = machines_.at(node)->node->members();
+        return members.contains(group) ? &members.at(group)->shelf() : nullptr;
+      });
 }
 
 }  // namespace lhrs::sim

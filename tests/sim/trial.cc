@@ -220,10 +220,15 @@ Status check_no_bug_reached() {
   return Ok{};
 }
 
-Status run(World& world, bool on_records) {
-  const uint32_t group_size = world.one_in(8) ? 1 : 2 << world.below(2);
-  const uint32_t parity = 1 + world.below(world.one_in(4) ? 3 : 2);
-  pb::Settings settings = tiny_settings(group_size, parity);
+Status run(World& world, const Variant& variant, bool on_records) {
+  const uint32_t group_size = world.one_in(8) && variant.scheme != "lhs" ? 1 : 2 << world.below(2);
+  pb::Settings settings = tiny_settings(group_size, 1);
+  settings.set_scheme(variant.scheme);
+  settings.set_code(variant.code);
+  const auto parity =
+      std::clamp<uint32_t>(1 + world.below(world.one_in(4) ? 3 : 2),
+                           parity_range(variant.code)->least, most_parity(settings));
+  settings.set_parity(parity);
   settings.set_bucket_size(kBlockSize * (1 + world.below(3)) * (group_size == 1 ? 2 : 1));
   settings.set_parity_step(4 + world.below(8));
   settings.set_rebuild_after_ms(world.one_in(2) ? 60000 : 1 + world.below(2000));
@@ -241,9 +246,9 @@ Status run(World& world, bool on_records) {
 
 }  // namespace
 
-Result<uint64_t> run_trial(uint64_t seed) {
+Result<uint64_t> run_trial(uint64_t seed, const Variant& variant) {
   World world(seed);
-  const Status outcome = run(world, seed % 2 == 0);
+  const Status outcome = run(world, variant, seed % 2 == 0);
   TRY(check_no_bug_reached());
   TRY(outcome);
   return world.fingerprint();

@@ -23,25 +23,30 @@ std::string& crash_note() {
   return note;
 }
 
-void expect_pass(uint64_t seed) {
+void expect_pass(uint64_t seed, const Variant& variant = {}) {
   crash_note() = fmt::format("seed {} has crashed\n", seed);
-  const Result<uint64_t> outcome = run_trial(seed);
+  const Result<uint64_t> outcome = run_trial(seed, variant);
   EXPECT_TRUE(outcome) << "seed " << seed << ": " << outcome.error().message << " (code "
                        << static_cast<int>(outcome.error().code) << ", errno "
                        << outcome.error().posix << ")";
 }
 
 // LHRS_FIRST_SEED and LHRS_SEEDS choose other seeds; LHRS_TRACE=1 shows the faults and the logs.
-TEST(Simulator, EverySeedRecovers) {
+// False if they were too few to reach every path.
+bool run_seeds(const Variant& variant, uint64_t by_default) {
   if (setting("LHRS_TRACE", 0) != 0) spdlog::set_level(spdlog::level::debug);
   std::signal(SIGABRT, [](int) {
     std::ignore = write(STDERR_FILENO, crash_note().data(), crash_note().size());
   });
   const uint64_t first = setting("LHRS_FIRST_SEED", 1);
-  const uint64_t count = setting("LHRS_SEEDS", kSeedsByDefault);
-  for (uint64_t seed = first; seed < first + count; ++seed) expect_pass(seed);
+  const uint64_t count = setting("LHRS_SEEDS", by_default);
+  for (uint64_t seed = first; seed < first + count; ++seed) expect_pass(seed, variant);
   for (const auto& [path, times] : path_counts()) fmt::print("{:>10}  {}\n", times, path);
-  if (count < kSeedsByDefault) return;
+  return count >= by_default;
+}
+
+TEST(Simulator, EverySeedRecovers) {
+  if (!run_seeds({}, kSeedsByDefault)) return;
   for (const char* path : {"bucket rebuilt on a spare",
                            "checksum failed",
                            "checkpoint finished after a crash",
@@ -85,6 +90,7 @@ TEST(Simulator, EverySeedRecovers) {
                            "view change failed",
                            "write refused for lack of space",
                            "merge",
+                           "hedged read answered",
                            "bucket regrouped",
                            "seat moved",
                            "move called off",
@@ -97,6 +103,46 @@ TEST(Simulator, EverySeedRecovers) {
     EXPECT_TRUE(path_counts().contains(path)) << "no seed reaches: " << path;
   }
 }
+
+struct Choice {
+  Variant variant;
+  uint64_t seeds;
+  std::vector<const char*> paths;
+};
+
+void PrintTo(const Choice& choice, std::ostream* out) {
+  *out << choice.seeds << " seeds";
+}  // NOLINT(readability-identifier-naming): the name is GoogleTest's.
+
+class Variants : public testing::TestWithParam<Choice> {};
+
+TEST_P(Variants, AllSeedsRecover) {
+  if (!run_seeds(GetParam().variant, GetParam().seeds)) return;
+  for (const char* path : GetParam().paths)
+    EXPECT_TRUE(path_counts().contains(path)) << "no seed reaches: " << path;
+}
+
+std::vector<Choice> choices() {
+  const std::vector of_codes{"stripe staged", "stand-in decoded", "share caught up from the log",
+                             "hedged read answered"};
+  const std::vector of_segments{
+      "segments decoded", "segments staged in vain", "record fetched", "split", "merge",
+      "bucket regrouped"};
+  return {{{"lhrs", "rs16"}, 60, of_codes},
+          {{"lhrs", "evenodd"}, 60, of_codes},
+          {{"lhrs", "convolutional"}, 60, of_codes},
+          {{"lhs", "rs8"}, 100, of_segments},
+          {{"lhs", "bcode"}, 100, of_segments},
+          {{"lhg", "rs8"},
+           300,
+           {"record recovered from its group", "member undone to the version of its parity",
+            "parity left behind", "parity bucket made anew", "parity record encoded afresh",
+            "rank released", "split", "seat moved", "hedged read answered"}}};
+}
+
+INSTANTIATE_TEST_SUITE_P(Simulator, Variants, testing::ValuesIn(choices()), [](const auto& choice) {
+  return choice.param.variant.scheme + "_" + choice.param.variant.code;
+});
 
 // Any change of the code sends a seed down another path, so each fault has a scenario of its own
 // too.

@@ -7,6 +7,7 @@ void Workload::start_all() {
     if (users_.at(index)) continue;
     users_.at(index) = std::make_unique<User>(world_, host(index));
     finished_.at(index) = false;
+    if (world_.one_in(4)) user(index).client.hedger().mode = Hedging::kAlways;
     user(index).spawn(supervise(index));
   }
 }

@@ -64,7 +64,7 @@ TEST(ReedSolomon, UpdatesAsInThePapersExample) {
   for (uint32_t position = 0; position < 7; ++position) {
     const Bytes share = Bytes::zeros(7);
     for (const Row& row : vectors("update_example")) {
-      ReedSolomon(4).update(position, number(row[1]), view_of(from_hex(row[2])), share.span());
+      ReedSolomon(4).update(position, number(row[1]), 0, view_of(from_hex(row[2])), share.span());
       EXPECT_EQ(share.text(), from_hex(row[3 + position])) << "step " << row[0];
     }
   }
@@ -94,7 +94,7 @@ TEST(ReedSolomon, RecoversEveryErasurePatternUpToEightPlusThree) {
           {position, Bytes::zeros(position < group_size ? chance() % kLongest : kLongest)});
       if (position < group_size) std::ranges::generate(group.back().bytes.span(), std::ref(chance));
       for (uint32_t column = 0; position >= group_size && column < group_size; ++column) {
-        code.update(position, column, group[column].bytes.span(), group.back().bytes.span());
+        code.update(position, column, 0, group[column].bytes.span(), group.back().bytes.span());
       }
     }
     for (uint32_t alive = 0; alive < 1U << group.size(); ++alive) {

@@ -1,0 +1,83 @@
+#include "common/client/hedger.h"
+
+#include <algorithm>
+#include <utility>
+
+#include "common/base/bytes.h"
+#include "common/runtime/coverage.h"
+
+namespace lhrs {
+namespace {
+
+// Each read earns this much of its own traffic.
+constexpr int64_t kBudgetPercent = 2;
+// What the messages of a read weigh, without its bytes.
+constexpr int64_t kWeightOfARead = 256;
+constexpr Duration kShortestWindow = 250ms;
+constexpr uint32_t kReadsToJudge = 16;
+constexpr uint32_t kLateReadsToJudge = 4;
+constexpr Duration kReadAroundFor = 3s;
+
+size_t size_of_read(uint32_t bytes) { return bytes > 32 * kKiB ? 1 : 0; }
+
+}  // namespace
+
+Duration Hedger::patience(uint32_t node, uint32_t bytes) const {
+  if (mode == Hedging::kAlways) return 0s;
+  // A node that is always late would otherwise set its own standard.
+  Duration usual = 4 * typical_.at(size_of_read(bytes));
+  if (const auto known = nodes_.find(node); known != nodes_.end())
+    usual = std::min(usual, known->second.estimates.at(size_of_read(bytes)).usual());
+  return std::max(usual, kLeastPatience);
+}
+
+bool Hedger::is_slow(uint32_t node) const {
+  const auto known = nodes_.find(node);
+  return mode == Hedging::kAdaptive && known != nodes_.end() &&
+         runtime_.now() < known->second.slow_until;
+}
+
+bool Hedger::may_hedge(uint64_t bytes) {
+  if (mode == Hedging::kAdaptive) {
+    if (credit_ <= 0) return false;
+    credit_ -= static_cast<int64_t>(bytes) + 8 * kWeightOfARead;
+  }
+  return mode != Hedging::kOff;
+}
+
+void Hedger::note(uint32_t id, uint32_t bytes, Time start, bool overtaken) {
+  const Time now = runtime_.now();
+  const bool late = overtaken || now - start > 2 * patience(id, bytes);
+  credit_ = std::min(credit_ + (bytes + kWeightOfARead) * kBudgetPercent / 100, kMostCredit);
+  Node& node = nodes_[id];
+  Estimate& estimate = node.estimates.at(size_of_read(bytes));
+  const Duration error = now - start - estimate.mean;
+  estimate.mean += error / 8;
+  estimate.deviation += (std::chrono::abs(error) - estimate.deviation) / 4;
+  Duration& typical = typical_.at(size_of_read(bytes));
+  typical += (estimate.usual() > typical ? typical + 1us : -typical) / 16;
+
+  if (node.window.reads++ == 0) node.window.start = start;
+  if (late) {
+    ++node.window.late;
+    node.window.waited += now - std::max(start, std::exchange(node.late_until, now));
+  }
+  judge(node);
+}
+
+// One stall makes many reads late at once, so it takes two windows in a row.
+void Hedger::judge(Node& node) {
+  const Window& window = node.window;
+  const Duration span = runtime_.now() - window.start;
+  if (span < kShortestWindow || (window.reads < kReadsToJudge && window.late < kLateReadsToJudge))
+    return;
+  const bool late = window.late >= kLateReadsToJudge &&
+                    (2 * window.late > window.reads || 2 * window.waited > span);
+  if (std::exchange(node.was_late, late) && late) {
+    reached("slow node read around");
+    node.slow_until = runtime_.now() + kReadAroundFor;
+  }
+  node.window = {};
+}
+
+}  // namespace lhrs

@@ -1,0 +1,60 @@
+#pragma once
+
+#include <array>
+#include <map>
+
+#include "common/runtime/runtime.h"
+
+namespace lhrs {
+
+enum class Hedging : uint8_t { kOff, kAdaptive, kAlways };
+
+// Decides when a read also goes to the rest of its group. It learns what each node usually takes,
+// keeps the extra traffic within a budget, and names the nodes that are to be read around.
+class Hedger {
+ public:
+  explicit Hedger(Runtime& runtime) : runtime_(runtime) {}
+
+  Hedging mode = Hedging::kAdaptive;
+
+  // How long a read of so many bytes waits for this node alone.
+  Duration patience(uint32_t node, uint32_t bytes) const;
+  bool is_slow(uint32_t node) const;
+  // Counts a hedge that moves so many bytes, unless the budget is spent.
+  bool may_hedge(uint64_t bytes);
+  // A read that began at `start` has its answer: from the node, or from others if `overtaken`.
+  void note(uint32_t node, uint32_t bytes, Time start, bool overtaken);
+
+ private:
+  static constexpr Duration kLeastPatience = 2ms;
+  static constexpr int64_t kMostCredit = 1 << 20;
+
+  // As TCP estimates a round trip.
+  struct Estimate {
+    Duration mean{};
+    Duration deviation{};
+    Duration usual() const { return mean + 4 * deviation; }
+  };
+  struct Window {
+    Time start;
+    uint32_t reads = 0;
+    uint32_t late = 0;
+    Duration waited{};  // in which a late read was under way
+  };
+  struct Node {
+    std::array<Estimate, 2> estimates;  // of small reads, and of large ones
+    Window window;
+    Time late_until;
+    bool was_late = false;  // in the last window
+    Time slow_until;
+  };
+  void judge(Node& node);
+
+  Runtime& runtime_;
+  std::map<uint32_t, Node> nodes_;
+  // About the median of what is usual, over all reads.
+  std::array<Duration, 2> typical_{kLeastPatience, kLeastPatience};
+  int64_t credit_ = kMostCredit;
+};
+
+}  // namespace lhrs
