@@ -36,8 +36,11 @@ class SegmentFetch {
     if (!complete()) ask_rest();
     co_await answered_.until([this] { return complete() || calls_under_way_ == 0; });
 
-    if (!complete())
-      co_return failure_ ? Result<std::optional<Bytes>>(*failure_) : std::optional<Bytes>();
+    if (!complete()) {
+      if (failure_ || !spoilt_)
+        co_return failure_.value_or(unavailable("the group has not started"));
+      co_return std::optional<Bytes>();
+    }
     for (const auto& [node, since] : awaited_) hedger.note(node, bytes_, since, true);
     if (columns_given_ == columns_.size()) co_return std::optional(scheme_.join(columns_, length));
     reached("segments decoded");

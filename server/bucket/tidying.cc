@@ -70,7 +70,10 @@ Task<Result<uint64_t>> Bucket::compact_slice() {
   Editor editor(peers_, column_);
   uint64_t bytes = 0;
   for (const Rank rank : peers_.shelf().strays(column_, kRecordsPerSlice)) {
-    CO_TRY(co_await editor.move(reader_.at(rank)));
+    const Located record = reader_.at(rank);
+    CO_TRY(co_await editor.move(record));
+    // Under lhg, the copy that a split has made has the old rank.
+    if (on_change_) on_change_(record.cell.key().name());
     bytes += capacity_of(rank);
     if (bytes >= peers_.shelf().store().ranks().largest_record() / 2) break;
   }

@@ -86,6 +86,8 @@ Task<Status> Courier::deliver(std::set<Rank> ranks, uint64_t through) {
 Task<Status> Courier::update_parity(Rank rank, uint64_t through) {
   const Shelf& shelf = peers_.shelf();
   CO_LET(const ParityRecord seen, co_await file_.read(rank));
+  // Whatever a later leader delivers now comes after that, and makes the change below fail.
+  CO_TRY(co_await replicator_.readable());
   const RankHistory history(shelf, column_, rank, skipped_);
   const pb::Stamp& listed = seen.members[column_].stamp;
   const pb::Cell& cell = history.cell_after(through);

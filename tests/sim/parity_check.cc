@@ -1,5 +1,7 @@
 #include "tests/sim/parity_check.h"
 
+#include <fmt/format.h>
+
 #include "common/coding/checksum.h"
 #include "server/parity/parity_file.h"
 
@@ -109,8 +111,12 @@ class RecordGroups {
     for (auto& [rank, group] : groups_) {
       for (uint32_t column = 0; column < group_size_; ++column) {
         const pb::Cell& cell = group.members[column];
-        if (!same_stamp(cell.stamp(), group.parity.members[column].stamp))
-          return invalid("a parity record lists other members than its group has");
+        const pb::Stamp& listed = group.parity.members[column].stamp;
+        if (!same_stamp(cell.stamp(), listed))
+          return invalid(
+              fmt::format("rank {:x} has {:x}/{} in column {}, and its parity lists {:x}/{}",
+                          raw(rank), cell.stamp().epoch(), cell.stamp().number(), column,
+                          listed.epoch(), listed.number()));
         if (cell.has_key() && !group.reserved.contains(column))
           return invalid("a rank that is in use could be given out again");
       }
