@@ -42,3 +42,5 @@ target_link_libraries(paper_bench PRIVATE lhrs_harness lhrs_simulator benchmark:
 add_dependencies(paper_bench lhrsd)
 add_executable(scaling_bench bench/scaling.cc)
 target_link_libraries(scaling_bench PRIVATE lhrs_simulator)
+add_executable(codes_bench bench/codes.cc)
+target_link_libraries(codes_bench PRIVATE lhrs_command lhrs_simulator benchmark::benchmark)

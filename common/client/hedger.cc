@@ -46,6 +46,7 @@ bool Hedger::may_hedge(uint64_t bytes) {
 }
 
 void Hedger::note(uint32_t id, uint32_t bytes, Time start, bool overtaken) {
+  if (mode != Hedging::kAdaptive) return;
   const Time now = runtime_.now();
   const bool late = overtaken || now - start > 2 * patience(id, bytes);
   credit_ = std::min(credit_ + (bytes + kWeightOfARead) * kBudgetPercent / 100, kMostCredit);
@@ -62,20 +63,21 @@ void Hedger::note(uint32_t id, uint32_t bytes, Time start, bool overtaken) {
     ++node.window.late;
     node.window.waited += now - std::max(start, std::exchange(node.late_until, now));
   }
-  judge(node);
+  judge(node, now);
 }
 
 // One stall makes many reads late at once, so it takes two windows in a row.
-void Hedger::judge(Node& node) {
+void Hedger::judge(Node& node, Time now) {
   const Window& window = node.window;
-  const Duration span = runtime_.now() - window.start;
+  const Duration span = now - window.start;
   if (span < kShortestWindow || (window.reads < kReadsToJudge && window.late < kLateReadsToJudge))
     return;
   const bool late = window.late >= kLateReadsToJudge &&
                     (2 * window.late > window.reads || 2 * window.waited > span);
-  if (std::exchange(node.was_late, late) && late) {
+  // A window that ends with a timely read may tell of long ago.
+  if (std::exchange(node.was_late, late) && late && node.late_until == now) {
     reached("slow node read around");
-    node.slow_until = runtime_.now() + kReadAroundFor;
+    node.slow_until = now + kReadAroundFor;
   }
   node.window = {};
 }

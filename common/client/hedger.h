@@ -48,7 +48,7 @@ class Hedger {
     bool was_late = false;  // in the last window
     Time slow_until;
   };
-  void judge(Node& node);
+  static void judge(Node& node, Time now);
 
   Runtime& runtime_;
   std::map<uint32_t, Node> nodes_;

@@ -64,7 +64,7 @@ bool use_rank(std::string_view stored) {
   pb::RankRecord record = ranks.load(kPlace);
   // The simulated disk has no holes, and would hold all up to a far slot.
   if (record.slot() > kKiB) return false;
-  ranks.open_shelf(kPlace.shelf);
+  ranks.open_shelf(kPlace.shelf, std::identity());
   const bool readable = ranks.read(kPlace, record, 0, capacity_of(kPlace.rank)).has_value();
   WriteBatch batch;
   ranks.write(batch, kPlace, record, kPage, Bytes::copy_of(std::string(kPage, 'x')));
@@ -120,7 +120,7 @@ Corpus disk_corpus() {
   Machine machine;
   machine.run(machine.tables.open());
   RankStore ranks(machine.process, machine.disk, machine.tables, kPage);
-  ranks.open_shelf(kPlace.shelf);
+  ranks.open_shelf(kPlace.shelf, std::identity());
   WriteBatch batch;
   pb::RankRecord record;
   record.add_cells()->set_length(3 * kPage);

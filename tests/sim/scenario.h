@@ -8,10 +8,11 @@
 
 namespace lhrs::sim {
 
-// Six nodes with parity 2 and two mounts, for tests that choose their own faults.
+// By default six nodes with parity 2, and two mounts, for tests that choose their own faults.
 class Scenario : public testing::Test {
  protected:
-  Scenario() {
+  explicit Scenario(const pb::Settings& chosen = settings(), uint32_t nodes = 6)
+      : cluster_(world_, chosen, nodes) {
     must(first_.run(first_.mount()));
     must(second_.run(second_.mount()));
   }
@@ -61,8 +62,17 @@ class Scenario : public testing::Test {
     return settings;
   }
 
+  static pb::Settings settings(const std::string& scheme, const std::string& code,
+                               uint32_t parity) {
+    pb::Settings changes;
+    changes.set_scheme(scheme);
+    changes.set_code(code);
+    changes.set_parity(parity);
+    return must(with_changes(settings(), changes));
+  }
+
   World world_{7};
-  Cluster cluster_{world_, settings(), 6};
+  Cluster cluster_;
   User first_{world_, "first"};
   User second_{world_, "second"};
 };

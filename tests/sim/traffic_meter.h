@@ -16,6 +16,7 @@ class TrafficMeter {
         coordinator_bytes += total_size(frame);
       } else {
         ++messages;
+        bytes += total_size(frame);
         if (from.starts_with('m') && to.starts_with('m')) peers[from].insert(to);
       }
     };
@@ -25,6 +26,7 @@ class TrafficMeter {
   ~TrafficMeter() { world_.on_frame = nullptr; }
 
   uint64_t messages = 0;  // among clients and nodes
+  uint64_t bytes = 0;
   uint64_t coordinator_messages = 0;
   uint64_t coordinator_bytes = 0;
   std::map<std::string, std::set<std::string>> peers;  // of each node

@@ -23,6 +23,8 @@ struct End : std::enable_shared_from_this<End> {
     Duration delay = 20us + world.up_to(300us);
     if (world.slow_frames != 0 && world.one_in(world.slow_frames))
       delay += world.up_to(world.one_in(20) ? 3s : 30ms);
+    if (const auto late = world.delays.find(peer_host); late != world.delays.end())
+      delay += late->second;
     incoming.push_back({world.now() + delay, std::move(frame)});
     if (incoming.size() == 1) deliver_at(incoming.front().time);
   }

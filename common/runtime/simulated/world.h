@@ -38,6 +38,8 @@ class World {
   // One frame in so many is slow, or resets its connection; 0 for none.
   uint64_t slow_frames = 0;
   uint64_t resets = 0;
+  // Added to every frame that a host sends.
+  std::map<std::string, Duration> delays;
 
   // Told of every frame that is sent.
   std::function<void(const std::string& from, const std::string& to, const Parts& frame)> on_frame;

@@ -1,0 +1,242 @@
+#include <fcntl.h>
+#include <gmock/gmock.h>
+
+#include "common/runtime/coverage.h"
+#include "fs/fsck/fsck.h"
+#include "tests/sim/numbered_records.h"
+#include "tests/sim/scenario.h"
+
+namespace lhrs::sim {
+namespace {
+
+using testing::Contains;
+
+class Grouping : public Scenario {
+ protected:
+  Grouping() : Scenario(settings("lhg", "rs8", 1)) {}
+
+  void fill(size_t blocks) {
+    content_ = noise(blocks * kBlockSize);
+    file_ = store(first_, kRootInode, "f", content_);
+    must(cluster_.await_health(true));
+  }
+  void overwrite() {
+    content_ = noise(content_.size());
+    must(first_.run(write_and_sync(*open(first_, file_), 0, content_)));
+  }
+  void expect_whole() { EXPECT_EQ(must(read(second_, *open(second_, file_))), content_); }
+  void expect_sound() {
+    must(cluster_.await_health(true));
+    must(cluster_.check_parity());
+    expect_whole();
+  }
+
+  void set_bucket_size(uint64_t blocks) {
+    pb::Settings changes;
+    changes.set_bucket_size(blocks * kBlockSize);
+    must(cluster_.tune(changes));
+  }
+
+  // Lane 4 is that of the parity.
+  std::set<uint32_t> lane(int number) {
+    must(first_.run(first_.connect()));
+    std::set<uint32_t> nodes;
+    for (const auto& [group, view] : first_.client.locator().map().views()) {
+      if (group.file == FileId::kBlocks) nodes.insert(view.seats(number).node());
+    }
+    return nodes;
+  }
+  uint32_t node_in(int number) { return *lane(number).begin(); }
+
+  std::map<std::string, uint64_t> ranks() {
+    pb::Read request;
+    request.set_length(0);
+    request.set_with_versions(true);
+    std::map<std::string, uint64_t> found;
+    must(first_.run(first_.client.scan(FileId::kBlocks, request, [&](Found& page) {
+      for (const Record& record : page.records) found[record.key.name] = record.version.rank();
+      return true;
+    })));
+    return found;
+  }
+
+  std::string content_;
+  InodeId file_{};
+};
+
+TEST_F(Grouping, ASplitSendsNoParityMessageAndRecordsKeepTheirGroups) {
+  fill(100);
+  const auto before = ranks();
+  uint64_t imported = 0;
+  uint64_t parity_messages = 0;
+  uint64_t bytes_to_witnesses = 0;
+  world_.on_frame = [&](const std::string&, const std::string&, const Parts& frame) {
+    pb::Request request;
+    if (!parse(frame.front().text(), request) || request.node() == 0) return;
+    const pb::Access& access = request.access();
+    const uint64_t payload = total_size(frame) - frame.front().size();
+    // The parity file's own splits go by imports, and have no key.
+    if (access.file() == raw(FileId::kParity) && access.has_hash()) ++parity_messages;
+    if (access.file() == raw(FileId::kBlocks) && access.has_import()) imported += payload;
+    if (request.member().has_append() && request.member().group().file() == raw(FileId::kBlocks))
+      bytes_to_witnesses += payload;
+  };
+  set_bucket_size(8);
+  must(cluster_.await_health(true));
+  EXPECT_GE(must(cluster_.status()).files(0).data_buckets(), 16);
+  EXPECT_GE(imported, content_.size() / 2);
+  EXPECT_EQ(parity_messages, 0);
+  EXPECT_EQ(bytes_to_witnesses, 0);
+
+  overwrite();
+  expect_sound();
+  world_.on_frame = nullptr;
+  EXPECT_GE(parity_messages, 100) << "a write must show in the same count";
+  EXPECT_GE(bytes_to_witnesses, content_.size() / 2);
+  EXPECT_EQ(ranks(), before);
+  EXPECT_GT(must(cluster_.status()).files(0).parity_buckets(), 1);
+}
+
+TEST_F(Grouping, RanksAreGivenOutAgainWhereverTheirRecordsWereDeleted) {
+  fill(120);
+  set_bucket_size(16);
+  must(cluster_.await_health(true));
+  set_bucket_size(1000);
+  must(first_.run(first_.vfs.set_attributes(file_, {.size = 0})));
+  idle(5s);
+  EXPECT_EQ(must(cluster_.status()).files(0).parity_bytes(), 0);
+  overwrite();
+  expect_sound();
+  const pb::FileStatus blocks = must(cluster_.status()).files(0);
+  ASSERT_GT(blocks.data_buckets(), 4);
+  for (const auto& [name, rank] : ranks()) EXPECT_LE(raw(with_origin(Rank{rank}, 0)) % 1024, 16);
+  EXPECT_LT(blocks.parity_bytes(), 0.3 * blocks.data_bytes());
+}
+
+TEST_F(Grouping, DeletionsLeaveNoHalfEmptyGroups) {
+  for (int i = 0; i < 96; ++i) store(first_, kRootInode, std::to_string(i), noise(kBlockSize));
+  for (int i = 0; i < 96; ++i) {
+    if (i % 3 != 0) must(first_.run(first_.vfs.remove(kRootInode, std::to_string(i), false)));
+  }
+  idle(10s);
+  must(cluster_.check_parity());
+  const pb::FileStatus blocks = must(cluster_.status()).files(0);
+  EXPECT_LT(blocks.parity_bytes(), 0.45 * blocks.data_bytes());
+}
+
+TEST_F(Grouping, ARecordThatCompactionMovesDuringASplitArrivesWithItsNewRank) {
+  set_bucket_size(1000);
+  must(first_.run(put_numbers(first_.client, 0, 1600, 8, kBlockSize)));
+  pb::Settings changes;
+  changes.set_background_rate(16 * kKiB);
+  changes.set_bucket_size(uint64_t{200} * kBlockSize);
+  must(cluster_.tune(changes));
+  for (uint64_t number = 0; number < 200; ++number) {
+    pb::Write request;
+    request.add_changes()->set_kind(pb::Change::ERASE);
+    *request.mutable_changes(0)->mutable_key() = to_message(numbered_key(number));
+    must(first_.run(
+        first_.client.write(FileId::kBlocks, numbered_key(number).hash, request, Parts(1))));
+  }
+  must(cluster_.await_health(true));
+  must(cluster_.check_parity());
+}
+
+TEST_F(Grouping, TheSixthNodeIsASpareForAnyLane) {
+  set_bucket_size(8);
+  fill(100);
+  for (const int number : {1, 4, 0}) {
+    const uint32_t lost = node_in(number);
+    cluster_.wipe(lost);
+    overwrite();
+    EXPECT_EQ(must(cluster_.status()).tolerates(), 0);
+    idle(80s);
+    EXPECT_EQ(must(cluster_.status()).tolerates(), 1);
+    EXPECT_THAT(lane(number), testing::Not(Contains(lost)));
+    cluster_.start(lost);
+    expect_sound();
+  }
+}
+
+TEST_F(Grouping, ALaneThatLosesItsLastDomainGetsOneOfAnother) {
+  for (int added = 0; added < 4; ++added) cluster_.add_machine();
+  set_bucket_size(8);
+  fill(200);
+  const std::set<uint32_t> nodes = lane(2);
+  ASSERT_EQ(nodes.size(), 2);
+  for (const uint32_t node : nodes) {
+    cluster_.wipe(node);
+    idle(90s);
+    EXPECT_EQ(must(cluster_.status()).tolerates(), 1);
+  }
+  cluster_.kill(node_in(0));
+  expect_whole();
+}
+
+TEST_F(Grouping, WritersOutlastTheirLogsWithoutTheParityFileWhichThenCatchesUp) {
+  fill(100);
+  const uint32_t parity = node_in(4);
+  cluster_.kill(parity);
+  // Several times what the logs can hold.
+  for (int round = 0; round < 60; ++round) overwrite();
+  EXPECT_EQ(must(cluster_.status()).health(), pb::VolumeStatus::DEGRADED);
+  cluster_.start(parity);
+  expect_sound();
+  cluster_.wipe(node_in(3));
+  expect_whole();
+}
+
+TEST_F(Grouping, NoWitnessStandsInWhileTheParityIsBehind) {
+  fill(100);
+  const uint32_t parity = node_in(4);
+  const uint32_t primary = node_in(0);
+  cluster_.kill(parity);
+  overwrite();
+  idle(3s);
+  cluster_.kill(primary);
+  cluster_.start(parity);
+  const uint64_t decoded = path_counts()["record recovered from its group"];
+  EXPECT_TRUE(read(second_, *open(second_, file_)).is(Code::kUnavailable));
+  EXPECT_EQ(path_counts()["record recovered from its group"], decoded);
+  EXPECT_EQ(must(cluster_.status()).health(), pb::VolumeStatus::UNAVAILABLE);
+  cluster_.start(primary);
+  expect_sound();
+}
+
+TEST_F(Grouping, ScrubEncodesRottenParityAfresh) {
+  fill(40);
+  while (cluster_.check_parity()) cluster_.disk(node_in(4)).flip_bit();
+  const pb::Scrubbed scrubbed = must(cluster_.scrub());
+  EXPECT_EQ(scrubbed.repaired(), 1);
+  EXPECT_EQ(scrubbed.lost(), 0);
+  expect_sound();
+}
+
+class GroupingLoss : public Grouping, public testing::WithParamInterface<int> {};
+
+TEST_P(GroupingLoss, AfterTwoLanesAreGivenUpTheRestIsProtectedAgain) {
+  for (int added = 0; added < 4; ++added) cluster_.add_machine();
+  fill(100);
+  set_bucket_size(8);
+  must(cluster_.await_health(true));
+  // That of bucket 0, whose ranks are also with the other node of its lane.
+  const uint32_t origin =
+      first_.client.locator().map().server_of(FileId::kBlocks, BucketId{0})->id();
+  cluster_.wipe(node_in(GetParam()));
+  cluster_.wipe(origin);
+  cluster_.start_all();
+  idle(1min);
+  EXPECT_EQ(must(cluster_.status()).health(), pb::VolumeStatus::UNAVAILABLE);
+  User tool(world_, "tool");
+  must(tool.run(tool.connect()));
+  EXPECT_THAT(must(tool.run(fsck(tool.client, {.accept_loss = true}))).faults, testing::IsEmpty());
+  must(tool.run(tool.mount()));
+  store(tool, kRootInode, "new", noise(size_t{40} * kBlockSize));
+  must(cluster_.await_health(true));
+  must(cluster_.check_parity());
+}
+
+INSTANTIATE_TEST_SUITE_P(OtherLane, GroupingLoss, testing::Values(1, 4));
+
+}  // namespace
+}  // namespace lhrs::sim
