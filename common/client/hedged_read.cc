@@ -8,6 +8,8 @@ namespace lhrs {
 Task<Result<Response>> Client::access_hedged(pb::Access request) {
   const auto file = static_cast<FileId>(request.file());
   const pb::Site site = site_of(state_of(file), image(file).address(request.hash()));
+  // A mirror cannot know without the bucket that its epoch is the latest.
+  if (site.group_size() == 1) co_return co_await access(std::move(request));
   const pb::NodeInfo* server = locator_.map().server_of(file, site);
   const uint32_t node = server == nullptr ? 0 : server->id();
   const uint32_t bytes = std::min(request.read().length(), kLargestRecord);
@@ -33,9 +35,12 @@ Task<Result<Response>> Client::access_hedged(pb::Access request) {
   calls.spawn(ask(false));
   if (const Duration patience = hedger_.patience(node, bytes); !first && patience > 0s)
     co_await answered.wait(start + patience);
-  if (!first && !goes_around && hedger_.may_hedge(uint64_t{bytes} * site.group_size()))
-    calls.spawn(ask(true));
+  const bool hedges = !first && !goes_around && hedger_.may_hedge(site.group_size(), bytes);
+  if (hedges) calls.spawn(ask(true));
   while (!first) co_await answered.wait();
+  // A read of a whole record does not say how long that is.
+  if (hedges && *first && bytes == 0)
+    hedger_.spend(total_size((*first)->parts) * site.group_size());
   co_return std::move(*first);
 }
 
@@ -52,12 +57,16 @@ Task<Result<Response>> Client::read_around(pb::Access request) {
   });
   if (helper == view->seats().end()) co_return unavailable("no parity bucket can help");
   ++runtime_.meters().hedges;
+  const Time start = runtime_.now();
+  const uint32_t bytes = request.read().length();
   pb::Request outer;
   *outer.mutable_access() = std::move(request);
   outer.mutable_access()->set_hedge(true);
   CO_LET(Response response, co_await caller_.call(map.node(NodeId{helper->node()}),
                                                   std::move(outer), {}, runtime_.now() + 1s));
   if (response.reply.accessed().closed()) co_return unavailable("the bucket is not in use");
+  // This took two round trips, where a plain read takes one.
+  hedger_.note_typical(bytes, (runtime_.now() - start) / 2);
   reached("hedged read answered");
   co_return response;
 }

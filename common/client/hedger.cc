@@ -37,12 +37,17 @@ bool Hedger::is_slow(uint32_t node) const {
          runtime_.now() < known->second.slow_until;
 }
 
-bool Hedger::may_hedge(uint64_t bytes) {
-  if (mode == Hedging::kAdaptive) {
-    if (credit_ <= 0) return false;
-    credit_ -= static_cast<int64_t>(bytes) + 8 * kWeightOfARead;
-  }
-  return mode != Hedging::kOff;
+bool Hedger::may_hedge(size_t members, uint32_t bytes) {
+  if (mode != Hedging::kAdaptive) return mode == Hedging::kAlways;
+  if (credit_ <= 0) return false;
+  // Each member may also have to vouch for the epoch.
+  spend(members * (bytes + 2 * kWeightOfARead));
+  return true;
+}
+
+void Hedger::note_typical(uint32_t bytes, Duration time) {
+  Duration& typical = typical_.at(size_of_read(bytes));
+  typical += (time > typical ? typical + 1us : -typical) / 16;
 }
 
 void Hedger::note(uint32_t id, uint32_t bytes, Time start, bool overtaken) {
@@ -55,8 +60,7 @@ void Hedger::note(uint32_t id, uint32_t bytes, Time start, bool overtaken) {
   const Duration error = now - start - estimate.mean;
   estimate.mean += error / 8;
   estimate.deviation += (std::chrono::abs(error) - estimate.deviation) / 4;
-  Duration& typical = typical_.at(size_of_read(bytes));
-  typical += (estimate.usual() > typical ? typical + 1us : -typical) / 16;
+  if (!late) note_typical(bytes, estimate.usual());
 
   if (node.window.reads++ == 0) node.window.start = start;
   if (late) {

@@ -20,8 +20,12 @@ class Hedger {
   // How long a read of so many bytes waits for this node alone.
   Duration patience(uint32_t node, uint32_t bytes) const;
   bool is_slow(uint32_t node) const;
-  // Counts a hedge that moves so many bytes, unless the budget is spent.
-  bool may_hedge(uint64_t bytes);
+  // Counts a hedge that asks so many members for so many bytes each, unless the budget is spent.
+  bool may_hedge(size_t members, uint32_t bytes);
+  // For what a hedge has moved beyond that.
+  void spend(uint64_t bytes) { credit_ -= static_cast<int64_t>(bytes); }
+  // Other nodes than a late one have taken so long for a read.
+  void note_typical(uint32_t bytes, Duration time);
   // A read that began at `start` has its answer: from the node, or from others if `overtaken`.
   void note(uint32_t node, uint32_t bytes, Time start, bool overtaken);
 
@@ -52,7 +56,7 @@ class Hedger {
 
   Runtime& runtime_;
   std::map<uint32_t, Node> nodes_;
-  // About the median of what is usual, over all reads.
+  // About the median of what is usual, over all reads that were not late.
   std::array<Duration, 2> typical_{kLeastPatience, kLeastPatience};
   int64_t credit_ = kMostCredit;
 };

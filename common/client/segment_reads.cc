@@ -28,7 +28,7 @@ class SegmentFetch {
       patience = std::max(patience, hedger.patience(node, bytes_));
     const auto decided = [this] { return complete() || spoilt_ || awaited_.empty(); };
     if (!co_await answered_.until(decided, start + patience) &&
-        hedger.may_hedge(uint64_t{bytes_} * unasked_.size())) {
+        hedger.may_hedge(unasked_.size(), bytes_)) {
       ++client_.runtime().meters().hedges;
       ask_rest();
     }
@@ -89,8 +89,11 @@ class SegmentFetch {
         member_request(view_.group(), view_.epoch(), std::move(request)), {},
         runtime.now() + client_.io_timeout());
     --calls_under_way_;
-    if (const auto first = awaited_.extract(seat.node()); first && response)
+    if (const auto first = awaited_.extract(seat.node()); first && response) {
       client_.hedger().note(seat.node(), bytes_, first.mapped(), false);
+      if (shares_.empty() && columns_given_ == 0)
+        client_.hedger().note_typical(bytes_, runtime.now() - first.mapped());
+    }
     take(seat.position(), column_only, response);
     answered_.notify();
   }

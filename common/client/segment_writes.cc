@@ -23,8 +23,15 @@ Task<Result<std::optional<Bytes>>> rewrite(Client& client, const Found& found, p
     CO_LET(before, co_await fetch_segments(client, found.bucket, old, 0, old.length));
     if (!before) edit.tag |= kLostFlag;
   }
-  if (edit.kept > 0 && (edit.tag & kLostFlag) != 0 && !edit.written.empty())
-    co_return undecodable();
+  if (edit.kept > 0 && (edit.tag & kLostFlag) != 0) {
+    if (!edit.written.empty()) co_return undecodable();
+    // Marking it as lost is for good.
+    const ClusterMap& map = client.locator().map();
+    const pb::View* view = map.view(map.group_of(FileId::kBlocks, found.bucket));
+    if (view == nullptr ||
+        std::ranges::count(view->seats(), pb::ACTIVE, &pb::Seat::role) < view->seats_size())
+      co_return unavailable("a damaged block needs a node that is away");
+  }
 
   pb::Change replacement;
   replacement.set_kind(pb::Change::REPLACE);

@@ -2,6 +2,7 @@
 
 #include <spdlog/spdlog.h>
 
+#include "common/base/ids.h"
 #include "common/rpc/handshake.h"
 
 namespace lhrs {
@@ -139,7 +140,10 @@ void Server::accept(std::unique_ptr<Connection> connection) {
 
 void Server::take(std::weak_ptr<Connection> connection, pb::Request request, Parts parts) {
   // What members ask of each other is bounded by their protocol, and must never wait for users.
-  const bool of_user = request.access().has_hash() || is_from_client(request.member());
+  const pb::Access& access = request.access();
+  const bool for_parity =
+      access.file() == raw(FileId::kParity) || access.has_probe() || access.has_release();
+  const bool of_user = (access.has_hash() && !for_parity) || is_from_client(request.member());
   Call call(runtime_, std::move(connection), of_user ? backlog_ : nullptr, std::move(request),
             std::move(parts));
   if (!of_user || (backlog_->calls <= kMostWaitingCalls && backlog_->bytes <= kMostWaitingBytes)) {

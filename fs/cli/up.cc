@@ -72,6 +72,7 @@ class Launch {
     if (!is_running("coordinator")) {
       TRY(start_coordinator(options));
     }
+    TRY(add_nodes(options, *link));
     for (uint32_t id = 1; id <= manifest_.nodes; ++id) {
       const std::string name = fmt::format("node-{}", id);
       if (is_running(name) || manifest_.drained.contains(id)) continue;
@@ -94,6 +95,20 @@ class Launch {
     return lock_holder(dir_ / name / "lock").has_value();
   }
 
+  uint32_t nodes_wanted(const UpOptions& options) const {
+    return std::max<uint32_t>(manifest_.nodes, options.nodes + manifest_.drained.size());
+  }
+
+  // Nodes that have joined would stay if the settings were refused afterwards.
+  Status add_nodes(const UpOptions& options, Link& link) {
+    if (nodes_wanted(options) == manifest_.nodes) return Ok{};
+    // A coordinator that has lost its state cannot tell.
+    if (!settings_flags(options.settings).empty() && link.connect())
+      TRY(retuned(link.client.settings(), options.settings));
+    manifest_.nodes = nodes_wanted(options);
+    return manifest_.save(dir_);
+  }
+
   Status prepare_folder(const UpOptions& options) {
     RealRuntime runtime;
     if (Manifest::exists(dir_)) {
@@ -103,7 +118,7 @@ class Launch {
       manifest_.nodes = options.nodes == 0 ? kDefaultNodes : 0;
     }
     const Manifest stored = manifest_;
-    manifest_.nodes = std::max<uint32_t>(manifest_.nodes, options.nodes + manifest_.drained.size());
+    if (!manifest_.created) manifest_.nodes = nodes_wanted(options);
     // Below the ports that the kernel hands out, so that none takes it while the volume is down.
     constexpr uint16_t kFirstPort = 20000;
     constexpr uint16_t kPorts = 12000;

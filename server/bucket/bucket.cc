@@ -198,7 +198,7 @@ Task<Status> Bucket::plan(Editor& editor, const pb::Write& request, const Parts&
     if (!owns(change.key().hash()))
       co_return Error{Code::kConflict, "a batch must stay within one bucket"};
   }
-  if (!request.use_reserve() && !request.changes().empty() && replicator_.full()) {
+  if (!request.use_reserve() && !request.changes().empty() && full()) {
     reached("write refused for lack of space");
     co_return refusal(Code::kNoSpace);
   }

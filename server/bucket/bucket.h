@@ -39,6 +39,8 @@ class Bucket {
   virtual Task<Result<Response>> dispatch(const pb::Access& access, const Parts& parts,
                                           Lock::Guard guard);
   virtual Task<Status> edit(Editor& editor, const Changes& changes, const Parts& parts);
+  // Only changes that lead to freed space are taken.
+  virtual bool full() const { return replicator_.full(); }
   // The giver's side of a step: each batch before it is sent, the moment before the switch, and
   // each record that it no longer owns.
   virtual Task<Status> ready_batch(pb::Import& batch, Parts& parts, const pb::Reshape& step);

@@ -19,8 +19,17 @@ GroupId parity_group(uint32_t bucket) { return {FileId::kParity, bucket, 1}; }
 Task<> ParityKeeper::run() {
   for (;; co_await runtime_.sleep(20ms)) {
     co_await roster_.reported().wait(runtime_.now() + 250ms);
+    note_full_nodes();
     if (roster_.complete()) co_await turn();
   }
+}
+
+void ParityKeeper::note_full_nodes() {
+  roster_.parity_is_full = std::ranges::any_of(roster_.nodes(), [](const auto& entry) {
+    const Roster::Entry& node = entry.second;
+    return node.up && node.report.free() == 0 &&
+           node.members.lower_bound(parity_group(0)) != node.members.end();
+  });
 }
 
 std::vector<GroupId> ParityKeeper::missing_buckets() const {
@@ -45,6 +54,10 @@ Task<> ParityKeeper::turn() {
   roster_.set_excusing(gives_up && known);
   obstacle_.clear();
   activity_ = map_.volume().unprotected() ? "encoding the parity file afresh" : "";
+  if (!activity_.empty() && roster_.parity_is_full)
+    obstacle_ = std::exchange(activity_, {}) + " waits: a node's disk is full";
+  const std::pair round(since, map_.file(FileId::kParity).ticket());
+  if (std::exchange(audited_for_, round) != round || !missing.empty()) audited_.clear();
 
   if (gives_up && !map_.volume().unprotected()) {
     spdlog::warn("a bucket of the parity file is away; the volume goes on without that file");
@@ -130,16 +143,36 @@ bool ParityKeeper::may_audit() const {
 
 Task<Status> ParityKeeper::audit() {
   const FileImage image = map_.image(FileId::kParity);
-  std::vector<Task<Result<Response>>> calls;
+  std::vector<Task<Status>> buckets;
   for (uint32_t bucket = 0; bucket < image.buckets(); ++bucket) {
-    const pb::View& view = *map_.view(parity_group(bucket));
-    pb::MemberRequest request;
-    request.mutable_scrub()->set_level(image.level_of(BucketId{bucket}));
-    request.mutable_scrub()->set_versions_only(true);
-    calls.push_back(caller_.call(map_.node(NodeId{view.seats(0).node()}),
-                                 member_request(view.group(), view.epoch(), std::move(request))));
+    if (!audited_.contains(bucket))
+      buckets.push_back(audit_bucket(bucket, image.level_of(BucketId{bucket})));
   }
-  co_return co_await all_ok(runtime_, std::move(calls), kAuditsAtOnce);
+  std::vector<Task<Status>> endings;
+  endings.push_back(all_ok(runtime_, std::move(buckets), kAuditsAtOnce));
+  endings.push_back(watch());
+  co_return co_await first_of(runtime_, std::move(endings));
+}
+
+Task<Status> ParityKeeper::audit_bucket(uint32_t bucket, uint32_t level) {
+  const pb::View* view = map_.view(parity_group(bucket));
+  if (view == nullptr) co_return unavailable("the bucket has merged");
+  pb::MemberRequest request;
+  request.mutable_scrub()->set_level(level);
+  request.mutable_scrub()->set_versions_only(true);
+  CO_TRY(co_await caller_.call(map_.node(NodeId{view->seats(0).node()}),
+                               member_request(view->group(), view->epoch(), std::move(request))));
+  audited_.insert(bucket);
+  co_return Ok{};
+}
+
+// Writers must not wait for the end of an audit to be excused.
+Task<Status> ParityKeeper::watch() {
+  while (missing_buckets().empty()) {
+    note_full_nodes();
+    co_await runtime_.sleep(100ms);
+  }
+  co_return unavailable("a bucket is away again");
 }
 
 }  // namespace lhrs

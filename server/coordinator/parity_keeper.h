@@ -30,6 +30,9 @@ class ParityKeeper {
   Task<> replace(std::vector<GroupId> missing);
   bool may_audit() const;
   Task<Status> audit();
+  Task<Status> audit_bucket(uint32_t bucket, uint32_t level);
+  Task<Status> watch();
+  void note_full_nodes();
 
   Runtime& runtime_;
   Caller& caller_;
@@ -38,6 +41,11 @@ class ParityKeeper {
   Roster& roster_;
   Steward& steward_;
   const Growth& growth_;
+  // Buckets that have caught up, and the versions of the protection and the file for which they
+  // have.
+  std::set<uint32_t> audited_;
+  std::pair<uint64_t, uint64_t> audited_for_;
+
   std::string activity_;
   std::string obstacle_;
 };

@@ -279,6 +279,7 @@ Task<Status> Roster::poll(NodeId id) {
   poll.set_clock(entry.report.clock());
   poll.set_boot(entry.report.boot());
   poll.set_excused(excusing_);
+  poll.set_parity_is_full(parity_is_full);
   poll.set_folder_id(map.node(id)->folder_id());
   *poll.mutable_map() = map.changes_since(entry.report.map_version());
   poll.set_map_since(entry.report.map_version());

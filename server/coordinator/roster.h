@@ -70,6 +70,8 @@ class Roster {
   // Likewise for the lease that excuses buckets from updating the parity file.
   void set_excusing(bool excusing);
   Time last_excuse() const { return last_excuse_; }
+  // Polls pass it on.
+  bool parity_is_full = false;
 
  private:
   void watch(NodeId id);

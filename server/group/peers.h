@@ -20,7 +20,8 @@ struct Host {
   NodeId node{};
   uint64_t fetched_bytes = 0;  // by learners and repairs
   Pacer pacer{runtime, map};
-  Time excused_until;  // under lhg, from updating the parity file
+  Time excused_until;           // under lhg, from updating the parity file
+  bool parity_is_full = false;  // under lhg, a node of that file is
 };
 
 // One member's group during one epoch.

@@ -21,7 +21,12 @@ void Node::access(Call call) {
       {static_cast<FileId>(request.file()), request.bucket() / group_size, group_size});
   Tenure* tenure = member == members_.end() ? nullptr : member->second->tenure();
   Bucket* bucket = tenure == nullptr ? nullptr : tenure->bucket(request.bucket() % group_size);
-  if (bucket != nullptr) {
+  // A bucket of the parity file has no group that could tell it that it was replaced.
+  const bool may_be_stale = request.relay() && request.file() == raw(FileId::kParity) &&
+                            runtime_.now() > polled_at_ + kLease;
+  if (may_be_stale) {
+    call.answer(unavailable("this node has not heard from a coordinator"));
+  } else if (bucket != nullptr) {
     tenure->spawn(serve_access(*bucket, std::move(call)));
   } else if (request.hedge() && tenure != nullptr) {
     auto task = tenure->read_around(request);

@@ -26,7 +26,8 @@ Node::Node(Runtime& runtime, Disk& disk, NodeOptions options)
       host_{runtime, caller_, map_, client_},
       server_(runtime, options_.keyring, [this](Call call) { handle(std::move(call)); }),
       boot_(runtime.random()) {
-  client_.set_io_timeout(kPatience);
+  // Long enough to try a relay.
+  client_.set_io_timeout(4 * kPatience);
   client_.work_in_background();
   client_.hedger().mode = Hedging::kOff;
 }
@@ -270,6 +271,7 @@ Result<Response> Node::poll(const pb::Poll& request) {
   }
   if (request.excused() && request.boot() == boot_)
     host_.excused_until = Time(Duration(request.clock())) + kLease;
+  host_.parity_is_full = request.parity_is_full();
   Response response;
   pb::Report& report = *response.reply.mutable_report();
   report.set_map_version(map_.version());

@@ -32,18 +32,6 @@ pb::Change& add_parity_change(pb::Write& request, pb::Change::Kind kind, Rank ra
   return change;
 }
 
-// The last change has the bytes.
-Task<Status> write_parity(Client& client, Rank rank, pb::Write request, Bytes bytes) {
-  request.set_sync(true);
-  // The records are written already, and their bucket can wait for nothing else.
-  request.set_use_reserve(true);
-  Parts parts(request.changes_size());
-  parts.back() = std::move(bytes);
-  CO_TRY(co_await client.write(FileId::kParity, parity_hash(rank), std::move(request),
-                               std::move(parts)));
-  co_return Ok{};
-}
-
 }  // namespace
 
 ParityRecord ParityFile::blank() const {
@@ -95,6 +83,16 @@ void ParityFile::relist(pb::Write& request, Rank rank, const ParityRecord& seen,
   add_parity_change(request, pb::Change::PUT, rank, std::move(name));
 }
 
+Task<Status> ParityFile::write(Rank rank, pb::Write request, Bytes bytes) {
+  request.set_sync(true);
+  request.set_use_reserve(use_reserve_);
+  Parts parts(request.changes_size());
+  parts.back() = std::move(bytes);
+  CO_TRY(co_await client_.write(FileId::kParity, parity_hash(rank), std::move(request),
+                                std::move(parts)));
+  co_return Ok{};
+}
+
 Task<Status> ParityFile::change(Rank rank, const ParityRecord& seen, uint32_t column, Listing next,
                                 uint32_t offset, Bytes difference) {
   pb::Write request;
@@ -105,7 +103,7 @@ Task<Status> ParityFile::change(Rank rank, const ParityRecord& seen, uint32_t co
   }
   if (request.changes().empty()) co_return Ok{};
   reached("parity record changed");
-  co_return co_await write_parity(client_, rank, std::move(request), std::move(difference));
+  co_return co_await write(rank, std::move(request), std::move(difference));
 }
 
 Task<Result<Probed>> ParityFile::probe(uint64_t hash, Rank rank, std::optional<pb::Stamp> as_of,
@@ -156,7 +154,7 @@ Task<Result<uint64_t>> ParityFile::encode(Rank rank, Candidates candidates,
   const Bytes bytes = trimmed(parity);
   add_parity_change(request, bytes.empty() ? pb::Change::ERASE : pb::Change::PUT, rank,
                     prefix_of(rank, kColumnOfParity));
-  CO_TRY(co_await write_parity(client_, rank, std::move(request), bytes));
+  CO_TRY(co_await write(rank, std::move(request), bytes));
   reached("parity record encoded afresh");
   co_return bytes.size();
 }

@@ -34,7 +34,9 @@ using Candidates = std::map<uint32_t, uint64_t>;
 // and a listing never comes back, so no repeated or late request can apply twice.
 class ParityFile {
  public:
-  explicit ParityFile(Client& client) : client_(client) {}
+  // The reserve of a full disk is for changes that a primary bucket has taken already.
+  explicit ParityFile(Client& client, bool use_reserve = false)
+      : client_(client), use_reserve_(use_reserve) {}
 
   uint32_t group_size() const { return client_.settings().group_size(); }
   static Rank rank_of(const Key& key) { return Rank{number_at(key.name, 0)}; }
@@ -60,7 +62,11 @@ class ParityFile {
               const Listing& next);
   Task<Result<Probed>> find_member(Rank rank, std::vector<uint64_t> hashes);
 
+  // The last change has the bytes.
+  Task<Status> write(Rank rank, pb::Write request, Bytes bytes);
+
   Client& client_;
+  bool use_reserve_;
 };
 
 }  // namespace lhrs

@@ -96,7 +96,7 @@ class Audit {
   Task<Result<pb::Scrubbed>> run(ScanTarget bucket) {
     CO_TRY(co_await list(bucket));
     tally_.set_checked(groups_.size());
-    std::erase_if(groups_, [this](const auto& entry) { return !is_suspect(entry.second); });
+
     std::vector<Task<Status>> workers;
     while (workers.size() < kGroupsAtOnce) workers.push_back(work());
     CO_TRY(co_await all_ok(host_.runtime, std::move(workers)));
@@ -135,18 +135,24 @@ class Audit {
     });
   }
 
-  bool is_suspect(Group group) const {
+  bool is_suspect(const Group& group) const {
     if (!group.parity.bytes || (group.members.empty() ? group.has_bytes : !versions_only_))
       return true;
     for (uint32_t column = 0; column < file_.group_size(); ++column) {
-      if (!same_stamp(group.members[column].stamp, group.parity.members[column].stamp)) return true;
+      const auto member = group.members.find(column);
+      if (!same_stamp(member == group.members.end() ? pb::Stamp() : member->second.stamp,
+                      group.parity.members[column].stamp))
+        return true;
     }
     return false;
   }
 
   Task<Status> work() {
     while (!groups_.empty()) {
+      constexpr size_t kGroupsBetweenYields = 1024;
       const auto next = groups_.extract(groups_.begin());
+      if (groups_.size() % kGroupsBetweenYields == 0) co_await host_.runtime.yield();
+      if (!is_suspect(next.mapped())) continue;
       const Status done =
           co_await host_.pacer.run(check(next.key(), next.mapped()), Pacer::Yield::kToUsers);
       if (done) continue;

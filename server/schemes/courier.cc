@@ -18,7 +18,7 @@ Courier::Courier(Peers& peers, Replicator& replicator, uint32_t column)
     : peers_(peers),
       replicator_(replicator),
       column_(column),
-      file_(peers.host().client),
+      file_(peers.host().client, true),
       delivered_(peers.shelf().column(column).stable) {
   replicator_.keep_log_after(delivered_);
 }
@@ -31,10 +31,12 @@ void Courier::start(Scope& scope) {
 Task<Status> Courier::drain() {
   wanted_ = replicator_.last_stable();
   replicator_.progress().notify();
-  if (co_await replicator_.progress().until([this] { return delivered_ >= wanted_; },
-                                            peers_.patience()))
-    co_return Ok{};
-  co_return unavailable("the parity file does not answer");
+  for (uint64_t before = updates_; !co_await replicator_.progress().until(
+           [this] { return delivered_ >= wanted_; }, peers_.patience());) {
+    if (std::exchange(before, updates_) == updates_)
+      co_return unavailable("the parity file does not answer");
+  }
+  co_return Ok{};
 }
 
 Task<> Courier::keep_delivering() {
@@ -54,7 +56,7 @@ Task<> Courier::keep_delivering() {
         if (change.has_frees()) freed[Rank{change.rank()}] = change.frees();
       }
     }
-    if (runtime.now() < peers_.host().excused_until) {
+    if (excused()) {
       reached("parity left behind");
       skipped_ = through;
     } else if (!co_await deliver(std::move(ranks), through)) {
@@ -71,15 +73,25 @@ Task<Status> Courier::deliver(std::set<Rank> ranks, uint64_t through) {
   const auto work = [&]() -> Task<Status> {
     while (!ranks.empty()) {
       const Status done = co_await update_parity(ranks.extract(ranks.begin()).value(), through);
-      if (done) continue;
-      ranks.clear();
-      co_return done;
+      if (!done) {
+        ranks.clear();
+        co_return done;
+      }
+      ++updates_;
     }
     co_return Ok{};
   };
   std::vector<Task<Status>> workers;
   while (workers.size() < std::min(ranks.size(), kRanksAtOnce)) workers.push_back(work());
-  co_return co_await all_ok(peers_.runtime(), std::move(workers));
+  std::vector<Task<Status>> endings;
+  endings.push_back(all_ok(peers_.runtime(), std::move(workers)));
+  endings.push_back(await_excuse());
+  co_return co_await first_of(peers_.runtime(), std::move(endings));
+}
+
+Task<Status> Courier::await_excuse() {
+  while (!excused()) co_await peers_.runtime().sleep(kPauseAfterFailure);
+  co_return unavailable("the parity file is away");
 }
 
 // The parity may have any version, since an earlier leader may have got further than its log says.

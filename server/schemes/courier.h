@@ -23,6 +23,8 @@ class Courier {
   Task<> keep_delivering();
   Task<Status> deliver(std::set<Rank> ranks, uint64_t through);
   Task<Status> update_parity(Rank rank, uint64_t through);
+  bool excused() const { return peers_.runtime().now() < peers_.host().excused_until; }
+  Task<Status> await_excuse();
   Task<> keep_releasing();
 
   Peers& peers_;
@@ -32,6 +34,7 @@ class Courier {
   uint64_t delivered_;
   uint64_t skipped_ = 0;
   uint64_t wanted_ = 0;
+  uint64_t updates_ = 0;
   // Ranks of other buckets whose records are deleted (4.3), with the records' hashes.
   std::map<Rank, uint64_t> freed_;
 };

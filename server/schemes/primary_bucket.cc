@@ -36,11 +36,16 @@ Task<Result<Bucket::Outcome>> PrimaryBucket::serve(const pb::Access& access, con
   CO_TRY(co_await replicator_.readable());
   CO_TRY(co_await replicator_.stable(switched_at_));
   if (!owns(access.hash())) co_return forward(access);
-  CO_LET(Response response, co_await probe(access.hash(), access.probe()));
+  Response response = probe(access.hash(), access.probe());
+  // Parity that is encoded from this answer, even one without a member, must not get ahead.
+  const Rank rank{access.probe().piece().rank()};
+  if (!access.probe().has_as_of() &&
+      !column().log.touching(rank, replicator_.last_stable()).empty())
+    CO_TRY(co_await replicator_.stable(replicator_.applied()));
   co_return Outcome(std::move(response));
 }
 
-Task<Result<Response>> PrimaryBucket::probe(uint64_t hash, const pb::Probe& request) {
+Response PrimaryBucket::probe(uint64_t hash, const pb::Probe& request) {
   Shelf& shelf = peers_.shelf();
   const pb::Piece& piece = request.piece();
   const Rank rank{piece.rank()};
@@ -51,7 +56,7 @@ Task<Result<Response>> PrimaryBucket::probe(uint64_t hash, const pb::Probe& requ
   pb::Probed& probed = *response.reply.mutable_accessed()->mutable_probed();
   const bool asks_for_nothing = request.has_as_of() && !is_set(request.as_of());
   if (request.has_as_of() ? asks_for_nothing && (!held || cell.key().hash() != hash) : !held)
-    co_return response;
+    return response;
 
   const auto since = history.since(request.has_as_of() ? request.as_of() : cell.stamp());
   std::optional<Bytes> latest = Bytes();
@@ -71,11 +76,8 @@ Task<Result<Response>> PrimaryBucket::probe(uint64_t hash, const pb::Probe& requ
     xor_overlap(since->bytes.span(), since->offset, earlier.span(), piece.offset());
     response.parts.push_back(trimmed(earlier));
   }
-  if (request.has_as_of()) co_return response;
   *probed.mutable_cell() = cell;
-  if (!column().log.touching(rank, replicator_.last_stable()).empty())
-    CO_TRY(co_await replicator_.stable(replicator_.applied()));
-  co_return response;
+  return response;
 }
 
 Task<Result<Response>> PrimaryBucket::dispatch(const pb::Access& access, const Parts& parts,

@@ -19,11 +19,12 @@ class PrimaryBucket final : public Bucket {
   Task<Result<Response>> dispatch(const pb::Access& access, const Parts& parts,
                                   Lock::Guard guard) override;
   Task<Status> ready_batch(pb::Import& batch, Parts& parts, const pb::Reshape& step) override;
+  bool full() const override { return Bucket::full() || peers_.host().parity_is_full; }
   Task<Status> ready_switch() override { return courier_.drain(); }
   Task<Status> disown(Editor& editor, const Located& record) override;
   Task<Status> take_in(Editor& editor, const pb::Import& request, const Parts& parts) override;
 
-  Task<Result<Response>> probe(uint64_t hash, const pb::Probe& request);
+  Response probe(uint64_t hash, const pb::Probe& request);
   void release(const pb::Release& request);
   Task<> recover_ranks();
   Task<Status> mark_away(std::map<Rank, uint64_t> hashes);

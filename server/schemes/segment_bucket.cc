@@ -25,16 +25,27 @@ Task<Status> SegmentBucket::ready_batch(pb::Import& batch, Parts& parts, const p
     staged.push_back(&change);
   }
   if (staged.empty()) co_return Ok{};
-  CO_LET(const std::vector<Rank> ranks,
-         co_await stage_segments(peers_.host().client, step.receivers(),
-                                 BucketId{step.next().receiver().bucket()}, std::move(records),
-                                 false));
+  CO_LET(const std::vector<Rank> ranks, co_await stage_at_receiver(step, std::move(records)));
   for (size_t i = 0; i < staged.size(); ++i) {
     staged[i]->set_kind(pb::Change::REPLACE);
     staged[i]->set_rank(raw(ranks[i]));
     staged[i]->clear_cell();
   }
   co_return Ok{};
+}
+
+// A new epoch over there is no reason to start the whole step again.
+Task<Result<std::vector<Rank>>> SegmentBucket::stage_at_receiver(const pb::Reshape& step,
+                                                                 Parts records) {
+  const Host& host = peers_.host();
+  for (const Time deadline = host.runtime.now() + 3 * kPatience;;
+       co_await host.runtime.sleep(100ms)) {
+    const pb::View* known = host.map.view(id_of(step.receivers().group()));
+    const bool is_later = known != nullptr && known->epoch() > step.receivers().epoch();
+    auto ranks = co_await stage_segments(host.client, is_later ? *known : step.receivers(),
+                                         BucketId{step.next().receiver().bucket()}, records, false);
+    if (!ranks.is(Code::kUnavailable) || host.runtime.now() >= deadline) co_return ranks;
+  }
 }
 
 Task<Result<std::set<Rank>>> SegmentBucket::find_void(const std::vector<Rank>& ranks) {

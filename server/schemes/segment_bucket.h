@@ -13,6 +13,7 @@ class SegmentBucket final : public Bucket {
   Task<Status> edit(Editor& editor, const Changes& changes, const Parts& parts) override;
   Task<Status> ready_batch(pb::Import& batch, Parts& parts, const pb::Reshape& step) override;
   Task<Result<std::set<Rank>>> find_void(const std::vector<Rank>& ranks) override;
+  Task<Result<std::vector<Rank>>> stage_at_receiver(const pb::Reshape& step, Parts records);
 };
 
 }  // namespace lhrs

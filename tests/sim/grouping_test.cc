@@ -3,6 +3,7 @@
 
 #include "common/runtime/coverage.h"
 #include "fs/fsck/fsck.h"
+#include "server/parity/parity_file.h"
 #include "tests/sim/numbered_records.h"
 #include "tests/sim/scenario.h"
 
@@ -29,6 +30,13 @@ class Grouping : public Scenario {
     must(cluster_.await_health(true));
     must(cluster_.check_parity());
     expect_whole();
+  }
+
+  void erase(const Key& key) {
+    pb::Write request;
+    request.add_changes()->set_kind(pb::Change::ERASE);
+    *request.mutable_changes(0)->mutable_key() = to_message(key);
+    must(first_.run(first_.client.write(FileId::kBlocks, key.hash, request, Parts(1))));
   }
 
   void set_bucket_size(uint64_t blocks) {
@@ -131,13 +139,7 @@ TEST_F(Grouping, ARecordThatCompactionMovesDuringASplitArrivesWithItsNewRank) {
   changes.set_background_rate(16 * kKiB);
   changes.set_bucket_size(uint64_t{200} * kBlockSize);
   must(cluster_.tune(changes));
-  for (uint64_t number = 0; number < 200; ++number) {
-    pb::Write request;
-    request.add_changes()->set_kind(pb::Change::ERASE);
-    *request.mutable_changes(0)->mutable_key() = to_message(numbered_key(number));
-    must(first_.run(
-        first_.client.write(FileId::kBlocks, numbered_key(number).hash, request, Parts(1))));
-  }
+  for (uint64_t number = 0; number < 200; ++number) erase(numbered_key(number));
   must(cluster_.await_health(true));
   must(cluster_.check_parity());
 }
@@ -209,6 +211,53 @@ TEST_F(Grouping, ScrubEncodesRottenParityAfresh) {
   const pb::Scrubbed scrubbed = must(cluster_.scrub());
   EXPECT_EQ(scrubbed.repaired(), 1);
   EXPECT_EQ(scrubbed.lost(), 0);
+  expect_sound();
+}
+
+TEST_F(Grouping, ParityIsNeverEncodedFromADeletionThatAPowerCutCanUndo) {
+  for (int round = 0; round < 8; ++round) {
+    must(first_.run(put_numbers(first_.client, 0, 8, 8, kBlockSize)));
+    must(cluster_.await_health(true));
+    const Key key = numbered_key(round);
+    const Rank rank{ranks().at(key.name)};
+    erase(key);
+    ParityFile file(first_.client);
+    must(first_.run(file.encode(rank, {})));
+    for (uint32_t node = 1; node <= 6; ++node) cluster_.cut_power(node);
+    cluster_.start_all();
+    must(cluster_.await_health(true));
+    must(cluster_.check_parity());
+  }
+}
+
+TEST_F(Grouping, AFullParityNodeRefusesWritersOfAllGroups) {
+  for (int added = 0; added < 4; ++added) cluster_.add_machine();
+  set_bucket_size(8);
+  fill(200);
+  ASSERT_EQ(lane(4).size(), 2);
+  cluster_.disk(node_in(4)).room = SimulatedDisk::Room::kOnlyReserve;
+  idle(1s);
+  for (uint64_t number = 0; number < 32; ++number)
+    EXPECT_TRUE(first_.run(put_numbered(first_.client, number, 10)).is(Code::kNoSpace));
+}
+
+TEST_F(Grouping, ParityIsRelayedPastACutLink) {
+  for (int added = 0; added < 4; ++added) cluster_.add_machine();
+  set_bucket_size(8);
+  fill(200);
+  const ClusterMap& map = first_.client.locator().map();
+  const std::set<uint32_t> parity = lane(4);
+  const pb::View& view = *map.view({FileId::kBlocks, 0, 4});
+  const uint32_t other = *parity.begin() + *parity.rbegin() - view.seats(4).node();
+  world_.cut(Cluster::host(view.seats(0).node()), Cluster::host(other));
+  // Several times what the log of bucket 0 can hold.
+  for (uint64_t round = 0; round < 1500; ++round) {
+    pb::Write request;
+    *request.add_changes()->mutable_key() = to_message(Key{0, std::to_string(round % 8)});
+    must(first_.run(
+        first_.client.write(FileId::kBlocks, 0, request, {Bytes::copy_of(noise(kBlockSize))})));
+  }
+  world_.heal();
   expect_sound();
 }
 

@@ -23,13 +23,14 @@ class HedgedReads
     must(cluster_.await_health(true));
   }
 
-  Figures read_at_random(Hedging mode, size_t count) {
+  Figures read_at_random(Hedging mode, size_t count, uint64_t within = UINT64_MAX) {
     second_.client.hedger().mode = mode;
     const auto handle = must(second_.run(second_.vfs.open(file_, O_DIRECT, 1)));
     const TrafficMeter meter(world_);
     std::vector<Duration> times;
     while (times.size() < count) {
-      const uint64_t at = round_down(world_.below(content_.size()), kPageSize);
+      const uint64_t at =
+          round_down(world_.below(std::min<uint64_t>(content_.size(), within)), kPageSize);
       const Time start = world_.now();
       EXPECT_EQ(must(read(second_, *handle, at, kPageSize)), content_.substr(at, kPageSize));
       times.push_back(world_.now() - start);
@@ -73,10 +74,23 @@ TEST_P(HedgedReads, ASlowNodeIsReadAroundAndShownUntilItRecovers) {
   EXPECT_LT(read_at_random(Hedging::kAdaptive, 4000).bytes, plain * 1.05);
 }
 
+TEST_P(HedgedReads, ASlowNodeThatHasAllReadsDoesNotBecomeTheStandard) {
+  world_.delays[Cluster::host(server_of_first_block())] = 50ms;
+  EXPECT_LT(read_at_random(Hedging::kAdaptive, 30000, kBlockSize).p99, 5ms);
+}
+
+TEST_P(HedgedReads, NodesThatAreAllFarAwayAreNotReadAround) {
+  world_.delays["second"] = 30ms;
+  const uint64_t plain = read_at_random(Hedging::kOff, 1000).bytes;
+  second_.client.hedger().spend(kMiB);
+  read_at_random(Hedging::kAdaptive, 1000);
+  EXPECT_LT(read_at_random(Hedging::kAdaptive, 1000).bytes, plain * 1.05);
+}
+
 TEST_P(HedgedReads, StragglersEverywhereStayWithinTheBudget) {
   world_.slow_frames = 400;
   // This spends what a mount starts with.
-  while (second_.client.hedger().may_hedge(kPageSize)) ++second_.process.meters().hedges;
+  second_.client.hedger().spend(kMiB);
   const uint64_t before = second_.process.meters().hedges;
   const uint64_t hedged = read_at_random(Hedging::kAdaptive, 8000).bytes;
   EXPECT_GT(second_.process.meters().hedges, before);

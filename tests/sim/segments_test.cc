@@ -117,6 +117,32 @@ TEST_F(Segments, AFullVolumeCanStillBeTruncated) {
   EXPECT_EQ(must(read(second_, *open(second_, file))), content.substr(0, 100));
 }
 
+TEST_F(Segments, CuttingABlockThatNeedsAnAbsentNodeDoesNotLoseIt) {
+  const std::string content = noise(size_t{2} * kBlockSize);
+  pb::Write request;
+  *request.add_changes()->mutable_key() = to_message(Key{0, "record"});
+  must(first_.run(first_.client.write(FileId::kBlocks, 0, request, {Bytes::copy_of(content)})));
+  idle(2s);
+  cluster_.kill(1);
+  cluster_.kill(2);
+  idle(5s);
+  pb::Read search;
+  search.add_names("record");
+  const auto find = [&] {
+    return must(first_.run(first_.client.read(FileId::kBlocks, 0, search))).records.at(0);
+  };
+  for (int flips = 0; flips < 100 && (find().tag & kLostFlag) == 0; ++flips)
+    cluster_.disk(3).flip_bit();
+  request.mutable_changes(0)->set_kind(pb::Change::ZERO);
+  request.mutable_changes(0)->set_offset(100);
+  request.mutable_changes(0)->set_length(content.size());
+  EXPECT_TRUE(first_.run(first_.client.write(FileId::kBlocks, 0, request, Parts(1)))
+                  .is(Code::kUnavailable));
+  cluster_.start_all();
+  must(cluster_.await_health(true));
+  EXPECT_EQ(find().bytes.text(), content);
+}
+
 TEST_F(Segments, AfterALossIsAcceptedNoBlockOfTheGroupIsTakenForAHole) {
   const InodeId file = store(first_, kRootInode, "f", noise(size_t{8} * kBlockSize));
   for (const uint32_t node : {1, 2, 3}) cluster_.wipe(node);

@@ -111,12 +111,13 @@ TEST(Choices, WhatCannotWorkChangesNothing) {
   const std::string up = "lhrsfs up $A --dir $DIR ";
   expect_refusal(up + "--code evenodd --parity 3", 1, "at most");
   expect_refusal(up + "--scheme lhg --parity 2", 1, "cannot have parity 2");
-  expect_refusal(up + "--code bcode --parity 2", 1, "add --scheme lhs");
+  expect_refusal(up + "--code bcode --parity 2", 1, "mixes data and parity");
   must("test ! -e $DIR");
   LocalVolume::up("--scheme lhg");
   expect_refusal("lhrsfs tune $A --parity 2", 1, "cannot have parity 2");
   expect_refusal("lhrsfs tune $A --group-size 2", 1, "cannot change");
-  expect_refusal(up + "--scheme lhrs", 1, "cannot change");
+  expect_refusal(up + "--nodes 8 --scheme lhrs", 1, "cannot change");
+  EXPECT_THAT(LocalVolume::status().at("nodes").as_array(), testing::SizeIs(6));
   expect_refusal("lhrsfs mount $DIR $B -o hedge=allways", 2, "the nearest is always");
   EXPECT_THAT(must("lhrsfs status $A"),
               testing::HasSubstr("any 1 node. Its code and scheme allow no more."));
