@@ -74,7 +74,12 @@ void Hedger::note(uint32_t id, uint32_t bytes, Time start, bool overtaken) {
 void Hedger::judge(Node& node, Time now) {
   const Window& window = node.window;
   const Duration span = now - window.start;
-  if (span < kShortestWindow || (window.reads < kReadsToJudge && window.late < kLateReadsToJudge))
+  // One that has just been read around need not hold up a whole window to show that it is still
+  // slow.
+  const bool on_trial = node.was_late && window.start < node.slow_until + kShortestWindow;
+  const bool is_long = span >= kShortestWindow;
+  if (window.late >= kLateReadsToJudge ? !is_long && !on_trial
+                                       : !is_long || window.reads < kReadsToJudge)
     return;
   const bool late = window.late >= kLateReadsToJudge &&
                     (2 * window.late > window.reads || 2 * window.waited > span);

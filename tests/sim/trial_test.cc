@@ -110,9 +110,9 @@ struct Choice {
   std::vector<const char*> paths;
 };
 
-void PrintTo(const Choice& choice, std::ostream* out) {
-  *out << choice.seeds << " seeds";
-}  // NOLINT(readability-identifier-naming): the name is GoogleTest's.
+std::ostream& operator<<(std::ostream& out, const Choice& choice) {
+  return out << choice.seeds << " seeds";
+}
 
 class Variants : public testing::TestWithParam<Choice> {};
 

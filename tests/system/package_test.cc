@@ -59,22 +59,29 @@ TEST_F(AsRootPackage, HasSoundUnitsAndMountsFromFstab) {
               testing::MatchesRegex("kept\n.*Read-only file system\nfile other\n"));
 }
 
+class Upgrade : public testing::TestWithParam<std::string> {};
+
 // The volume was killed at work, so its logs and journals are in use. make-volume describes it.
-TEST(Upgrade, AVolumeOfFormatOneOpensWhole) {
+TEST_P(Upgrade, AVolumeOfFormatOneOpensWhole) {
   const LocalVolume volume;
+  const int tolerates = GetParam() == "lhg" ? 1 : 2;
   const std::string fixtures = LHRS_SOURCE "/tests/system/fixtures/";
-  must("tar -C $ROOT --no-same-owner -xf " + fixtures + "format-1.tar.xz");
+  must("tar -C $ROOT --no-same-owner -xf " + fixtures + "format-1-" + GetParam() + ".tar.xz");
   LocalVolume::up();
   must(fixtures + "verify-volume $A");
   EXPECT_THAT(must("lhrsfs scrub $DIR --json"), HasSubstr(R"("repaired":0,"lost":0)"));
-  LocalVolume::await_health("ok", 2);
+  LocalVolume::await_health("ok", tolerates);
   volume.kill_node(1);
-  volume.kill_node(3);
+  if (tolerates == 2) volume.kill_node(3);
   LocalVolume::mount_afresh();
   must(fixtures + "verify-volume $B");
   LocalVolume::up();
   must("lhrsfs wait $A --timeout 3m; flock -n $A/locked true; lhrsfs fsck $DIR");
 }
+
+INSTANTIATE_TEST_SUITE_P(Choices, Upgrade,
+                         testing::Values("rs8", "rs16", "evenodd", "convolutional", "lhg", "bcode"),
+                         [](const auto& choice) { return choice.param; });
 
 }  // namespace
 }  // namespace lhrs::system
