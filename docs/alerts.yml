@@ -26,6 +26,11 @@ groups:
         for: 5m
         labels: {severity: warning}
         annotations: {summary: "Node {{ $labels.node }} is down. Start it, or drain it."}
+      - alert: LhrsfsNodeSlow
+        expr: lhrsfs_coordinator_node_slow == 1
+        for: 10m
+        labels: {severity: warning}
+        annotations: {summary: "Node {{ $labels.node }} answers late, and delays writes. Check its disk."}
       - alert: LhrsfsDegraded
         expr: lhrsfs_coordinator_health{health="degraded"} == 1
         for: 1h
