@@ -28,7 +28,7 @@ Duration Hedger::patience(uint32_t node, uint32_t bytes) const {
   Duration usual = 4 * typical_.at(size_of_read(bytes));
   if (const auto known = nodes_.find(node); known != nodes_.end())
     usual = std::min(usual, known->second.estimates.at(size_of_read(bytes)).usual());
-  return std::max(usual, kLeastPatience);
+  return std::max(usual, kLeastPatience.at(size_of_read(bytes)));
 }
 
 bool Hedger::is_slow(uint32_t node) const {

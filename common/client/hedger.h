@@ -30,7 +30,8 @@ class Hedger {
   void note(uint32_t node, uint32_t bytes, Time start, bool overtaken);
 
  private:
-  static constexpr Duration kLeastPatience = 2ms;
+  // Of small reads, and of large ones, which queue behind each other when they read ahead.
+  static constexpr std::array<Duration, 2> kLeastPatience{2ms, 10ms};
   static constexpr int64_t kMostCredit = 1 << 20;
 
   // As TCP estimates a round trip.
@@ -57,7 +58,7 @@ class Hedger {
   Runtime& runtime_;
   std::map<uint32_t, Node> nodes_;
   // About the median of what is usual, over all reads that were not late.
-  std::array<Duration, 2> typical_{kLeastPatience, kLeastPatience};
+  std::array<Duration, 2> typical_ = kLeastPatience;
   int64_t credit_ = kMostCredit;
 };
 

@@ -5,6 +5,8 @@
 #include <optional>
 #include <utility>
 
+#include "common/runtime/frame_cache.h"
+
 namespace lhrs {
 
 namespace detail {
@@ -38,6 +40,9 @@ class [[nodiscard]] Task {
  public:
   struct promise_type : detail::Outcome<T> {
     std::coroutine_handle<> continuation;
+
+    static void* operator new(size_t size) { return detail::FrameCache::take(size); }
+    static void operator delete(void* frame, size_t size) { detail::FrameCache::give(frame, size); }
 
     struct Resume : std::suspend_always {
       std::coroutine_handle<> await_suspend(std::coroutine_handle<promise_type> done) noexcept {
