@@ -189,7 +189,8 @@ void Node::serve_member(Call call) {
   }
   if (request.has_seal() && (member == nullptr || request.epoch() > member->promised())) {
     const pb::Seal& seal = request.seal();
-    if (const Status possible = check_seat(store_->settings(), group, seal.position()); !possible) {
+    const Status possible = check_seat(record_.volume().settings(), group, seal.position());
+    if (!possible) {
       call.answer(possible.error());
       return;
     }

@@ -195,10 +195,10 @@ void check_code(const std::string& name, uint32_t group_size, uint32_t parity, u
   const ErasureCode& code = **made;
   const size_t length = 1 + chance() % (size_t{3} * page);
   Parts columns;
-  std::vector<Share> shares;
+  std::vector<Share> shares(group_size + parity);
   while (columns.size() < code.columns()) columns.push_back(Bytes::zeros(1 + chance() % length));
-  for (uint32_t position = 0; position < group_size + parity; ++position)
-    shares.push_back({position, Bytes::zeros(code.extent(position, length))});
+  for (uint32_t position = 0; position < shares.size(); ++position)
+    shares[position] = {position, Bytes::zeros(code.extent(position, length))};
   for (uint32_t change = 0; change < 3 * columns.size(); ++change) {
     const uint32_t column = change % columns.size();
     const size_t offset = chance() % columns[column].size();
@@ -245,9 +245,9 @@ TEST_P(EveryCode, DecodesTheLargestGroupFromAllItsParity) {
   ASSERT_LE(code->extent(group_size + parity - 1, kLargestRecord), 2 * kLargestRecord);
   Parts columns;
   while (columns.size() < code->columns()) columns.push_back(random_bytes(chance, kPage + 100));
-  std::vector<Share> shares;
-  for (uint32_t position = 0; position < group_size + parity; ++position)
-    shares.push_back({position, code->encode(position, columns, kPage + 100)});
+  std::vector<Share> shares(group_size + parity);
+  for (uint32_t position = 0; position < shares.size(); ++position)
+    shares[position] = {position, code->encode(position, columns, kPage + 100)};
   std::ranges::shuffle(std::span(shares).first(group_size), chance);
   const Parts decoded = code->decode({shares.begin() + parity, shares.end()}, kPage + 100);
   for (size_t column = 0; column < columns.size(); ++column)
