@@ -79,6 +79,7 @@ Task<Result<Bucket::Outcome>> Bucket::serve(const pb::Access& access, const Part
   accessed.set_lost(lost);
   accessed.set_bucket(raw(id_));
   accessed.set_hops(access.hops());
+  if (access.has_sync() || access.write().sync()) *accessed.mutable_rollbacks() = rollbacks();
   co_return Outcome(std::move(response));
 }
 
@@ -98,6 +99,14 @@ Task<Result<Response>> Bucket::dispatch(const pb::Access& access, const Parts& p
     default:
       return settle(std::move(guard), true);
   }
+}
+
+Rollbacks Bucket::rollbacks() const {
+  Rollbacks known = state().rollbacks();
+  for (const pb::Rollback& rollback : peers_.view().rollbacks()) {
+    if (!rollback.has_site() || is_here(rollback.site())) add_rollback(known, rollback);
+  }
+  return known;
 }
 
 void Bucket::note(const pb::Access& access) {
@@ -160,11 +169,16 @@ Task<Result<Response>> Bucket::write(const pb::Write& request, const Parts& part
     CO_LET(receipt, co_await apply(request, parts));
   }
   const pb::Receipt answer = receipt.value_or(ticket);
+  const uint64_t number = replicator_.applied();
   CO_LET(Response response,
          co_await settle(std::move(guard), request.sync() && answer.refusal() == 0));
   if (answer.refusal() != 0) co_return refusal(static_cast<Code>(answer.refusal()));
   response.reply.mutable_accessed()->set_growth(answer.growth());
   response.reply.mutable_accessed()->set_lengthened(answer.lengthened());
+  pb::LogPosition& position = *response.reply.mutable_accessed()->mutable_position();
+  *position.mutable_site() = make_site(id_, peers_.group_size());
+  position.mutable_stamp()->set_epoch(peers_.view().epoch());
+  position.mutable_stamp()->set_number(number);
   co_return response;
 }
 
@@ -197,6 +211,10 @@ Task<Status> Bucket::plan(Editor& editor, const pb::Write& request, const Parts&
   for (const pb::Change& change : request.changes()) {
     if (!owns(change.key().hash()))
       co_return Error{Code::kConflict, "a batch must stay within one bucket"};
+    if (!change.unless_newer()) continue;
+    const auto record = reader_.find(change.key().name());
+    if (record && (record->cell.tag() & ~kLostFlag) > change.tag())
+      co_return refusal(Code::kOutdated);
   }
   if (!request.use_reserve() && !request.changes().empty() && full()) {
     reached("write refused for lack of space");

@@ -1,5 +1,6 @@
 #pragma once
 
+#include "common/addressing/rollbacks.h"
 #include "common/runtime/concurrency.h"
 #include "server/bucket/editor.h"
 #include "server/group/replicator.h"
@@ -80,6 +81,8 @@ class Bucket {
     return site.bucket() == raw(id_) && site.group_size() == peers_.group_size();
   }
   uint64_t submit(pb::BucketState next);
+  // Its own, and those of the buckets that have handed it records.
+  Rollbacks rollbacks() const;
 
   // bucket_reads.cc
   Task<Result<Response>> read(const pb::Read& request, Lock::Guard guard);

@@ -79,6 +79,7 @@ class Bucket::Export {
       batch_.set_sync(cursor.empty());
       if (!batch_.sync()) CO_TRY(co_await send());
     }
+    *batch_.mutable_rollbacks() = source_.rollbacks();
     CO_TRY(co_await send());
     pb::BucketState state = source_.state();
     *state.mutable_shape() = request_.next();

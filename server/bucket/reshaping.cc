@@ -105,6 +105,8 @@ Task<Result<Response>> Bucket::import(const pb::Import& request, const Parts& pa
   pb::BucketState& next = *editor.delta.message.mutable_state() = state();
   *next.mutable_import_fence() = request.fence();
   next.set_lost(request.lost() || (next.open() && next.lost()));
+  for (const pb::Rollback& rollback : request.rollbacks())
+    add_rollback(*next.mutable_rollbacks(), rollback);
   submit(editor);
   co_return co_await settle(std::move(guard), request.sync());
 }

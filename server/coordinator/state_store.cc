@@ -2,6 +2,8 @@
 
 #include <fmt/format.h>
 
+#include "common/base/format.h"
+
 namespace lhrs {
 namespace {
 
@@ -61,6 +63,9 @@ pb::MapUpdate state_of_a_new_volume(const pb::Settings& settings, uint64_t id) {
   *state.mutable_volume()->mutable_settings() = settings;
   state.mutable_volume()->set_id(id);
   state.mutable_volume()->set_version(1);
+  state.mutable_volume()->set_node_format(kFormat);
+  state.mutable_volume()->set_client_format(kFormat);
+  state.mutable_volume()->set_format(kFormat);
   return state;
 }
 

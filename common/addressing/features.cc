@@ -1,0 +1,29 @@
+#include "common/addressing/features.h"
+
+#include <fmt/format.h>
+
+#include <algorithm>
+
+namespace lhrs {
+
+bool has_feature(const pb::Volume& volume, Feature feature) {
+  switch (feature) {
+    case Feature::kChangeNotices:
+      return volume.node_format() >= 2;
+    case Feature::kSplitLeases:
+      return volume.format() >= 2;
+  }
+  return false;
+}
+
+Status check_peer_format(const pb::Volume& volume, Peer peer, uint32_t format) {
+  const uint32_t needed =
+      std::max(volume.client_format(), peer == Peer::kNode ? volume.node_format() : 0);
+  if (stored_format(format) >= needed) return Ok{};
+  return Error{Code::kDenied,
+               fmt::format("the volume has format {}, and this program knows only format {}; "
+                           "install a newer lhrsfs on this machine",
+                           needed, stored_format(format))};
+}
+
+}  // namespace lhrs

@@ -1,0 +1,27 @@
+#pragma once
+
+#include <cstdint>
+
+#include "common/base/result.h"
+#include "proto/cluster.pb.h"
+
+// The one list of what each format adds, and the one check of who may use a volume.
+namespace lhrs {
+
+enum class Feature : uint8_t {
+  kChangeNotices,  // see pb::Baseline
+  kSplitLeases,    // a mount lists its open files in more than one record
+};
+
+// What only nodes see is on once all of them know it. What an earlier mount would misread waits for
+// `lhrsfs upgrade`.
+bool has_feature(const pb::Volume& volume, Feature feature);
+
+// Stored formats count from 1, and format 1 did not store its number.
+constexpr uint32_t stored_format(uint32_t number) { return number == 0 ? 1 : number; }
+
+enum class Peer : uint8_t { kNode, kOther };
+// Refuses, with the remedy, a program that knows no format beyond `format`.
+Status check_peer_format(const pb::Volume& volume, Peer peer, uint32_t format);
+
+}  // namespace lhrs

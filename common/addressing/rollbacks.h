@@ -1,0 +1,16 @@
+#pragma once
+
+#include "proto/wire.pb.h"
+
+// A power cut on all members that hold a column can take writes that were acknowledged. The group
+// then notes where it went on, so that a writer can tell whether its own were among them.
+namespace lhrs {
+
+using Rollbacks = google::protobuf::RepeatedPtrField<pb::Rollback>;
+
+// The list stays short: what it has to forget counts as undone.
+void add_rollback(Rollbacks& list, const pb::Rollback& rollback);
+// The write that was acknowledged at this position may be gone.
+bool was_undone(const pb::LogPosition& position, const Rollbacks& list);
+
+}  // namespace lhrs
