@@ -100,12 +100,14 @@ void detach(const Volume& volume) {
 
 bool is_mounted(const Volume& volume, const Path& point) {
   const auto mount = mount_at(point);
-  return mount && mount->ours && mount->source == volume.source() && !is_dead(*mount);
+  return mount && mount->ours && mount->whole && volume.is_named_by(mount->source) &&
+         !is_dead(*mount);
 }
 
 Status mount(const Volume& volume, const Path& point, const MountOptions& options,
              bool foreground) {
   TRY(prepare_mount_point(point));
+  TRY(volume.check_not_hidden_by(point));
   TRY(start_logging(""));
   if (foreground) return serve(volume, point, options, [] { spdlog::info("mounted"); });
   std::array<int, 2> ends{};

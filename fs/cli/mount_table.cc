@@ -30,35 +30,88 @@ std::string unescape(const std::string& field) {
   return text;
 }
 
+MountEntry parse_mount(const std::string& line) {
+  constexpr std::string_view kShared = "shared:";
+  MountEntry mount;
+  std::istringstream fields(line);
+  std::string word;
+  unsigned major_number = 0;
+  unsigned minor_number = 0;
+  char colon = 0;
+  fields >> mount.id >> mount.parent >> major_number >> colon >> minor_number >> word;
+  mount.device = makedev(major_number, minor_number);
+  mount.whole = word == "/";
+  fields >> word;
+  mount.point = unescape(word);
+  while (fields >> word && word != "-") {
+    if (word.starts_with(kShared)) mount.peer_group = std::stoi(word.substr(kShared.size()));
+  }
+  fields >> mount.type >> word;
+  mount.source = unescape(word);
+  mount.ours = mount.type == "fuse.lhrsfs";
+  return mount;
+}
+
+bool is_within(const Path& path, const Path& folder) {
+  return std::ranges::mismatch(folder, path).in1 == folder.end();
+}
+
+// Follows the path as the kernel does: at each folder, onto whatever is mounted there.
+std::optional<MountEntry> mount_holding(const Path& path) {
+  const std::vector<MountEntry> mounts = list_mounts();
+  // In a chroot, the table lacks the mount that holds the root folder.
+  const auto is_outermost = [&](const MountEntry& mount) {
+    return mount.parent == mount.id ||
+           std::ranges::find(mounts, mount.parent, &MountEntry::id) == mounts.end();
+  };
+  std::optional<MountEntry> holder;
+  Path at;
+  const auto lies_on_holder = [&](const MountEntry& mount) {
+    if (mount.point != at) return false;
+    // A walk starts on the process's own root, whatever was mounted over that.
+    return holder ? mount.parent == holder->id && at != "/" : is_outermost(mount);
+  };
+  for (const Path& name : path) {
+    at /= name;
+    for (auto next = std::ranges::find_if(mounts, lies_on_holder); next != mounts.end();
+         next = std::ranges::find_if(mounts, lies_on_holder)) {
+      holder = *next;
+    }
+  }
+  return holder;
+}
+
+// Programs, this one included, need what the kernel shows there.
+bool is_vital(const MountEntry& mount) {
+  constexpr std::array kTypes{"proc", "sysfs", "devtmpfs", "devpts", "cgroup", "cgroup2"};
+  return mount.point == "/" || mount.point == "/dev" ||
+         std::ranges::find(kTypes, mount.type) != kTypes.end();
+}
+
+// The mount must be the one that its path leads to, since the kernel unmounts by path.
+Status remove_mount(const MountEntry& mount) {
+  Status removed = unmount(mount.point, false);
+  if (removed) return removed;
+  if (is_dead(mount)) return unmount(mount.point, true);
+  const std::vector<MountEntry> mounts = list_mounts();
+  const auto inner = std::ranges::find(mounts, mount.id, &MountEntry::parent);
+  if (inner == mounts.end()) return removed;
+  return invalid(quote(mount.point.string()) + " has another mount inside, at " +
+                 quote(inner->point.string()) + "; unmount that first");
+}
+
 }  // namespace
 
 std::vector<MountEntry> list_mounts() {
   std::vector<MountEntry> mounts;
   std::ifstream table("/proc/self/mountinfo");
-  for (std::string line; std::getline(table, line);) {
-    std::istringstream fields(line);
-    std::string skipped;
-    std::string point;
-    std::string type;
-    std::string source;
-    unsigned major_number = 0;
-    unsigned minor_number = 0;
-    char colon = 0;
-    fields >> skipped >> skipped >> major_number >> colon >> minor_number >> skipped >> point;
-    while (fields && skipped != "-") fields >> skipped;
-    fields >> type >> source;
-    mounts.push_back({unescape(point), unescape(source), makedev(major_number, minor_number),
-                      type == "fuse.lhrsfs"});
-  }
+  for (std::string line; std::getline(table, line);) mounts.push_back(parse_mount(line));
   return mounts;
 }
 
 std::optional<MountEntry> mount_at(const Path& point) {
-  std::optional<MountEntry> topmost;
-  for (MountEntry& mount : list_mounts()) {
-    if (mount.point == point) topmost = std::move(mount);
-  }
-  return topmost;
+  const auto holder = mount_holding(point);
+  return holder && holder->point == point ? holder : std::nullopt;
 }
 
 Path resolve(const Path& path) {
@@ -93,16 +146,61 @@ Status unmount(const Path& point, bool lazy) {
                  "; close the files and leave the folders that are in use there");
 }
 
+Status unmount_all(const std::function<bool(const std::string& source)>& is_meant) {
+  const auto is_on_top = [](const MountEntry& mount) {
+    const auto top = mount_at(mount.point);
+    return top && top->id == mount.id;
+  };
+  // The table is read afresh each time: an unmount also removes the copies that the kernel had
+  // propagated, and their paths then lead to what lay beneath.
+  for (;;) {
+    std::vector<MountEntry> left = list_mounts();
+    std::erase_if(left, [&](const auto& mount) { return !mount.ours || !is_meant(mount.source); });
+    if (left.empty()) return Ok{};
+    // Inner mounts come before those that hold them.
+    std::ranges::sort(left, std::greater(), &MountEntry::point);
+    const auto next = std::ranges::find_if(left, is_on_top);
+    if (next == left.end()) {
+      return invalid("the mount at " + quote(left.front().point.string()) +
+                     " lies beneath another mount; unmount that first");
+    }
+    TRY(remove_mount(*next));
+  }
+}
+
+bool would_hide(const Path& point, const Path& path) {
+  if (is_within(path, point)) return true;
+  // A shared bind mount passes a new mount on to the other names of the same folder.
+  const auto beneath = mount_holding(point);
+  if (!beneath || beneath->peer_group == 0 || beneath->ours) return false;
+  for (Path folder = path; folder.has_relative_path(); folder = folder.parent_path()) {
+    const auto holder = mount_holding(folder);
+    std::error_code ignored;
+    if (holder && holder->peer_group == beneath->peer_group &&
+        fs::equivalent(folder, point, ignored))
+      return true;
+  }
+  return false;
+}
+
 Status prepare_mount_point(const Path& point) {
   const std::string name = quote(point.string());
-  if (const auto mount = mount_at(point)) {
-    if (!mount->ours || !is_dead(*mount))
-      return invalid(name + " is in use by another mount; unmount that, or choose another folder");
-    TRY(unmount(point, true));
+  for (auto mount = mount_at(point); mount; mount = mount_at(point)) {
+    if (is_vital(*mount)) return invalid(name + " is in use by the system; choose another folder");
+    if (!mount->ours) break;
+    if (!is_dead(*mount)) {
+      if (!mount->whole) break;
+      return invalid(
+          name + " is in use by another mount of lhrsfs; unmount that, or choose another folder");
+    }
+    TRY(remove_mount(*mount));
   }
   std::error_code error;
-  if (!fs::exists(point, error))
-    return invalid("the mount point " + name + " does not exist; make it with mkdir");
+  if (!fs::exists(point, error)) {
+    return invalid("the mount point " + name +
+                   (error ? " cannot be reached (" + error.message() + "); choose another folder"
+                          : " does not exist; make it with mkdir"));
+  }
   if (!fs::is_directory(point, error))
     return invalid("the mount point " + name + " is not a folder; choose one that is");
   const auto device = open_path("/dev/fuse", O_RDWR);

@@ -22,7 +22,7 @@ constexpr uint32_t kDefaultNodes = 6;
 constexpr Duration kTimeToStart = 60s;
 
 Result<Path> default_folder(const Path& point) {
-  if (const auto mount = mount_at(point); mount && mount->ours) {
+  if (const auto mount = mount_at(point); mount && mount->ours && mount->whole) {
     if (const auto volume = Volume::of_source(mount->source); volume && volume->dir)
       return volume->dir.value_or("");
   }
@@ -214,11 +214,8 @@ Status up(const UpOptions& options) {
   const Path point = resolve(options.mount_point);
   LET(const Path named, options.dir.empty() ? default_folder(point) : Path(options.dir));
   const Path dir = resolve(named);
-  if (const Path inside = dir.lexically_relative(point); *inside.begin() != "..") {
-    return invalid("the mount would hide the volume's folder " + quote(dir.string()) +
-                   "; choose a --dir outside the mount point");
-  }
   if (!is_mounted(Volume{dir}, point)) TRY(prepare_mount_point(point));
+  TRY(Volume{dir}.check_not_hidden_by(point));
   if (!Manifest::exists(dir)) {
     LET(const pb::Settings settings, with_changes(default_settings(), options.settings));
     TRY(check_enough_domains(settings.group_size(), settings.parity(),
@@ -252,11 +249,7 @@ Status down(const Volume& volume) {
         "lhrsfs up did not start this volume; use umount, and stop its daemons where they run");
   const Path& dir = *volume.dir;
   LET(const Descriptor lock, lock_folder(dir));
-  for (const MountEntry& mount : list_mounts()) {
-    if (mount.ours && mount.source == volume.source() && !unmount(mount.point, false)) {
-      TRY(unmount(mount.point, is_dead(mount)));
-    }
-  }
+  TRY(unmount_all([&](const std::string& source) { return volume.is_named_by(source); }));
   if (const auto mounts = open_path(dir / "mounts.lock", O_RDONLY)) {
     const auto deadline = std::chrono::steady_clock::now() + 20s;
     while (flock(mounts->get(), LOCK_EX | LOCK_NB) != 0 &&

@@ -129,6 +129,20 @@ std::string Volume::source() const {
              : percent_encoded(coordinators) + "@" + percent_encoded(secret_file.string());
 }
 
+bool Volume::is_named_by(const std::string& mount_source) const {
+  if (mount_source == source()) return true;
+  std::error_code ignored;
+  return dir && mount_source.find('@') == std::string::npos &&
+         std::filesystem::equivalent(*dir, percent_decoded(mount_source), ignored);
+}
+
+Status Volume::check_not_hidden_by(const Path& point) const {
+  if (!would_hide(point, dir.value_or(secret_file))) return Ok{};
+  return invalid(fmt::format("the mount would hide the volume's {} {}; keep that outside {}",
+                             dir ? "folder" : "secret", quote(dir.value_or(secret_file).string()),
+                             quote(point.string())));
+}
+
 Result<std::unique_ptr<Link>> Link::to(const Volume& volume) {
   LET(std::vector<std::string> coordinators, parse_addresses(volume.coordinators));
   LET(std::vector<std::string> secrets, read_secrets(volume.secret_file));

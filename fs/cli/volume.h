@@ -39,6 +39,10 @@ struct Volume {
   // A mount's source names its volume.
   static Result<Volume> of_source(const std::string& source);
   std::string source() const;
+  // Also if the source reaches the volume's folder by another path, through a bind mount.
+  bool is_named_by(const std::string& mount_source) const;
+  // The daemons and the mount itself go on reading the volume's files, so none may lie beneath it.
+  Status check_not_hidden_by(const Path& point) const;
 };
 
 // A command's connection to a volume.
