@@ -8,7 +8,7 @@ namespace lhrs {
 // For several coordinators. They hold an election for one key under `name`, and every save is
 // conditional on that key, so a deposed leader can change nothing.
 std::unique_ptr<StateStore> make_etcd_state_store(RealRuntime& runtime,
-                                                  std::vector<std::string> endpoints,
+                                                  const std::vector<std::string>& endpoints,
                                                   const std::string& name, Keyring keyring);
 
 }  // namespace lhrs
