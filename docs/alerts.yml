@@ -21,6 +21,18 @@ groups:
         expr: increase(lhrsfs_mount_failed_calls_total[5m]) > 0
         labels: {severity: critical}
         annotations: {summary: "Programs on {{ $labels.instance }} get I/O errors."}
+      - alert: LhrsfsWritesDropped
+        expr: lhrsfs_coordinator_node_dropped_writes > 0
+        labels: {severity: critical}
+        annotations: {summary: "Writes that only node {{ $labels.node }} had are lost. lhrsfs fsck names the files."}
+      - alert: LhrsfsNodeAwaited
+        expr: lhrsfs_coordinator_node_awaited == 1
+        labels: {severity: critical}
+        annotations: {summary: "Start node {{ $labels.node }}, which may hold writes that the others lost."}
+      - alert: LhrsfsDiskHangs
+        expr: lhrsfs_coordinator_node_disk_hangs == 1
+        labels: {severity: warning}
+        annotations: {summary: "The disk of node {{ $labels.node }} hangs. Mend it, or drain the node."}
       - alert: LhrsfsNodeDown
         expr: lhrsfs_coordinator_node_up == 0
         for: 5m

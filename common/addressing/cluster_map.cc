@@ -40,6 +40,18 @@ const pb::Seat* seat_of(const pb::View& view, NodeId node) {
   return found == view.seats().end() ? nullptr : &*found;
 }
 
+bool is_complete(const pb::View& view) {
+  return std::ranges::all_of(
+      view.seats(), [](const pb::Seat& seat) { return seat.role() == pb::ACTIVE || seat.fresh(); });
+}
+
+bool is_watched(const pb::View& view, uint32_t column) {
+  // A coordinator of format 1 copies the baseline into later epochs.
+  const pb::Baseline& baseline = view.baseline();
+  return baseline.epoch() == view.epoch() && std::cmp_less(column, baseline.columns_size()) &&
+         baseline.columns(static_cast<int>(column)).epoch() != 0;
+}
+
 pb::Site make_site(BucketId bucket, uint32_t group_size) {
   pb::Site site;
   site.set_bucket(raw(bucket));

@@ -18,11 +18,25 @@ std::string describe(GroupId group);
 
 inline uint64_t term_of(uint64_t version_or_epoch) { return version_or_epoch >> 32; }
 
+inline pb::Stamp make_stamp(uint64_t epoch, uint64_t number) {
+  pb::Stamp stamp;
+  stamp.set_epoch(epoch);
+  stamp.set_number(number);
+  return stamp;
+}
+inline bool same_stamp(const pb::Stamp& a, const pb::Stamp& b) {
+  return a.epoch() == b.epoch() && a.number() == b.number();
+}
+
 // The member that serves a column: its data bucket, or a parity bucket that stands in.
 const pb::Seat* leader_of(const pb::View& view, uint32_t column);
 // The seats, and the heir if there is one.
 std::vector<const pb::Seat*> members_of(const pb::View& view);
 const pb::Seat* seat_of(const pb::View& view, NodeId node);
+// No seat is absent or learning, apart from parity that is being added.
+bool is_complete(const pb::View& view);
+// The column's leader gives notice before it first changes the column; see pb::Baseline.
+bool is_watched(const pb::View& view, uint32_t column);
 
 pb::Site make_site(BucketId bucket, uint32_t group_size);
 pb::Site site_of(const pb::FileState& file, BucketId bucket);

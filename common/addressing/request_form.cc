@@ -49,7 +49,9 @@ class Form {
   static bool holds(const pb::BucketState& state) {
     return state.level() < 32 && (!state.shape().has_giver() || holds(state.shape()));
   }
-  static bool holds(const pb::Prepare::Source& source) { return holds(source.blank()); }
+  static bool holds(const pb::Prepare::Source& source) {
+    return holds(source.blank()) && holds(source.outdated());
+  }
 
   static bool holds(const pb::View& view) {
     if (!holds(view.group())) return false;

@@ -36,7 +36,11 @@ const char* health_of(const pb::VolumeStatus& status) {
 
 std::string tolerance_in_words(const pb::VolumeStatus& status) {
   std::string words;
-  if (status.health() == pb::VolumeStatus::UNAVAILABLE) {
+  if (!status.awaited_nodes().empty()) {
+    words = fmt::format(
+        "Some data is unavailable until node {} is back, or --rebuild-after has passed.",
+        fmt::join(status.awaited_nodes(), " and node "));
+  } else if (status.health() == pb::VolumeStatus::UNAVAILABLE) {
     words =
         "Some data is unavailable. Start the nodes that are down; if their disks are lost, run "
         "lhrsfs fsck.";
@@ -64,7 +68,7 @@ std::string progress_in_words(const pb::Rebuild& rebuild) {
 }
 
 const char* state_of(const pb::NodeStatus& node) {
-  if (!node.up()) return "down";
+  if (!node.up()) return node.disk_hangs() ? "hung" : "down";
   if (node.info().draining()) return "drain";
   if (node.full()) return "full";
   return node.slow() ? "slow" : "up";

@@ -1,7 +1,5 @@
 #include "common/rpc/caller.h"
 
-#include "common/rpc/handshake.h"
-
 namespace lhrs {
 namespace {
 
@@ -74,8 +72,9 @@ class Caller::Channel final : public Connection::Receiver {
   void connect() {
     connection_ = caller_.runtime_.network().connect(address_);
     connection_->start(*this, caller_.keyring_);
-    handshake_ = std::make_unique<Handshake>(caller_.runtime_, caller_.keyring_,
-                                             Handshake::Side::kCaller, *connection_);
+    handshake_ =
+        std::make_unique<Handshake>(caller_.runtime_, caller_.keyring_, Handshake::Side::kCaller,
+                                    *connection_, caller_.protocols_);
     heard_ = 0;
     silent_ticks_ = 0;
   }
@@ -124,8 +123,8 @@ class Caller::Channel final : public Connection::Receiver {
   Scope watcher_;
 };
 
-Caller::Caller(Runtime& runtime, Keyring keyring)
-    : runtime_(runtime), keyring_(std::move(keyring)) {}
+Caller::Caller(Runtime& runtime, Keyring keyring, Protocols protocols)
+    : runtime_(runtime), keyring_(std::move(keyring)), protocols_(protocols) {}
 
 Caller::~Caller() = default;
 

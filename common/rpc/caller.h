@@ -3,8 +3,7 @@
 #include <map>
 #include <memory>
 
-#include "common/runtime/runtime.h"
-#include "proto/wire.pb.h"
+#include "common/rpc/handshake.h"
 
 namespace lhrs {
 
@@ -29,7 +28,7 @@ inline bool is_from_client(const pb::MemberRequest& request) {
 // kUnavailable within about two seconds once its peer is dead, frozen or cut off.
 class Caller {
  public:
-  Caller(Runtime& runtime, Keyring keyring);
+  Caller(Runtime& runtime, Keyring keyring, Protocols protocols = {});
   ~Caller();
 
   // The deadline is kept to within a quarter of a second.
@@ -42,6 +41,7 @@ class Caller {
   class Channel;
   Runtime& runtime_;
   Keyring keyring_;
+  Protocols protocols_;
   std::map<std::string, std::unique_ptr<Channel>> channels_;
 };
 

@@ -1,5 +1,6 @@
 #pragma once
 
+#include "common/base/format.h"
 #include "common/runtime/runtime.h"
 #include "proto/wire.pb.h"
 
@@ -10,7 +11,7 @@ inline constexpr size_t kLargestFrame = 32 * kMiB;
 
 struct Protocols {
   uint32_t oldest = 1;
-  uint32_t newest = 1;
+  uint32_t newest = kFormat;
 };
 
 // Each side sends its protocols with a nonce, and then a keyed hash of both greetings and its own

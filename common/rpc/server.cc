@@ -3,7 +3,6 @@
 #include <spdlog/spdlog.h>
 
 #include "common/base/ids.h"
-#include "common/rpc/handshake.h"
 
 namespace lhrs {
 namespace {
@@ -88,6 +87,7 @@ class Server::Session final : public Connection::Receiver {
         on_close(status.error());
       } else if (handshake_->done()) {
         server_.strangers_.erase(id_);
+        if (handshake_->protocol() < kFormat) server_.old_peers_[id_] = connection_->peer();
       }
       return;
     }
@@ -100,7 +100,7 @@ class Server::Session final : public Connection::Receiver {
       connection_->send({Bytes()});
     } else {
       frame.erase(frame.begin());
-      server_.take(connection_, std::move(request), std::move(frame));
+      server_.take(connection_, handshake_->protocol(), std::move(request), std::move(frame));
     }
   }
 
@@ -124,6 +124,16 @@ Status Server::listen(const std::string& address) {
   return Ok{};
 }
 
+std::vector<std::string> Server::old_peers() const {
+  constexpr size_t kMostNamed = 64;
+  std::vector<std::string> peers;
+  for (const auto& [id, peer] : old_peers_) {
+    if (peers.size() == kMostNamed) break;
+    peers.push_back(peer);
+  }
+  return peers;
+}
+
 void Server::accept(std::unique_ptr<Connection> connection) {
   // The oldest stranger makes room, so that idle ones cannot keep others out.
   const bool crowded = strangers_.size() >= kMostStrangers || sessions_.size() >= kMostConnections;
@@ -138,7 +148,8 @@ void Server::accept(std::unique_ptr<Connection> connection) {
   if (expiry_.empty()) expiry_.spawn(expire_strangers());
 }
 
-void Server::take(std::weak_ptr<Connection> connection, pb::Request request, Parts parts) {
+void Server::take(std::weak_ptr<Connection> connection, uint32_t format, pb::Request request,
+                  Parts parts) {
   // What members ask of each other is bounded by their protocol, and must never wait for users.
   const pb::Access& access = request.access();
   const bool for_parity =
@@ -146,6 +157,7 @@ void Server::take(std::weak_ptr<Connection> connection, pb::Request request, Par
   const bool of_user = (access.has_hash() && !for_parity) || is_from_client(request.member());
   Call call(runtime_, std::move(connection), of_user ? backlog_ : nullptr, std::move(request),
             std::move(parts));
+  call.format = format;
   if (!of_user || (backlog_->calls <= kMostWaitingCalls && backlog_->bytes <= kMostWaitingBytes)) {
     handler_(std::move(call));
     return;
@@ -162,6 +174,7 @@ void Server::close(uint64_t id, const Error& reason) {
     quiet_until_ = runtime_.now() + 1s;
   }
   strangers_.erase(id);
+  old_peers_.erase(id);
   sessions_.erase(id);
 }
 

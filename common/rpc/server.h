@@ -28,6 +28,7 @@ class Call {
 
   pb::Request request;
   Parts parts;
+  uint32_t format = kFormat;  // the newest that both the caller and this program know
 
  private:
   std::weak_ptr<Connection> connection_;
@@ -49,11 +50,14 @@ class Server {
 
   Status listen(const std::string& address);
   std::string address() const { return listener_->address(); }
+  // The addresses of some of the connected programs that know only earlier formats.
+  std::vector<std::string> old_peers() const;
 
  private:
   class Session;
   void accept(std::unique_ptr<Connection> connection);
-  void take(std::weak_ptr<Connection> connection, pb::Request request, Parts parts);
+  void take(std::weak_ptr<Connection> connection, uint32_t format, pb::Request request,
+            Parts parts);
   void close(uint64_t id, const Error& reason);
   Task<> expire_strangers();
 
@@ -65,6 +69,7 @@ class Server {
   std::map<uint64_t, std::unique_ptr<Session>> sessions_;
   // Sessions that have yet to prove the secret, oldest first, with their deadlines.
   std::map<uint64_t, Time> strangers_;
+  std::map<uint64_t, std::string> old_peers_;  // by session
   uint64_t last_id_ = 0;
   Time quiet_until_;
   Scope expiry_;

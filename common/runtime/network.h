@@ -28,6 +28,8 @@ class Connection {
   virtual bool lacks_tls() const = 0;
   // The same at both ends, unless another program on this machine passes the bytes on.
   virtual std::string binding() const { return ""; }
+  // The address of the other end, for people to read.
+  virtual std::string peer() const { return ""; }
   virtual void send(Parts frame) = 0;
   // A longer frame from the peer closes the connection.
   virtual void limit_frames(size_t bytes) = 0;

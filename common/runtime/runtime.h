@@ -3,6 +3,7 @@
 #include <map>
 
 #include "common/base/units.h"
+#include "common/runtime/limits.h"
 #include "common/runtime/meters.h"
 #include "common/runtime/network.h"
 #include "common/runtime/task.h"
@@ -48,12 +49,14 @@ class Runtime {
   virtual uint64_t random() = 0;
   virtual Network& network() = 0;
   Meters& meters() { return meters_; }
+  const Limits& limits() const { return limits_; }
 
   Waiter sleep(Duration duration) { return {*this, nullptr, now() + duration}; }
   // Lets the network be served in the middle of long work.
   Waiter yield() { return sleep(0s); }
 
  protected:
+  explicit Runtime(const Limits& limits = {}) : limits_(limits) {}
   // Resumes all that is due, and returns when it must be called again.
   Time run_due();
 
@@ -63,6 +66,7 @@ class Runtime {
   detail::List<Waiter> ready_;
   std::multimap<Time, Waiter*> timers_;
   Meters meters_;
+  Limits limits_;
 };
 
 // A condition variable: a waiter checks its condition again when it wakes.

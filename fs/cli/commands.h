@@ -31,6 +31,7 @@ Status scrub(const Volume& volume, bool as_json);
 Status check(const Volume& volume, FsckOptions options);
 Status tune(const Volume& volume, const pb::Settings& settings);
 Status drain(const Volume& volume, uint32_t id);
+Status upgrade(const Volume& volume);
 Status locate(const std::string& path);
 
 // Without a value, it is read from standard input.

@@ -153,12 +153,15 @@ class CommandLine {
         [this](const Volume& volume) { return check(volume, fsck_); });
     checking.add_flag("--repair", fsck_.repair, "Mend the faults");
     checking.add_flag("--accept-loss", fsck_.accept_loss,
-                      "Give up, for good, the buckets that cannot be decoded; then repair");
+                      "Give up, for good, what cannot be read or decoded now; then repair");
     add_settings(
         add_for_volume("tune", "Change settings while mounted; wait returns once they hold",
                        "~/mnt --parity 2",
                        [this](const Volume& volume) { return tune(volume, up_.settings); }),
         up_.settings);
+    add_for_volume("upgrade",
+                   "Switch on what older mounts cannot read, and refuse them from then on", "~/mnt",
+                   upgrade);
     add_for_volume("rotate-secret", "Give a volume that up started a new secret, while it serves",
                    "~/mnt", rotate_secret);
     add_for_volume("drain", "Move everything off a node, dead or alive, and remove it", "~/mnt 3",

@@ -36,17 +36,26 @@ Status check(const Volume& volume, FsckOptions options) {
   LET(const FsckReport report, link->runtime.run(fsck(link->client, options)));
   for (const std::string& line : report.mended) fmt::print("mended: {}\n", line);
   for (const std::string& line : report.damaged) fmt::print("lost: {}\n", line);
+  for (const std::string& line : report.dropped) fmt::print("dropped: {}\n", line);
   for (const std::string& line : report.faults) fmt::print("fault: {}\n", line);
   const bool loss_is_fault = !options.accept_loss && !report.damaged.empty();
   fmt::print("Checked {} and {}: {} mended, {} left.\n", counted(report.inodes, "inode"),
              counted(report.blocks, "block"), counted(report.mended.size(), "fault"),
              report.faults.size() + report.damaged.size());
-  if (report.unavailable)
+  if (report.outdated_buckets > 0) {
+    fmt::print(
+        "Kept {} from nodes that had been away. Files that were changed meanwhile may have parts "
+        "of their earlier content.\n",
+        counted(report.outdated_buckets, "bucket"));
+  }
+  if (report.unavailable || report.awaits_nodes)
     return unavailable(
         "start the nodes that are down; if their disks are lost for good, add --accept-loss");
   if (!report.faults.empty()) return invalid("the volume has faults; mend them with --repair");
   if (loss_is_fault)
     return invalid("some files have lost blocks; delete them, or restore them from a backup");
+  if (!options.accept_loss && !report.dropped.empty())
+    return invalid("some writes were dropped; check those files, then run fsck --accept-loss");
   return Ok{};
 }
 

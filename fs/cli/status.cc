@@ -2,6 +2,7 @@
 
 #include <boost/json.hpp>
 
+#include "common/addressing/features.h"
 #include "common/addressing/scheme.h"
 #include "common/runtime/real/address.h"
 #include "fs/cli/commands.h"
@@ -51,7 +52,11 @@ json::object to_json(const pb::VolumeStatus& status) {
                   {"capacity_bytes", node.capacity()},
                   {"draining", node.info().draining()},
                   {"full", node.full()},
-                  {"slow", node.slow()}});
+                  {"slow", node.slow()},
+                  {"disk_hangs", node.disk_hangs()},
+                  {"awaited", std::ranges::count(status.awaited_nodes(), node.info().id()) > 0},
+                  {"dropped_writes", node.dropped_writes()},
+                  {"format", stored_format(node.info().format())}});
     nodes.emplace_back(std::move(entry));
   }
   json::object files;
@@ -73,6 +78,7 @@ json::object to_json(const pb::VolumeStatus& status) {
   const pb::Rebuild& rebuild = status.rebuild();
   return {{"health", health_of(status)},
           {"tolerates", status.tolerates()},
+          {"format", stored_format(status.format())},
           {"coordinator", process_of(status.coordinator())},
           {"nodes", nodes},
           {"files", files},
@@ -116,6 +122,8 @@ void print_files(const pb::VolumeStatus& status) {
                format_size(file.data_bytes()), format_size(file.parity_bytes()));
   }
   fmt::print("Free: {}\n", format_size(status.free_bytes()));
+  if (const uint32_t format = stored_format(status.format()); format < kFormat)
+    fmt::print("Format: {}; lhrsfs upgrade switches on format {}\n", format, kFormat);
   if (const double target = status.settings().target_mttf_years(); target > 0) {
     fmt::print("Mean time to data loss: about {:.2g} years, for a target of {:.3g}\n",
                status.mttf_years(), target);

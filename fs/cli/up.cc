@@ -185,7 +185,7 @@ class Launch {
 
   Result<pb::VolumeStatus> await_service(Link& link) {
     const Time deadline = link.runtime.now() + kTimeToStart;
-    for (;; std::this_thread::sleep_for(10ms)) {
+    for (bool said = false;; std::this_thread::sleep_for(10ms)) {
       TRY(check_children());
       auto status = link.status(0s);
       const bool late = link.runtime.now() >= deadline;
@@ -197,6 +197,8 @@ class Launch {
                  return node.up() && std::cmp_equal(node.info().pid(), daemon.second);
                });
       });
+      if (all_up && !status->awaited_nodes().empty() && !std::exchange(said, true))
+        fmt::print(stderr, "{}\n", tolerance_in_words(*status));
       if (late || (all_up && status->serving())) return status;
     }
   }

@@ -15,7 +15,7 @@ namespace {
 
 namespace json = boost::json;
 
-constexpr int64_t kFormat = 1;
+constexpr int64_t kManifestFormat = 1;
 constexpr const char* kManifest = "volume.json";
 
 // Mount options and the mount table give meaning to commas, spaces and more.
@@ -56,9 +56,9 @@ Result<Manifest> Manifest::load(const Path& dir) {
 Result<Manifest> Manifest::parse(const std::string& text) {
   try {
     const json::value stored = json::parse(text.substr(std::min(text.find('{'), text.size())));
-    if (const int64_t format = stored.at("format").as_int64(); format > kFormat) {
+    if (const int64_t format = stored.at("format").as_int64(); format > kManifestFormat) {
       return invalid(fmt::format("has format {}, and this version reads up to {}; upgrade lhrsfs",
-                                 format, kFormat));
+                                 format, kManifestFormat));
     }
     Manifest manifest{stored.at("port").to_number<uint16_t>(),
                       stored.at("nodes").to_number<uint16_t>(), stored.at("created").as_bool()};
@@ -74,7 +74,7 @@ Result<Manifest> Manifest::parse(const std::string& text) {
 }
 
 Status Manifest::save(const Path& dir) const {
-  const json::value stored{{"format", kFormat},
+  const json::value stored{{"format", kManifestFormat},
                            {"port", port},
                            {"nodes", nodes},
                            {"created", created},

@@ -2,6 +2,7 @@
 
 #include <fmt/format.h>
 
+#include "fs/fsck/dropped_writes.h"
 #include "fs/fsck/faults.h"
 
 namespace lhrs {
@@ -13,20 +14,55 @@ constexpr int kMostRounds = 12;
 // Longer than any operation of a live mount stays half done.
 constexpr Duration kTimeToPass = 1500ms;
 
-Task<Status> give_up_lost_buckets(Client& client) {
+constexpr Duration kTimeToStart = 1min;
+
+Task<Result<pb::VolumeStatus>> status_of(Client& client) {
+  pb::Request request;
+  request.mutable_status();
+  CO_LET(const pb::Reply reply, co_await client.locator().ask_coordinator(
+                                    request, client.runtime().now() + client.io_timeout()));
+  co_return reply.status();
+}
+
+Task<Status> give_up_lost_buckets(Client& client, FsckReport& report) {
   Runtime& runtime = client.runtime();
-  const Time deadline = runtime.now() + 1min;
+  Time deadline = runtime.now() + kTimeToStart;
   pb::Request request;
   request.mutable_accept_loss();
-  CO_TRY(co_await client.locator().ask_coordinator(request, deadline));
-  request.mutable_status();
+  CO_LET(const pb::Reply reply, co_await client.locator().ask_coordinator(request, deadline));
+  report.outdated_buckets = reply.accepted_loss().outdated_buckets();
   for (;; co_await runtime.sleep(100ms)) {
-    CO_LET(const pb::Reply reply, co_await client.locator().ask_coordinator(request, deadline));
-    if (reply.status().serving() && reply.status().health() != pb::VolumeStatus::UNAVAILABLE) break;
+    CO_LET(const pb::VolumeStatus status, co_await status_of(client));
+    if (status.serving() && status.health() != pb::VolumeStatus::UNAVAILABLE) {
+      if (status.salvaging_buckets() == 0) break;
+      deadline = runtime.now() + kTimeToStart;
+    }
     if (runtime.now() >= deadline)
       co_return unavailable("the new buckets do not start; see lhrsfs status");
   }
-  co_return co_await client.locator().connect(deadline);
+  CO_TRY(co_await client.locator().connect(deadline));
+  if (raw(FileId::kRecords) >= client.locator().map().volume().files_size()) co_return Ok{};
+  // Nothing knows which keys the record store had, so its losses cannot be marked.
+  pb::Access forget;
+  forget.mutable_forget_loss();
+  co_return co_await client.broadcast(FileId::kRecords, std::move(forget));
+}
+
+// A record that is unreadable now may be decoded once all nodes are back.
+Task<bool> may_erase_unreadable(Client& client, const Inventory& inventory, FsckOptions options) {
+  if (inventory.unreadable.empty() || options.accept_loss) co_return true;
+  const auto status = co_await status_of(client);
+  co_return status && status->health() == pb::VolumeStatus::OK;
+}
+
+// Only a coordinator knows which nodes list any, and the rest of the check needs none.
+Task<Status> add_dropped_writes(Client& client, const Inventory& inventory, FsckOptions options,
+                                FsckReport& report) {
+  const auto status = co_await status_of(client);
+  if (!status) co_return Ok{};
+  CO_LET(report.dropped,
+         co_await find_dropped_writes(client, inventory, *status, options.accept_loss));
+  co_return Ok{};
 }
 
 void summarize(const Inventory& inventory, FsckReport& report) {
@@ -64,15 +100,9 @@ Task<Status> conclude(Client& client, bool after_loss) {
 }  // namespace
 
 Task<Result<FsckReport>> fsck(Client& client, FsckOptions options) {
-  if (options.accept_loss) CO_TRY(co_await give_up_lost_buckets(client));
-  // Nothing knows which keys the record store had, so its losses cannot be marked.
-  if (options.accept_loss && raw(FileId::kRecords) < client.locator().map().volume().files_size()) {
-    pb::Access request;
-    request.mutable_forget_loss();
-    CO_TRY(co_await client.broadcast(FileId::kRecords, std::move(request)));
-  }
-  const bool repair = options.repair || options.accept_loss;
   FsckReport report;
+  if (options.accept_loss) CO_TRY(co_await give_up_lost_buckets(client, report));
+  bool repair = options.repair || options.accept_loss;
   std::set<std::string> seen_before;
   for (int round = 1;; ++round) {
     Catalog catalog(client);
@@ -80,6 +110,8 @@ Task<Result<FsckReport>> fsck(Client& client, FsckOptions options) {
     CO_LET(const Inventory inventory, co_await Inventory::take(client, catalog.transactor()));
     const bool complete =
         std::ranges::all_of(inventory.silent, [](const auto& buckets) { return buckets.empty(); });
+    repair = repair && co_await may_erase_unreadable(client, inventory, options);
+    report.awaits_nodes = options.repair && !repair;
     const std::vector<Fault> faults = find_faults(catalog, inventory);
     std::set<std::string> seen;
     bool again = false;
@@ -107,6 +139,7 @@ Task<Result<FsckReport>> fsck(Client& client, FsckOptions options) {
     seen_before = std::move(seen);
     if (again && round < kMostRounds) continue;
     summarize(inventory, report);
+    CO_TRY(co_await add_dropped_writes(client, inventory, options, report));
     if (repair && report.faults.empty()) {
       CO_TRY(co_await conclude(client, has_given_up(inventory)));
     } else if (has_given_up(inventory)) {

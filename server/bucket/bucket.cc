@@ -29,6 +29,7 @@ void Bucket::start(Scope& scope) {
   replicator_.start(scope);
   scope.spawn(keep_tidy());
   scope.spawn(keep_sweeping());
+  scope.spawn(salvage());
 }
 
 Bucket::Outcome Bucket::forward(const pb::Access& access) const {
@@ -66,6 +67,11 @@ Task<Result<Bucket::Outcome>> Bucket::serve(const pb::Access& access, const Part
   const bool passing = access.has_hash() && !owns(access.hash());
   CO_LET(Lock::Guard guard, co_await enter(!passing && !access.has_read() && !access.has_sync()));
   if (access.has_hash() && !owns(access.hash())) co_return forward(access);
+  if (passing) {
+    // A merge has made the bucket the owner meanwhile.
+    guard.release();
+    co_return co_await serve(access, parts);
+  }
   if (access.client() != 0 && column().receipts.revoked(access.client())) {
     reached("revoked client refused");
     co_return Error{Code::kRevoked, "this mount was silent for too long, and has lost its lease"};
@@ -177,8 +183,7 @@ Task<Result<Response>> Bucket::write(const pb::Write& request, const Parts& part
   response.reply.mutable_accessed()->set_lengthened(answer.lengthened());
   pb::LogPosition& position = *response.reply.mutable_accessed()->mutable_position();
   *position.mutable_site() = make_site(id_, peers_.group_size());
-  position.mutable_stamp()->set_epoch(peers_.view().epoch());
-  position.mutable_stamp()->set_number(number);
+  *position.mutable_stamp() = make_stamp(peers_.view().epoch(), number);
   co_return response;
 }
 
@@ -250,9 +255,10 @@ pb::BucketReport Bucket::report() const {
   *report.mutable_shape() = state().shape();
   report.set_records(column().record.records());
   report.set_data_bytes(column().record.data_bytes());
-  report.set_tidying(state().leftovers() ||
-                     (column().record.hidden() > 0 && !neighbours_give_next()) ||
-                     (untidy() && may_compact()));
+  const bool clears =
+      state().leftovers() || (column().record.hidden() > 0 && !neighbours_give_next());
+  report.set_tidying((clears && endangered_.empty()) || (untidy() && may_compact()));
+  report.set_salvaging(state().salvaging());
   return report;
 }
 

@@ -114,6 +114,12 @@ class Bucket {
   Task<Status> drop_leftovers();
   Task<Result<uint64_t>> drop_slice(std::string& cursor, uint64_t round, bool& more);
   Task<Result<uint64_t>> compact_slice();
+  // Takes the ranks that must stay as they are until an absent member is back.
+  Task<Status> leave_out_endangered(std::vector<Rank>& ranks);
+
+  // salvage.cc
+  Task<> salvage();
+  Task<Status> salvage_slice(std::string& cursor);
 
   // stripes.cc
   Task<> keep_sweeping();
@@ -133,6 +139,7 @@ class Bucket {
   // How far the column was at each recent sweep.
   std::deque<std::pair<Time, uint64_t>> sweeps_;
   Time spare_dead_until_;
+  std::set<Rank> endangered_;
 };
 
 }  // namespace lhrs

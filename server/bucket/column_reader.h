@@ -13,6 +13,10 @@ struct Located {
 
 pb::Record to_message(Located record, bool readable, bool with_version);
 
+inline Error not_decodable_now() {
+  return unavailable("a damaged record cannot be decoded until the nodes that are down return");
+}
+
 // Reads the records of one column at its leader: from the disk of a data bucket, or by decoding if
 // a parity bucket stands in, a checksum fails or the record lies in segments. The column must not
 // change during a call.
@@ -29,6 +33,10 @@ class ColumnReader {
   // kDamaged if it cannot be decoded.
   Task<Result<Bytes>> read(const Located& record, uint32_t offset = 0,
                            uint32_t length = UINT32_MAX);
+  // A record that cannot be decoded now never will be. Only then may it be marked as lost.
+  bool failure_is_final() const {
+    return peers_.all_present() || peers_.shelf().column(column_).record.state().salvaging();
+  }
 
  private:
   Peers& peers_;

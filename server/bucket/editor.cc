@@ -108,8 +108,7 @@ pb::CellChange& Editor::hide(Rank rank, const pb::Cell& old, pb::Cell::State sta
 Task<Status> Editor::purge(const Located& record, bool is_void) {
   std::optional<Bytes> bytes;
   if (!is_void) {
-    CO_LET(const auto values, co_await reader_.read(std::span(&record, 1), 0, UINT32_MAX));
-    bytes = values.front();
+    CO_LET(bytes, co_await bytes_to_remove(record));
   }
   pb::CellChange& change = emit(record.rank, record.cell, 0, bytes.value_or(Bytes()));
   change.clear_cell();
@@ -150,12 +149,24 @@ Task<Status> Editor::edit_in_place(const Located& record, const Edit& edit) {
   co_return Ok{};
 }
 
+Task<Result<std::optional<Bytes>>> Editor::bytes_to_remove(const Located& record) {
+  CO_LET(auto values, co_await reader_.read(std::span(&record, 1), 0, UINT32_MAX));
+  // Without them the parity is spoilt, which a damaged neighbour needs once this column is back.
+  if (!values.front() && shelf_.is_parity() && !reader_.failure_is_final() &&
+      std::ranges::count_if(record.record.cells(), is_live) > (is_live(record.cell) ? 1 : 0) &&
+      shelf_.scheme().kind() == SchemeKind::kLhrs)
+    co_return not_decodable_now();
+  co_return std::move(values.front());
+}
+
 Task<Status> Editor::replace(const Located& record, const Edit& edit) {
-  CO_LET(const auto values, co_await reader_.read(std::span(&record, 1), 0, UINT32_MAX));
-  const auto& old = values.front();
-  if (!old && edit.kept > 0 && !edit.written.empty()) co_return undecodable();
+  CO_LET(const auto old, co_await bytes_to_remove(record));
   Edit next = edit;
-  if (!old && edit.kept > 0) next.tag |= kLostFlag;
+  if (!old && edit.kept > 0) {
+    if (!edit.written.empty()) co_return undecodable();
+    if (!reader_.failure_is_final()) co_return not_decodable_now();
+    next.tag |= kLostFlag;
+  }
   remove(record, old);
   insert(record.cell.key(), next, old.value_or(Bytes()));
   co_return Ok{};
@@ -166,14 +177,33 @@ Task<Status> Editor::erase(const Located& record) {
     bury(record);
     co_return Ok{};
   }
-  CO_LET(const auto values, co_await reader_.read(std::span(&record, 1), 0, UINT32_MAX));
-  remove(record, values.front());
+  CO_LET(const auto bytes, co_await bytes_to_remove(record));
+  remove(record, bytes);
   co_return Ok{};
+}
+
+void Editor::give_up(const Located& record) {
+  reached("record given up");
+  names.push_back(record.cell.key().name());
+  remove(record, std::nullopt);
+  if (id_of(peers_.view().group()).file == FileId::kRecords) return;
+  insert(record.cell.key(), {0, record.cell.length(), 0, 0, {}, record.cell.tag() | kLostFlag}, {});
 }
 
 Task<Status> Editor::move(const Located& record) {
   const Edit unchanged{record.cell.length(), record.cell.length(), 0, 0, {}, record.cell.tag()};
   co_return co_await replace(record, unchanged);
+}
+
+Rank Editor::take_rank(uint32_t length) {
+  const uint32_t size_class = class_for(length, shelf_.store().page_size());
+  for (uint64_t& next_index = next_index_[size_class];;) {
+    const Rank rank = shelf_.free_rank(column_, make_rank(size_class, next_index));
+    next_index = index_of(rank) + 1;
+    // A stand-in may have nothing but its own parity to keep the record in.
+    if (!shelf_.is_parity() || shelf_.read(rank, shelf_.load(rank), 0, capacity_of(rank)).bytes)
+      return rank;
+  }
 }
 
 void Editor::insert(const pb::Key& key, const Edit& edit, const Bytes& old) {
@@ -184,10 +214,7 @@ void Editor::insert(const pb::Key& key, const Edit& edit, const Bytes& old) {
     copy_overlap(old.span(), 0, bytes.span(), 0);
     edit.apply(bytes.span(), 0);
   }
-  const uint32_t size_class = class_for(edit.length, page_size);
-  uint64_t& next_index = next_index_[size_class];
-  const Rank rank = shelf_.free_rank(column_, make_rank(size_class, next_index));
-  next_index = index_of(rank) + 1;
+  const Rank rank = take_rank(edit.length);
   const uint32_t offset = old.empty() && !edit.written.empty() ? edit.offset : 0;
   pb::CellChange& change = emit(rank, {}, edit.length, bytes.slice(offset));
   change.set_offset(offset);

@@ -9,15 +9,18 @@ namespace lhrs {
 class Editor {
  public:
   Editor(Peers& peers, uint32_t column)
-      : shelf_(peers.shelf()),
+      : peers_(peers),
+        shelf_(peers.shelf()),
         epoch_(peers.view().epoch()),
         column_(column),
         reader_(peers, column) {}
 
   Task<Status> add(const pb::Change& change, Bytes payload);
   Task<Status> erase(const Located& record);
-  // To the lowest free rank. A record that cannot be decoded arrives marked as lost.
+  // To the lowest free rank. A record that is lost arrives marked so.
   Task<Status> move(const Located& record);
+  // For a record that is lost. The record store has no repair that would remove a mark.
+  void give_up(const Located& record);
   // The hidden cells of stripes: made without bytes, given up, and taken out of the parity. The
   // last needs no bytes if the stripe will never hold a live record again.
   void stage(Rank rank, uint32_t length, uint64_t checksum);
@@ -25,8 +28,7 @@ class Editor {
   Task<Status> purge(const Located& record, bool is_void);
 
   // Under lhg a record changes buckets with its rank and its version, and without bytes. A rank
-  // that
-  // the column has given out stays taken while its record is away.
+  // that the column has given out stays taken while its record is away.
   void set_moved(Rank rank, const pb::Cell& old, const pb::Cell& next);
   void let_go(const Located& record);
 
@@ -44,11 +46,15 @@ class Editor {
   pb::Cell& reveal(const Located& staged, const pb::Key& key);
   Task<Status> edit_in_place(const Located& record, const Edit& edit);
   Task<Status> replace(const Located& record, const Edit& edit);
+  // Nothing if they cannot be decoded, and the record may be removed without them.
+  Task<Result<std::optional<Bytes>>> bytes_to_remove(const Located& record);
+  Rank take_rank(uint32_t length);
   void insert(const pb::Key& key, const Edit& edit, const Bytes& old);
   void remove(const Located& record, const std::optional<Bytes>& bytes);
   pb::CellChange& hide(Rank rank, const pb::Cell& old, pb::Cell::State state);
   pb::CellChange& emit(Rank rank, const pb::Cell& old, uint32_t length, const Bytes& difference);
 
+  Peers& peers_;
   Shelf& shelf_;
   uint64_t epoch_;
   uint32_t column_;

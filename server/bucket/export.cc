@@ -7,7 +7,6 @@
 namespace lhrs {
 namespace {
 
-constexpr size_t kRecordsPerBatch = 256;
 constexpr size_t kChangesPerBatch = 16;
 // After so many rounds of changed records, writers are held until the rest is sent.
 constexpr int kMostRoundsBesideWriters = 4;
@@ -73,7 +72,8 @@ class Bucket::Export {
     CO_TRY(co_await source_.replicator_.stable(source_.replicator_.applied()));
     CO_TRY(co_await source_.ready_switch());
     for (std::string cursor; !batch_.sync();) {
-      for (pb::Receipt& receipt : source_.column().receipts.page(cursor)) {
+      for (pb::Receipt& receipt :
+           source_.column().receipts.page(cursor, limits_.receipts_per_page)) {
         *batch_.add_receipts() = std::move(receipt);
       }
       batch_.set_sync(cursor.empty());
@@ -97,7 +97,7 @@ class Bucket::Export {
            (!splits_ || hash_at_level(hash, source_.state().level() + 1) == target_);
   }
   bool has_room(size_t records) const {
-    return records < kRecordsPerBatch &&
+    return records < limits_.records_per_export &&
            bytes_ < source_.peers_.shelf().store().ranks().largest_record();
   }
   void consider(Located record, std::vector<Located>& records) {
@@ -143,6 +143,8 @@ class Bucket::Export {
   Task<Status> pack(std::vector<Located> records) {
     CO_LET(const auto values, co_await source_.reader_.read(records, 0, UINT32_MAX));
     for (size_t i = 0; i < records.size(); ++i) {
+      if (!values[i] && !source_.reader_.failure_is_final())
+        co_return Error{Code::kDamaged, not_decodable_now().message};
       const pb::Cell& cell = records[i].cell;
       pb::Change& change = *batch_.add_changes();
       *change.mutable_key() = cell.key();
@@ -179,6 +181,7 @@ class Bucket::Export {
   }
 
   Bucket& source_;
+  const Limits& limits_ = source_.peers_.runtime().limits();
   const pb::Reshape& request_;
   BucketId target_;
   bool splits_;

@@ -97,6 +97,11 @@ Task<Result<Response>> Bucket::import(const pb::Import& request, const Parts& pa
 
   Editor editor(peers_, column_);
   CO_TRY(co_await take_in(editor, request, parts));
+  std::vector<Rank> ranks;
+  for (const pb::CellChange& change : editor.delta.message.changes())
+    ranks.push_back(Rank{change.rank()});
+  CO_LET(const std::set<Rank> endangered, co_await find_endangered(peers_, std::move(ranks)));
+  if (!endangered.empty()) co_return Error{Code::kDamaged, not_decodable_now().message};
   for (const pb::Receipt& receipt : request.receipts()) {
     const auto own = column().receipts.find(receipt.client(), receipt.slot());
     if (!own || own->sequence() < receipt.sequence())

@@ -6,10 +6,7 @@
 namespace lhrs {
 namespace {
 
-constexpr size_t kHiddenPerSlice = 256;
 constexpr Duration kSweepEvery = 500ms;
-// A client that has not published by then writes the records the plain way, if it still lives.
-constexpr Duration kTimeToPublish = 20s;
 // The other records of a stripe mostly die as well, and then none has to be read.
 constexpr Duration kTimeForNeighbours = 3s;
 
@@ -51,12 +48,13 @@ Task<> Bucket::keep_sweeping() {
   for (;;) {
     co_await removed_.until([this] { return column().record.hidden() > 0; });
     co_await runtime.sleep(kSweepEvery);
-    while (sweeps_.size() > 1 && sweeps_[1].first + kTimeToPublish <= runtime.now())
-      sweeps_.pop_front();
+    const Duration memory = std::max(runtime.limits().time_to_publish, kTimeForNeighbours);
+    while (sweeps_.size() > 1 && sweeps_[1].first + memory <= runtime.now()) sweeps_.pop_front();
     sweeps_.emplace_back(runtime.now(), replicator_.applied());
     if (neighbours_give_next()) spare_dead_until_ = runtime.now() + kTimeForNeighbours;
     for (Rank from{};;) {
-      const std::vector<Rank> ranks = peers_.shelf().hidden(column_, from, kHiddenPerSlice);
+      const std::vector<Rank> ranks =
+          peers_.shelf().hidden(column_, from, runtime.limits().ranks_per_slice);
       if (ranks.empty() || !co_await sweep(ranks)) break;
       from = Rank{raw(ranks.back()) + 1};
     }
@@ -68,10 +66,11 @@ Task<Status> Bucket::sweep(const std::vector<Rank>& ranks) {
   std::ranges::copy_if(ranks, std::back_inserter(due), [this](Rank rank) {
     const pb::Cell cell = reader_.at(rank).cell;
     return cell.state() == pb::Cell::DEAD || cell.stamp().epoch() != peers_.view().epoch() ||
-           is_older(cell, kTimeToPublish);
+           is_older(cell, peers_.runtime().limits().time_to_publish);
   });
   if (due.empty()) co_return Ok{};
   CO_LET(const std::set<Rank> void_ranks, co_await find_void(due));
+  CO_TRY(co_await leave_out_endangered(due));
   while (!due.empty()) CO_TRY(co_await peers_.host().pacer.run(sweep_slice(due, void_ranks)));
   co_return Ok{};
 }

@@ -2,6 +2,7 @@
 
 #include <spdlog/spdlog.h>
 
+#include "common/addressing/features.h"
 #include "common/addressing/request_form.h"
 #include "common/addressing/settings.h"
 #include "common/runtime/coverage.h"
@@ -10,6 +11,7 @@
 #include "server/coordinator/requests.h"
 #include "server/coordinator/scrubber.h"
 #include "server/coordinator/survey.h"
+#include "server/coordinator/upgrader.h"
 
 namespace lhrs {
 namespace {
@@ -25,9 +27,10 @@ void add_file(pb::Volume& volume, uint32_t group_size) {
   file.set_group_size(group_size);
 }
 
-// After a coordinator has rebuilt its state, a node may know of later steps and of further files.
-bool learn_files(const pb::Register& node, pb::Volume& volume) {
-  bool changed = false;
+// After a coordinator has rebuilt its state, a node may know of later steps, of further files and
+// of an upgrade.
+bool learn_volume(const pb::Register& node, pb::Volume& volume) {
+  bool changed = merge_formats(node.volume(), volume);
   for (const pb::View& view : node.views()) {
     const uint32_t files = std::max(first_files(volume.settings()), view.group().file() + 1);
     const uint32_t size = id_of(view.group()).file == FileId::kParity
@@ -46,7 +49,8 @@ bool learn_files(const pb::Register& node, pb::Volume& volume) {
 }  // namespace
 
 struct Coordinator::Term {
-  Term(Runtime& runtime, Caller& caller, StateStore& store, const pb::MapUpdate& saved)
+  Term(Runtime& runtime, Caller& caller, const Server& server, StateStore& store,
+       const pb::MapUpdate& saved)
       : ledger(runtime, store, saved, term_of(saved.volume().version()) + 1),
         roster(runtime, caller, ledger),
         steward(runtime, caller, ledger, roster),
@@ -55,6 +59,7 @@ struct Coordinator::Term {
         scrubber(runtime, caller, ledger, steward),
         forecast(runtime, ledger, roster, steward),
         survey(ledger.map(), roster, steward, growths, keeper, forecast),
+        upgrader(runtime, ledger, roster, server),
         requests(runtime) {}
 
   std::deque<Growth> make_growths(Runtime& runtime, Caller& caller) {
@@ -72,6 +77,7 @@ struct Coordinator::Term {
   Scrubber scrubber;
   Forecast forecast;
   Survey survey;
+  Upgrader upgrader;
   Lock requests;  // each is checked against what the last has left
   bool open = false;
   Scope tasks;
@@ -101,7 +107,9 @@ Task<Error> Coordinator::lead() {
 }
 
 Task<Error> Coordinator::lead_from(pb::MapUpdate saved) {
-  term_ = std::make_unique<Term>(runtime_, caller_, store_, saved);
+  if (const Status known = check_peer_format(saved.volume(), Peer::kOther, kFormat); !known)
+    co_return invalid(known.error().message);
+  term_ = std::make_unique<Term>(runtime_, caller_, server_, store_, saved);
   const Finally end([this] { term_.reset(); });
   Term& term = *term_;
   const auto begin = [&]() -> Task<> {
@@ -116,6 +124,7 @@ Task<Error> Coordinator::lead_from(pb::MapUpdate saved) {
       term.tasks.spawn(term.keeper.run());
     term.tasks.spawn(term.scrubber.keep_schedule());
     term.tasks.spawn(term.forecast.run());
+    term.tasks.spawn(term.upgrader.run());
   };
   term.tasks.spawn(begin());
   for (;;) {
@@ -154,7 +163,7 @@ Task<pb::MapUpdate> Coordinator::gather_from_nodes() {
     if (2 * heard <= known) continue;
     majority_since = std::min(majority_since, runtime_.now());
     if (heard < known && runtime_.now() < majority_since + kTimeForStragglers) continue;
-    for (const auto& [id, node] : nodes) learn_files(node, newest);
+    for (const auto& [id, node] : nodes) learn_volume(node, newest);
     newest.set_version((term + kTermsToSkip) << 32);
     newest.set_recovered_term(term + kTermsToSkip);
     reached("coordinator rebuilt its state");
@@ -207,6 +216,9 @@ Result<pb::VolumeStatus> Coordinator::status() const {
   TRY(check_informed());
   pb::VolumeStatus status = term_->survey.status();
   *status.mutable_coordinator() = options_.info;
+  if (term_->ledger.hangs())
+    status.add_blocked(
+        "the coordinator cannot save its state, so no group can fail over; check its disk");
   return status;
 }
 
@@ -229,6 +241,11 @@ void Coordinator::handle(Call call) {
   }
   if (const Status leads = check_leads(); !leads) {
     call.answer(leads.error());
+  } else if (const Status known = check_peer_format(
+                 term_->ledger.map().volume(), call.request.has_join() ? Peer::kNode : Peer::kOther,
+                 call.format);
+             !known) {
+    call.answer(known.error());
   } else if (call.request.node() != 0) {
     call.answer(unavailable("this is a coordinator, not a node"));
   } else {
@@ -245,9 +262,9 @@ Task<Result<Response>> Coordinator::serve(pb::Request request) {
   if (request.has_join()) {
     CO_LET(const NodeId id, co_await term.roster.admit(request.join()));
     reply.mutable_registered()->set_id(raw(id));
-    if (pb::Volume trial = map.volume(); learn_files(request.join(), trial)) {
-      co_await term.ledger.commit({},
-                                  [&](pb::Volume& volume) { learn_files(request.join(), volume); });
+    if (pb::Volume trial = map.volume(); learn_volume(request.join(), trial)) {
+      co_await term.ledger.commit(
+          {}, [&](pb::Volume& volume) { learn_volume(request.join(), volume); });
     }
     *reply.mutable_registered()->mutable_volume() = map.volume();
     if (!request.join().has_volume()) *reply.mutable_registered()->mutable_roll() = map.roll();
@@ -260,7 +277,9 @@ Task<Result<Response>> Coordinator::serve(pb::Request request) {
   } else if (request.has_scrub()) {
     CO_LET(*reply.mutable_scrubbed(), co_await term.scrubber.scrub(0s));
   } else if (request.has_accept_loss()) {
-    CO_TRY(co_await term.steward.accept_loss());
+    CO_LET(*reply.mutable_accepted_loss(), co_await term.steward.accept_loss());
+  } else if (request.has_upgrade()) {
+    CO_LET(*reply.mutable_upgraded(), co_await term.upgrader.upgrade());
   } else if (request.has_tune()) {
     CO_TRY(co_await tune(request.tune()));
   } else if (request.has_drain()) {

@@ -2,6 +2,7 @@
 
 #include <spdlog/spdlog.h>
 
+#include "common/addressing/headroom.h"
 #include "common/addressing/scheme.h"
 #include "common/runtime/coverage.h"
 #include "server/coordinator/levels.h"
@@ -45,7 +46,8 @@ Task<> Growth::run() {
     const Status done = co_await turn();
     obstacle_ = done || done.is(Code::kUnavailable) ? "" : done.error().message;
     pause = done ? 0s : std::clamp<Duration>(2 * pause, 20ms, 500ms);
-    co_await runtime_.sleep(pause);
+    // Each attempt copies up to the damaged record again.
+    co_await runtime_.sleep(done.is(Code::kDamaged) ? 10 * pause : pause);
   }
 }
 
@@ -162,7 +164,7 @@ bool Growth::lacks_room(const pb::FileState& next) const {
   return scheme && view != nullptr && std::ranges::any_of(view->seats(), [&](const pb::Seat& seat) {
            const Roster::Entry& node = roster_.node(seat.node());
            return node.up && (*scheme)->covers(seat.position(), column) &&
-                  node.report.free() < bytes_to_give(next);
+                  node.report.free() < bytes_to_give(next) + headroom_of(node.report.capacity());
          });
 }
 

@@ -3,7 +3,6 @@
 namespace lhrs {
 
 Task<> Ledger::commit(std::vector<pb::View> views, VolumeChange change, RollChange change_roll) {
-  constexpr size_t kViewsPerSave = 100;  // etcd limits the size of a transaction
   const Lock::Guard guard = co_await lock_.exclusive();
   std::erase_if(views, [this](const pb::View& view) {
     const pb::View* known = map_.view(id_of(view.group()));
@@ -13,7 +12,8 @@ Task<> Ledger::commit(std::vector<pb::View> views, VolumeChange change, RollChan
     pb::MapUpdate update;
     pb::Volume& volume = *update.mutable_volume() = map_.volume();
     volume.set_version(term_ << 32 | ++versions_);
-    for (; !views.empty() && std::cmp_less(update.views_size(), kViewsPerSave); views.pop_back()) {
+    for (; !views.empty() && std::cmp_less(update.views_size(), runtime_.limits().views_per_save);
+         views.pop_back()) {
       views.back().set_version(volume.version());
       *update.add_views() = std::move(views.back());
     }
@@ -23,7 +23,9 @@ Task<> Ledger::commit(std::vector<pb::View> views, VolumeChange change, RollChan
       change_roll(*update.mutable_roll() = map_.roll());
       update.mutable_roll()->set_version(volume.version());
     }
+    saving_since_ = runtime_.now();
     if (const Status saved = co_await store_.save(update); !saved) depose(saved.error());
+    saving_since_ = kNever;
     while (deposed_) co_await changed_.wait();
     map_.apply(update);
   }

@@ -13,7 +13,7 @@ class Ledger {
   using RollChange = std::function<void(pb::Roll&)>;
 
   Ledger(Runtime& runtime, StateStore& store, const pb::MapUpdate& saved, uint64_t term)
-      : store_(store), term_(term), lock_(runtime), changed_(runtime) {
+      : runtime_(runtime), store_(store), term_(term), lock_(runtime), changed_(runtime) {
     map_.apply(saved);
   }
 
@@ -25,17 +25,20 @@ class Ledger {
   // A view older than the known one is left out. If saving fails, the term is over, and the call
   // never returns.
   Task<> commit(std::vector<pb::View> views, VolumeChange change = {}, RollChange change_roll = {});
+  bool hangs() const { return saving_since_ < runtime_.now() - runtime_.limits().disk_hangs_after; }
   void depose(Error reason);
   // Why the term is over, if it is.
   std::optional<Error> deposed() const;
 
  private:
+  Runtime& runtime_;
   StateStore& store_;
   uint64_t term_;
   ClusterMap map_;
   uint64_t epochs_ = 0;
   uint64_t versions_ = 0;
   std::optional<Error> deposed_;
+  Time saving_since_ = kNever;
   Lock lock_;
   Signal changed_;
 };

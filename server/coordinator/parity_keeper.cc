@@ -88,17 +88,22 @@ Task<> ParityKeeper::replace(std::vector<GroupId> missing) {
   };
   for (const GroupId group : missing) {
     const pb::View* known = map_.view(group);
-    if (known != nullptr && roster_.node(known->seats(0).node()).up) {
+    const bool is_up = known != nullptr && roster_.node(known->seats(0).node()).up;
+    const uint64_t size = 1 + roster_.bucket(group, 0).data_bytes();
+    if (is_up && placement.has_room(known->seats(0).node(), size)) {
+      placement.reserve(known->seats(0).node(), static_cast<int64_t>(size));
       start_empty(*known);
       continue;
     }
     pb::View view = known == nullptr ? pb::View() : *known;
     *view.mutable_group() = to_message(group);
-    const auto spare = placement.spare(view, 0, placement.size_of(view, 0));
+    const auto spare = placement.spare(view, 0, size);
     if (!spare) {
       activity_.clear();
-      obstacle_ = "no spare node for the parity file; restart the nodes that are down, or add one";
-    } else if (known != nullptr && !steward_.is_overdue(known->seats(0).node())) {
+      obstacle_ =
+          is_up ? "no room for the parity file; free some disk space"
+                : "no spare node for the parity file; restart the nodes that are down, or add one";
+    } else if (known != nullptr && !is_up && !steward_.is_overdue(known->seats(0).node())) {
       activity_ = "waiting for the parity file to return before encoding it afresh";
     } else {
       placement.seat(view, 0, *spare);

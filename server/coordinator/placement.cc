@@ -1,5 +1,6 @@
 #include "server/coordinator/placement.h"
 
+#include "common/addressing/headroom.h"
 #include "common/addressing/settings.h"
 
 namespace lhrs {
@@ -14,12 +15,38 @@ Placement::Placement(const ClusterMap& map, const Roster& roster, const Lanes::O
 
 uint64_t Placement::size_of(const pb::View& view, uint32_t position) const {
   const GroupId group = id_of(view.group());
-  if (position < group.size) return roster_.bucket(group, position).data_bytes();
-  if (scheme_of(map_.settings(), group.file) == SchemeKind::kLhg) return 0;
-  uint64_t size = 0;
-  for (uint32_t column = 0; column < group.size; ++column)
-    size = std::max(size, size_of(view, column));
-  return size;
+  const SchemeKind scheme = scheme_of(map_.settings(), group.file);
+  if (position < group.size && scheme != SchemeKind::kLhs)
+    return roster_.bucket(group, position).data_bytes();
+  if (scheme == SchemeKind::kLhg) return 0;
+  uint64_t longest = 0;
+  uint64_t sum = 0;
+  for (uint32_t column = 0; column < group.size; ++column) {
+    longest = std::max(longest, roster_.bucket(group, column).data_bytes());
+    sum += roster_.bucket(group, column).data_bytes();
+  }
+  // Record groups with gaps take more parity, and records may have come or gone since the report.
+  return std::clamp(roster_.parity_bytes(group),
+                    scheme == SchemeKind::kLhs ? sum / group.size : longest, sum);
+}
+
+uint64_t Placement::missing(const pb::View& view, const pb::Seat& seat) const {
+  const pb::MemberReport* report = roster_.member(id_of(view.group()), seat);
+  if (report != nullptr && report->whole() && report->joined_epoch() >= view.epoch()) return 0;
+  const uint64_t size = size_of(view, seat.position());
+  return size - std::min(size, report == nullptr ? 0 : report->stored_bytes());
+}
+
+Placement::DiskId Placement::disk_of(uint32_t node) const {
+  const pb::NodeInfo* info = map_.node(NodeId{node});
+  return {info == nullptr ? "" : info->host(), roster_.node(node).report.device()};
+}
+
+bool Placement::has_room(uint32_t node, uint64_t bytes) const {
+  const pb::Report& report = roster_.node(node).report;
+  const auto reserved = reserved_.empty() ? reserved_.end() : reserved_.find(disk_of(node));
+  return report.free() >= bytes + headroom_of(report.capacity()) +
+                              (reserved == reserved_.end() ? 0 : reserved->second);
 }
 
 void Placement::count(const pb::View& view, uint32_t position, uint32_t node, int64_t sign) {
@@ -32,7 +59,11 @@ void Placement::count(const pb::View& view, int64_t sign) {
   for (const pb::Seat& seat : view.seats()) {
     const bool passes = view.has_heir() && view.heir().position() == seat.position();
     count(view, seat.position(), passes ? view.heir().node() : seat.node(), sign);
+    if (seat.role() == pb::LEARNER)
+      reserve(seat.node(), sign * static_cast<int64_t>(missing(view, seat)));
   }
+  if (view.has_heir())
+    reserve(view.heir().node(), sign * static_cast<int64_t>(missing(view, view.heir())));
 }
 
 void Placement::replace(const pb::View& view) {
@@ -60,7 +91,8 @@ bool Placement::fits(const pb::View& view, uint32_t position, const Domains& tak
   // A member that is about to leave must keep what it has until it has left.
   const pb::View* saved = map_.view(id_of(view.group()));
   if (saved != nullptr && seat_of(*saved, NodeId{info.id()}) != nullptr) return false;
-  return entry.up && !entry.report.stopping() && !info.draining() && entry.report.free() >= bytes &&
+  return entry.up && !entry.report.stopping() && !info.draining() &&
+         (bytes == 0 || has_room(info.id(), bytes)) &&
          std::ranges::count(taken, info.domain()) == 0 &&
          seat_of(view, NodeId{info.id()}) == nullptr && lanes_.allows(view.group(), position, info);
 }
@@ -95,6 +127,7 @@ void Placement::seat(pb::View& view, uint32_t position, uint32_t node) {
   seat.set_node(node);
   seat.set_role(pb::LEARNER);
   count(view, position, node, 1);
+  reserve(node, static_cast<int64_t>(missing(view, seat)));
   lanes_.claim(view.group(), position, node);
 }
 
@@ -105,6 +138,7 @@ void Placement::name_heir(pb::View& view, uint32_t position, uint32_t node) {
   heir.set_role(pb::LEARNER);
   count(view, position, view.seats(static_cast<int>(position)).node(), -1);
   count(view, position, node, 1);
+  reserve(node, static_cast<int64_t>(missing(view, heir)));
   lanes_.claim(view.group(), position, node);
 }
 
@@ -112,8 +146,10 @@ Result<pb::View> Placement::new_group(GroupId group, uint32_t parity, uint64_t b
   pb::View view;
   *view.mutable_group() = to_message(group);
   // It must not count as older than the view that dissolved the group.
-  if (const auto past = map_.views().find(group); past != map_.views().end())
+  if (const auto past = map_.views().find(group); past != map_.views().end()) {
     view.set_epoch(past->second.epoch());
+    *view.mutable_rollbacks() = past->second.rollbacks();
+  }
   std::vector<std::pair<int64_t, uint32_t>> chosen;
   for (uint32_t position = 0; position < group.size + parity; ++position) {
     const auto node = spare(view, position, bytes);

@@ -26,6 +26,11 @@ class Placement {
   const std::map<uint32_t, Load>& loads() const { return loads_; }
   const Lanes& lanes() const { return lanes_; }
   uint64_t size_of(const pb::View& view, uint32_t position) const;
+  // What the seat's node has yet to fetch.
+  uint64_t missing(const pb::View& view, const pb::Seat& seat) const;
+  // Beside what the learners on its disk have yet to fetch, and with room left for users.
+  bool has_room(uint32_t node, uint64_t bytes) const;
+  void reserve(uint32_t node, int64_t bytes) { reserved_[disk_of(node)] += bytes; }
 
   // The node is up, stays, has room for `bytes`, and shares no domain with another seat.
   bool fits(const pb::View& view, uint32_t position, uint32_t node, uint64_t bytes) const;
@@ -37,7 +42,9 @@ class Placement {
 
  private:
   using Domains = std::vector<std::string_view>;
+  using DiskId = std::pair<std::string, uint64_t>;  // a host and its device
 
+  DiskId disk_of(uint32_t node) const;
   void count(const pb::View& view, int64_t sign);
   void count(const pb::View& view, uint32_t position, uint32_t node, int64_t sign);
   Domains taken(const pb::View& view, uint32_t position) const;
@@ -47,6 +54,7 @@ class Placement {
   const ClusterMap& map_;
   const Roster& roster_;
   std::map<uint32_t, Load> loads_;
+  std::map<DiskId, int64_t> reserved_;
   Lanes lanes_;
 };
 

@@ -93,6 +93,18 @@ const pb::BucketReport& Roster::bucket(FileId file, uint32_t number) const {
   return bucket(group, number % group.size);
 }
 
+uint64_t Roster::parity_bytes(GroupId group) const {
+  const auto found = parity_bytes_.find(group);
+  return found == parity_bytes_.end() ? 0 : found->second;
+}
+
+const pb::MemberReport* Roster::member(GroupId group, const pb::Seat& seat) const {
+  const Entry& entry = node(seat.node());
+  const auto found = entry.members.find(group);
+  const bool held = found != entry.members.end() && found->second->position() == seat.position();
+  return entry.up && held ? found->second : nullptr;
+}
+
 bool Roster::all_have_stored(uint64_t version) const {
   return std::ranges::all_of(ledger_.map().roll().nodes(), [&](const pb::NodeInfo& info) {
     const Entry& entry = node(info.id());
@@ -245,6 +257,8 @@ Task<> Roster::keep_polling(NodeId id) {
     if (polled.is(Code::kRevoked)) ledger_.depose(polled.error());
     if (ledger_.deposed()) co_return;
     if (ledger_.map().node(id) == nullptr) break;
+    if (polled && entry.report.disk_hangs()) polled = unavailable("its disk hangs");
+    entry.disk_hangs = entry.report.disk_hangs() && entry.asked_at >= start;
     if (entry.up != static_cast<bool>(polled)) changed_at_ = runtime_.now();
     if (entry.up && !polled) entry.down_since = runtime_.now();
     if (!entry.up && polled) spdlog::info("node {} is up", raw(id));
@@ -312,6 +326,8 @@ void Roster::Traffic::note(Time now, const pb::Report& report) {
 void Roster::take(Entry& entry, pb::Report report) {
   if (report.boot() == entry.report.boot()) {
     fetched_bytes_ += report.fetched_bytes() - entry.report.fetched_bytes();
+  } else {
+    changed_at_ = runtime_.now();
   }
   entry.traffic.note(runtime_.now(), report);
   entry.report = std::move(report);
@@ -321,6 +337,8 @@ void Roster::take(Entry& entry, pb::Report report) {
     entry.members[group] = &member;
     const pb::View* view = ledger_.map().view(group);
     if (view == nullptr || member.joined_epoch() < view->epoch()) continue;
+    if (member.whole() && member.position() >= group.size)
+      parity_bytes_[group] = member.stored_bytes();
     for (const pb::BucketReport& bucket : member.buckets()) {
       buckets_[{group, bucket.column()}] = bucket;
     }

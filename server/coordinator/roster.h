@@ -28,6 +28,7 @@ class Roster {
 
   struct Entry {
     bool up = false;
+    bool disk_hangs = false;  // so it counts as down, though it answers
     Time down_since;
     Time asked_at;  // the report tells of this time or a later one
     pb::Report report;
@@ -49,13 +50,17 @@ class Roster {
   // The last word of the bucket's leader.
   const pb::BucketReport& bucket(GroupId group, uint32_t column) const;
   const pb::BucketReport& bucket(FileId file, uint32_t number) const;
+  // What a complete parity member of the group has last held.
+  uint64_t parity_bytes(GroupId group) const;
+  // Null unless the seat's node is up, and has a member at its position.
+  const pb::MemberReport* member(GroupId group, const pb::Seat& seat) const;
   // Every node that stays has this version of the volume on its disk.
   bool all_have_stored(uint64_t version) const;
   // So any majority of the nodes knows of it.
   bool half_have_stored(uint64_t version) const;
   // Those that have answered far later than the others for a while.
   std::set<uint32_t> slow_nodes() const;
-  // When a node last came or went.
+  // When a node last came, went or restarted.
   Time changed_at() const { return changed_at_; }
   uint64_t fetched_bytes() const { return fetched_bytes_; }
   Signal& reported() { return reported_; }
@@ -89,6 +94,7 @@ class Roster {
   Time started_;
   std::map<NodeId, Entry> nodes_;
   std::map<std::pair<GroupId, uint32_t>, pb::BucketReport> buckets_;
+  std::map<GroupId, uint64_t> parity_bytes_;
   std::set<GroupId> stranded_;
   std::map<GroupId, Time> last_grant_;
   bool excusing_ = false;

@@ -60,7 +60,7 @@ Task<Status> Scrubber::scrub_group(GroupId group, Duration pause, pb::Scrubbed& 
     }
     total.set_checked(total.checked() + slice.checked());
     total.set_repaired(total.repaired() + slice.repaired());
-    // Parity that cannot be encoded only repeats what a data bucket has reported.
+    // Parity members of format 1 also count what a data bucket has reported.
     if (is_data || !all_data_seen) total.set_lost(total.lost() + slice.lost());
     from = slice.next();
     if (!slice.has_next()) ++position;

@@ -2,14 +2,13 @@
 
 #include <spdlog/spdlog.h>
 
+#include "common/addressing/headroom.h"
 #include "common/runtime/coverage.h"
 #include "server/coordinator/levels.h"
 
 namespace lhrs {
 namespace {
 
-constexpr uint32_t kLearnersPerNode = 8;
-constexpr Duration kShunnedFor = 15s;
 constexpr uint32_t kFailuresToShun = 3;
 
 }  // namespace
@@ -29,13 +28,6 @@ const Steward::GroupState& Steward::state_of(GroupId group) const {
   return found == groups_.end() ? untouched : found->second;
 }
 
-const pb::MemberReport* Steward::report_of(const pb::View& view, const pb::Seat& seat) const {
-  const Roster::Entry& node = roster_.node(seat.node());
-  const auto found = node.members.find(id_of(view.group()));
-  const bool held = found != node.members.end() && found->second->position() == seat.position();
-  return node.up && held ? found->second : nullptr;
-}
-
 bool Steward::is_current(const pb::View& view, const pb::Seat& seat) const {
   const GroupState& state = state_of(view);
   return !state.changing_to && roster_.node(seat.node()).asked_at >= state.changed_at;
@@ -46,8 +38,10 @@ bool Steward::is_sound(const pb::View& view, const pb::Seat& seat) const {
   if (seat.role() == pb::ABSENT || seat.blank() || !roster_.node(seat.node()).up) return false;
   if (report != nullptr && report->whole() && report->joined_epoch() >= view.epoch()) return true;
   // The report may be from before the view, in which the member was found complete.
-  return seat.role() == pb::ACTIVE && !is_current(view, seat) && state_of(view).failures == 0 &&
-         (report != nullptr ? report->joined_epoch() < view.epoch() : !state_of(view).changing_to);
+  const GroupState& state = state_of(view);
+  const bool is_newest = !state.changing_to || state.changing_from < view.epoch();
+  return seat.role() == pb::ACTIVE && !is_current(view, seat) && state.failures == 0 &&
+         (report != nullptr ? report->joined_epoch() < view.epoch() : is_newest);
 }
 
 uint32_t Steward::sound_members(const pb::View& view) const {
@@ -92,21 +86,6 @@ bool Steward::has_lost(const pb::View& view, const pb::Seat& seat) const {
          !is_sound(view, seat);
 }
 
-bool Steward::can_form_view(const pb::View& view) const {
-  const uint32_t size = view.group().size();
-  const auto up = std::ranges::count_if(
-      view.seats(), [this](const pb::Seat& seat) { return roster_.node(seat.node()).up; });
-  if (has_blank_seats(view)) return up >= size;
-  if (term_of(view.epoch()) < map_.volume().recovered_term() && !roster_.all_have_stored(0)) {
-    // With parity of a group size or more, a later view may have formed among the members unheard,
-    // or among those that have left it since.
-    const auto heard = std::ranges::count_if(
-        view.seats(), [&](const pb::Seat& seat) { return report_of(view, seat) != nullptr; });
-    if (view.seats_size() - heard >= size) return false;
-  }
-  return sound_members(view) >= size;
-}
-
 Placement Steward::placement() const {
   Placement placement(map_, roster_, [this](uint32_t node) { return is_overdue(node); });
   for (const auto& [group, state] : groups_) {
@@ -138,6 +117,8 @@ Task<> Steward::keep_reviewing() {
     for (const auto& [margin, group] : nearest_to_loss) review(*map_.view(group), round);
     even_out(round);
     backlog_ = round.backlog;
+    reviewed_at_ = runtime_.now();
+    reviewed_version_ = map_.version();
   }
 }
 
@@ -151,30 +132,45 @@ void Steward::review(const pb::View& view, Review& review) {
     ++review.backlog.failovers;
     return;
   }
-  state.stranded =
-      !can_form_view(view) || std::ranges::any_of(view.seats(), [&](const pb::Seat& seat) {
-        return !is_sound(view, seat) && !may_do_without(view, seat, review);
-      });
+  std::optional<Plan> plan = first_plan(view);
+  if (std::ranges::any_of(view.seats(), [&](const pb::Seat& seat) {
+        return plan && !is_sound(view, seat) && !may_do_without(view, seat, review);
+      }))
+    plan.reset();
+  state.waits = plan && waits_for_holders(view, *plan, review);
+  if (!plan) state.waiting_since = kNever;
+  state.stranded = !plan || state.waits;
   roster_.set_stranded(group, state.stranded && !has_blank_seats(view) &&
                                   term_of(view.epoch()) >= map_.volume().recovered_term());
-  if (state.stranded) return;
+  if (!plan || state.waits) return;
+  // A group that is short of members gets them back before anything else.
+  if (view.lost() || plan->least_complete > 0) {
+    begin_change(std::move(*plan), review);
+  } else {
+    improve(view, std::move(*plan), review);
+  }
+}
 
-  hear_complaints(view);
-  Plan plan{view};
-  bool changes = drop_parity(view, plan, review) || has_blank_seats(view);
+void Steward::improve(const pb::View& view, Plan plan, Review& review) {
+  bool changes = hear_complaints(view) || has_blank_seats(view);
+  changes |= drop_parity(view, plan, review);
   for (uint32_t position = 0; std::cmp_less(position, plan.wanted.seats_size()); ++position) {
     changes |= revise(view, plan, position, review);
   }
   changes |= tend_heir(view, plan, review);
   changes |= add_parity(view, plan.wanted, review);
-  if (!changes && !move_misplaced(view, plan, review)) {
-    if (!view.has_heir() && std::cmp_equal(sound_members(view), view.seats_size()) &&
-        map_.in_use(group))
-      review.calm.insert(group);
-    return;
+  if (changes || move_misplaced(view, plan, review)) {
+    begin_change(std::move(plan), review);
+  } else if (!view.has_heir() && std::cmp_equal(sound_members(view), view.seats_size()) &&
+             map_.in_use(id_of(view.group()))) {
+    review.calm.insert(id_of(view.group()));
   }
+}
+
+void Steward::begin_change(Plan plan, Review& review) {
+  const GroupState& state = state_of(plan.wanted);
   // Another loss may have to be accepted before this group can start.
-  if (!view.lost() || state.failures < kFailuresToShun) ++review.backlog.failovers;
+  if (!plan.wanted.lost() || state.failures < kFailuresToShun) ++review.backlog.failovers;
   if (runtime_.now() >= state.retry_at) tasks_.spawn(change(std::move(plan)));
 }
 
@@ -225,7 +221,6 @@ bool Steward::revise(const pb::View& view, Plan& plan, uint32_t position, Review
       may_do_without(view, view.seats(static_cast<int>(position)), review)) {
     ++backlog.awaited;
     const bool was_there = seat.role() != pb::ABSENT;
-    if (was_there && !seat.blank() && node.report.stopping()) plan.leaving.push_back(seat);
     seat.set_role(pb::ABSENT);
     return was_there;
   }
@@ -235,48 +230,72 @@ bool Steward::revise(const pb::View& view, Plan& plan, uint32_t position, Review
     if (!stays(seat.node()) && !has_heir && review.placement.spare(wanted, position, 0)) {
       if (move_to_spare(wanted, position, review)) return true;
     }
-    const uint64_t size = review.placement.size_of(view, position);
-    const uint64_t missing = size - std::min(size, report == nullptr ? 0 : report->stored_bytes());
-    ++(node.report.free() == 0 && missing > 0 ? backlog.without_room : backlog.rebuilds);
+    if (!may_learn(view, seat, review.placement)) {
+      reached("rebuild does not fit");
+      const bool was_there = seat.role() != pb::ABSENT;
+      seat.set_role(pb::ABSENT);
+      return (!has_heir && move_to_spare(wanted, position, review)) || was_there;
+    }
+    const uint64_t missing = review.placement.missing(view, seat);
+    ++backlog.rebuilds;
     backlog.bytes_to_fetch += missing;
+    if (seat.role() == pb::ABSENT &&
+        !review.take_learner(seat.node(), runtime_.limits().learners_per_node))
+      return false;
+    if (seat.role() != pb::LEARNER) {
+      if (seat.role() == pb::ABSENT) reached("member returned");
+      review.placement.reserve(seat.node(), static_cast<int64_t>(missing));
+      seat.set_role(pb::LEARNER);
+      return true;
+    }
   }
-  if (seat.role() == pb::ABSENT) {
-    if (!review.take_learner(seat.node(), kLearnersPerNode)) return false;
-    reached("member returned");
-    seat.set_role(pb::LEARNER);
-    return true;
-  }
+  if (seat.role() == pb::ABSENT) seat.set_role(pb::LEARNER);
   return report == nullptr || report->running_epoch() != view.epoch() ||
          (seat.role() == pb::LEARNER && report->whole());
 }
 
+// A full node among its members has a group refuse writes.
+bool Steward::may_learn(const pb::View& view, const pb::Seat& seat,
+                        const Placement& placement) const {
+  const pb::MemberReport* report = report_of(view, seat);
+  const uint64_t missing = placement.missing(view, seat);
+  const bool only_catches_up = report != nullptr && missing <= map_.settings().block_size();
+  if (seat.role() != pb::LEARNER)
+    return (only_catches_up && report->whole()) || placement.has_room(seat.node(), missing + 1);
+  if (report != nullptr && report->out_of_room()) return false;
+  const pb::Report& node = roster_.node(seat.node()).report;
+  return (only_catches_up && report->joined_epoch() >= view.epoch()) ||
+         node.free() > missing + headroom_of(node.capacity()) / 2;
+}
+
 bool Steward::move_to_spare(pb::View& wanted, uint32_t position, Review& review) {
   const uint64_t size = review.placement.size_of(wanted, position);
-  const auto spare = review.placement.spare(wanted, position, size);
+  const auto spare = review.placement.spare(wanted, position, size + 1);
   ++(spare ? review.backlog.rebuilds : review.backlog.without_room);
   review.backlog.bytes_to_fetch += size;
-  if (!spare || !review.take_learner(*spare, kLearnersPerNode)) return false;
+  if (!spare || !review.take_learner(*spare, runtime_.limits().learners_per_node)) return false;
   review.placement.seat(wanted, position, *spare);
   return true;
 }
 
 // Two members cannot reach each other, though both answer the coordinator. One of them must go.
-void Steward::hear_complaints(const pb::View& view) {
+// If none can, it returns whether the group is to try without notices.
+bool Steward::hear_complaints(const pb::View& view) {
   std::map<uint32_t, uint32_t> quarrels;
   for (const pb::Seat* member : members_of(view)) {
     const pb::Seat& seat = *member;
     const pb::MemberReport* report = report_of(view, seat);
     if (seat.role() == pb::ABSENT) continue;
-    if (report == nullptr || report->running_epoch() != view.epoch()) return;
+    if (report == nullptr || report->running_epoch() != view.epoch()) return false;
     for (const uint32_t node : report->unheard()) {
       ++quarrels[node];
       ++quarrels[seat.node()];
     }
   }
-  if (quarrels.empty()) return;
+  if (quarrels.empty()) return false;
   if (view.has_heir() && quarrels[view.heir().node()] > 0) {
     shun(view, view.heir().node());
-    return;
+    return false;
   }
   const pb::Seat* worst = nullptr;
   for (const pb::Seat& seat : view.seats()) {
@@ -287,13 +306,17 @@ void Steward::hear_complaints(const pb::View& view) {
     }
   }
   if (worst != nullptr) shun(view, worst->node());
+  if (worst != nullptr || !view.has_baseline()) return false;
+  reached("notices given up");
+  groups_[id_of(view.group())].unwatched = true;
+  return true;
 }
 
 void Steward::shun(const pb::View& view, uint32_t node) {
   reached("unreachable member left out");
   spdlog::warn("node {} and other members of {} cannot reach each other; leaving it out for now",
                node, describe(id_of(view.group())));
-  groups_[id_of(view.group())].shunned_until[node] = runtime_.now() + kShunnedFor;
+  groups_[id_of(view.group())].shunned_until[node] = runtime_.now() + runtime_.limits().shunned_for;
 }
 
 Task<> Steward::change(Plan plan) {
@@ -302,13 +325,23 @@ Task<> Steward::change(Plan plan) {
   GroupState& state = groups_[group];
   const pb::View old = *map_.view(group);
   hold_to_lanes(old, plan, state);
+  for (const pb::Seat* member : members_of(old)) {
+    const pb::Seat* next = seat_of(wanted, NodeId{member->node()});
+    if (member->role() != pb::ABSENT && !member->blank() && roster_.node(member->node()).up &&
+        (next == nullptr || next->role() == pb::ABSENT))
+      plan.leaving.push_back(*member);
+  }
+  state.unwatched &= !is_complete(old);
+  plan.watches = !state.unwatched;
   state.changing_to = wanted;
+  state.changing_from = old.epoch();
   ViewChange attempt(runtime_, caller_, ledger_, std::move(plan), roster_.last_grant(group));
   const Status changed = co_await attempt.run();
   state.changing_to.reset();
   state.dropping.reset();
   state.changed_at = runtime_.now();
   state.failures = changed ? 0 : state.failures + 1;
+  if (changed) state.waiting_since = kNever;
   if (!changed) {
     reached("view change failed");
     spdlog::info("{} has no new epoch yet: {}", describe(group), changed.error().message);
@@ -339,6 +372,8 @@ Task<> Steward::dissolve(GroupId group) {
   pb::View& nothing = state.changing_to.emplace();
   *nothing.mutable_group() = old.group();
   nothing.set_epoch(ledger_.next_epoch());
+  *nothing.mutable_rollbacks() = old.rollbacks();
+  state.changing_from = old.epoch();
   roster_.set_stranded(group, false);
   co_await ledger_.commit({nothing});
   state = {};

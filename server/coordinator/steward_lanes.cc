@@ -20,12 +20,30 @@ Steward::LaneDamage Steward::lane_damage() const {
     for (uint32_t column = 0; column < group.size; ++column) {
       const pb::Seat* seat = view == nullptr ? nullptr : &view->seats(static_cast<int>(column));
       if (seat == nullptr || !is_sound(*view, *seat)) damage.unsound.insert(column);
-      if (damage.unsound.contains(column) || seat->role() != pb::ACTIVE ||
-          state_of(group).dropping == column)
+      if (seat == nullptr || state_of(group).dropping == column ||
+          ((!is_sound(*view, *seat) || seat->role() != pb::ACTIVE) &&
+           !is_about_to_return(*view, column)))
         damage.lacking.insert(column);
     }
   }
   return damage;
+}
+
+// The seat has missed nothing, and its group can take no write until it is back.
+bool Steward::is_about_to_return(const pb::View& view, uint32_t position) const {
+  const auto is_lost = [&](const pb::Seat& seat) {
+    return seat.role() == pb::ACTIVE && roster_.node(seat.node()).up && !is_sound(view, seat);
+  };
+  const auto is_informed = [this](const pb::Seat& seat) {
+    const Roster::Entry& node = roster_.node(seat.node());
+    return !node.up || node.asked_at >= roster_.changed_at();
+  };
+  if (!view.has_baseline() || has_blank_seats(view) || sound_members(view) >= view.group().size() ||
+      std::ranges::none_of(view.seats(), is_lost) ||
+      !std::ranges::all_of(view.seats(), is_informed))
+    return false;
+  const auto plan = revival(view);
+  return plan && plan->wanted.seats(static_cast<int>(position)).role() == pb::ACTIVE;
 }
 
 bool Steward::guards(const pb::View& view, const pb::Seat& seat) const {

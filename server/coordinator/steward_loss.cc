@@ -2,47 +2,71 @@
 
 #include <spdlog/spdlog.h>
 
+#include "common/addressing/features.h"
 #include "common/addressing/settings.h"
+#include "common/base/format.h"
 #include "common/runtime/coverage.h"
 #include "server/coordinator/levels.h"
 #include "server/coordinator/steward.h"
 
 namespace lhrs {
 
-Result<pb::View> Steward::without_lost_buckets(GroupId group, Placement& placement) const {
+// Seats that are not current become blank, and those that are down go to spares.
+Result<pb::View> Steward::view_to_salvage(GroupId group, Placement& placement) const {
   const pb::View* known = map_.view(group);
-  LET(pb::View view,
-      known != nullptr ? *known : placement.new_group(group, wanted_parity(map_, group)));
+  LET(pb::View view, known != nullptr ? with_other_copies(*known)
+                                      : placement.new_group(group, wanted_parity(map_, group)));
   view.set_lost(true);
-  view.clear_heir();
-  const SchemeKind scheme = scheme_of(map_.settings(), group.file);
-  const auto parities = view.mutable_seats()->begin() + group.size;
-  for (auto seat = view.mutable_seats()->begin(); seat != parities; ++seat) {
-    // Under lhs, every block has a segment on each member.
-    if (known != nullptr && is_sound(*known, *seat) && scheme != SchemeKind::kLhs) continue;
-    seat->set_blank(true);
-    seat->set_role(pb::LEARNER);
-    if (roster_.node(seat->node()).up) continue;
-    const auto parity =
-        std::find_if(parities, view.mutable_seats()->end(),
-                     [this](const pb::Seat& other) { return roster_.node(other.node()).up; });
-    if (const auto spare = placement.spare(view, seat->position(), 0)) {
-      placement.seat(view, seat->position(), *spare);
-    } else if (parity != view.mutable_seats()->end() && scheme != SchemeKind::kLhg) {
-      const uint32_t down = seat->node();
-      seat->set_node(parity->node());
-      parity->set_node(down);
-    } else {
-      return invalid(fmt::format("fewer than {} failure domains are up; start more nodes first",
-                                 group.size + (scheme == SchemeKind::kLhg ? 1 : 0)));
+  const auto scheme = scheme_for(view);
+  const Quorum quorum(view, *scheme, holdings_of(view));
+  uint32_t present = 0;
+  bool lacks_data = false;
+  for (pb::Seat& seat : *view.mutable_seats()) {
+    const uint32_t position = seat.position();
+    // Only a member that was active can tell that a column has not changed.
+    if (seat.role() == pb::ABSENT || !quorum.is_current(seat.node())) seat.set_role(pb::LEARNER);
+    seat.set_blank(!quorum.is_current(seat.node()));
+    if (!roster_.node(seat.node()).up) {
+      auto spare = placement.spare(view, position, placement.size_of(view, position) + 1);
+      if (!spare) spare = placement.spare(view, position, 0);
+      if (!spare) {
+        seat.set_role(pb::ABSENT);
+        lacks_data |= position < group.size;
+        continue;
+      }
+      placement.seat(view, position, *spare);
     }
+    if (stored_format(map_.node(NodeId{seat.node()})->format()) < kFormat)
+      return invalid(fmt::format("node {} runs an older lhrsfs; upgrade it first", seat.node()));
+    ++present;
   }
+  // The witness of lhg cannot stand in without the parity file.
+  const bool has_witness = scheme->kind() == SchemeKind::kLhg;
+  if (present < group.size || (has_witness && lacks_data))
+    return invalid(fmt::format("fewer than {} failure domains are up; start more nodes first",
+                               group.size + (has_witness ? 1 : 0)));
   return view;
 }
 
-Task<Status> Steward::accept_loss() {
+uint32_t Steward::count_outdated(const pb::View& view) const {
+  const auto scheme = scheme_for(view);
+  const Quorum quorum(view, *scheme, holdings_of(view));
+  uint32_t outdated = 0;
+  for (uint32_t column = 0; column < view.group().size(); ++column) {
+    const auto best = best_copy(map_, quorum, *scheme, view, column);
+    if (best && !has_last_state(quorum, *best, column) && map_.in_use(id_of(view.group()), column))
+      ++outdated;
+  }
+  return outdated;
+}
+
+Task<Result<pb::AcceptedLoss>> Steward::accept_loss() {
+  ++accepting_;
+  const Finally end([this] { --accepting_; });
   // A group that is merely between two epochs must not be given up.
-  const auto settled = [this] { return roster_.complete() && backlog_.failovers == 0; };
+  const auto settled = [this] {
+    return roster_.complete() && is_up_to_date() && backlog_.failovers == 0;
+  };
   const Time start = runtime_.now();
   co_await roster_.reported().until([&] { return runtime_.now() > start + 1s; });
   if (!co_await roster_.reported().until(settled, start + 20s)) {
@@ -68,6 +92,7 @@ Task<Status> Steward::accept_loss() {
   std::vector<pb::View> views;
   const bool two_lanes = lane_damage().count() > 1;
   bool stale_parity = false;
+  pb::AcceptedLoss accepted;
   for (const GroupId group : groups) {
     const pb::View* view = map_.view(group);
     // The parity file is encoded afresh, and cannot make up for two lanes.
@@ -79,14 +104,16 @@ Task<Status> Steward::accept_loss() {
         (view != nullptr && sound_members(*view) >= group.size && !beyond_parity))
       continue;
     stale_parity |= scheme_of(map_.settings(), group.file) == SchemeKind::kLhg;
-    CO_LET(views.emplace_back(), without_lost_buckets(group, places));
+    CO_LET(views.emplace_back(), view_to_salvage(group, places));
+    accepted.set_outdated_buckets(accepted.outdated_buckets() + count_outdated(views.back()));
     reached("loss accepted");
-    spdlog::warn("giving up the lost data buckets of {}", describe(group));
+    spdlog::warn("giving up the lost members of {}, and keeping what the others hold",
+                 describe(group));
   }
   if (stale_parity)
     co_await ledger_.commit({}, [](pb::Volume& volume) { set_protection(volume, false); });
   co_await ledger_.commit(std::move(views));
-  co_return Ok{};
+  co_return accepted;
 }
 
 }  // namespace lhrs

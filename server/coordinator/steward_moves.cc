@@ -12,7 +12,6 @@
 namespace lhrs {
 namespace {
 
-constexpr uint32_t kHeirsPerNode = 4;
 // Nodes that are added together should all be known before the first gets its share.
 constexpr Duration kCalmBeforeEvening = 1s;
 
@@ -36,8 +35,6 @@ bool Steward::drop_parity(const pb::View& view, Plan& plan, const Review& review
     return is_overdue(seat) && !review.placement.spare(view, seat.position(), 0);
   });
   if (sound + stuck < keep || sound < group.size) return false;
-  std::copy_if(end, view.seats().end(), std::back_inserter(plan.leaving),
-               [this](const pb::Seat& seat) { return roster_.node(seat.node()).up; });
   plan.wanted.mutable_seats()->DeleteSubrange(static_cast<int>(keep),
                                               view.seats_size() - static_cast<int>(keep));
   plan.least_complete = sound;
@@ -53,20 +50,16 @@ bool Steward::tend_heir(const pb::View& view, Plan& plan, Review& review) {
   const bool running = report != nullptr && report->running_epoch() == view.epoch();
   const bool whole = running && report->whole();
   if (!node.up || !stays(heir.node()) || is_shunned(view, heir.node()) ||
-      (!whole && node.report.free() == 0)) {
+      (!whole && (node.report.free() == 0 || !may_learn(view, heir, review.placement)))) {
     reached("move called off");
     plan.wanted.clear_heir();
     return true;
   }
   ++review.backlog.moves;
-  const uint64_t size = review.placement.size_of(view, heir.position());
-  review.backlog.bytes_to_fetch +=
-      size - std::min(size, report == nullptr ? 0 : report->stored_bytes());
+  review.backlog.bytes_to_fetch += review.placement.missing(view, heir);
   if (!whole) return !running;
 
   reached("seat moved");
-  const pb::Seat& holder = view.seats(static_cast<int>(heir.position()));
-  if (roster_.node(holder.node()).up) plan.leaving.push_back(holder);
   pb::Seat& seat = *plan.wanted.mutable_seats(static_cast<int>(heir.position()));
   seat.set_node(heir.node());
   seat.set_role(pb::LEARNER);
@@ -94,7 +87,7 @@ bool Steward::move_misplaced(const pb::View& view, Plan& plan, Review& review) {
     ++(spare || view.has_heir() ? review.backlog.moves : review.backlog.immovable);
     review.backlog.bytes_to_fetch += size;
     if (spare && !plan.wanted.has_heir() && !is_shunned(view, *spare) &&
-        review.take_learner(*spare, kHeirsPerNode)) {
+        review.take_learner(*spare, runtime_.limits().heirs_per_node)) {
       review.placement.name_heir(plan.wanted, seat.position(), *spare);
     }
   }
@@ -110,8 +103,9 @@ void Steward::even_out(Review& review) {
       std::ranges::any_of(map_.files(), regroups))
     return;
   Balancer balancer(map_, roster_, review.placement, std::move(review.calm));
-  while (const auto move =
-             balancer.next([&](uint32_t node) { return review.learners[node] < kHeirsPerNode; })) {
+  while (const auto move = balancer.next([&](uint32_t node) {
+    return review.learners[node] < runtime_.limits().heirs_per_node;
+  })) {
     ++review.backlog.moves;
     if (runtime_.now() < roster_.changed_at() + kCalmBeforeEvening) return;
     Plan plan{*map_.view(move->group)};

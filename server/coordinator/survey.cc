@@ -2,6 +2,7 @@
 
 #include <fmt/format.h>
 
+#include "common/addressing/features.h"
 #include "common/addressing/settings.h"
 #include "server/coordinator/levels.h"
 
@@ -14,6 +15,7 @@ pb::VolumeStatus Survey::status() const {
   status.set_serving(true);
   status.set_least_parity(UINT32_MAX);
   status.set_moved_buckets(steward_.moved_buckets());
+  status.set_format(stored_format(map_.volume().format()));
   *status.mutable_drained() = map_.roll().drained();
   for (const FileId file : map_.files()) {
     pb::FileStatus& entry = *status.add_files();
@@ -25,12 +27,14 @@ pb::VolumeStatus Survey::status() const {
       entry.set_records(entry.records() + bucket.records());
       entry.set_data_bytes(entry.data_bytes() + bucket.data_bytes());
       entry.set_lost_buckets(entry.lost_buckets() + (bucket.lost() ? 1 : 0));
+      status.set_salvaging_buckets(status.salvaging_buckets() + (bucket.salvaging() ? 1 : 0));
     }
   }
   add_nodes(status);
   for (const GroupId group : map_.groups()) add_group(group, status);
   if (scheme_of(map_.settings()) == SchemeKind::kLhg) add_parity_file(status);
   add_work(status);
+  add_waits(status);
   add_forecast(status);
   return status;
 }
@@ -70,6 +74,8 @@ void Survey::add_nodes(pb::VolumeStatus& status) const {
     pb::NodeStatus& node = nodes[info.id()];
     *node.mutable_info() = info;
     node.set_up(entry.up);
+    node.set_disk_hangs(entry.disk_hangs);
+    node.set_dropped_writes(entry.report.dropped_writes());
     node.set_slow(slow.contains(info.id()));
     node.set_capacity(entry.report.capacity());
     node.set_full(entry.up && entry.report.free() == 0);
@@ -137,9 +143,13 @@ void Survey::add_group(GroupId group, pb::VolumeStatus& status) const {
   const uint32_t parity = built - std::min(built, group.size);
   status.set_least_parity(std::min(status.least_parity(), parity));
   status.set_most_parity(std::max(status.most_parity(), parity));
-  const bool available = sound >= group.size;
+  const bool available = sound >= group.size && !steward_.is_waiting(group);
+  const bool is_stuck =
+      known == nullptr ||
+      (steward_.is_stranded(group) && steward_.is_up_to_date() && !steward_.is_waiting(group));
   status.set_tolerates(available ? std::min(status.tolerates(), sound - group.size) : 0);
-  if ((available || has_blank_seats(view)) && !steward_.serving(group)) status.set_serving(false);
+  if ((available || has_blank_seats(view) || !is_stuck) && !steward_.serving(group))
+    status.set_serving(false);
   if (!available) {
     file.set_unavailable_groups(file.unavailable_groups() + 1);
     status.set_health(pb::VolumeStatus::UNAVAILABLE);
@@ -161,7 +171,9 @@ void Survey::add_parity_file(pb::VolumeStatus& status) const {
   status.set_health(std::max(
       status.health(), lanes == 1 ? pb::VolumeStatus::DEGRADED : pb::VolumeStatus::UNAVAILABLE));
   // Groups that may not fail over are not about to start.
-  if (lanes > 1 && steward_.backlog().failovers == 0) status.set_serving(true);
+  const Steward::Backlog& backlog = steward_.backlog();
+  if (lanes > 1 && backlog.failovers == 0 && backlog.holders.empty() && steward_.is_up_to_date())
+    status.set_serving(true);
 }
 
 void Survey::add_work(pb::VolumeStatus& status) const {
@@ -188,6 +200,7 @@ void Survey::add_work(pb::VolumeStatus& status) const {
   note(work, backlog.rebuilds, "bucket", "building {}");
   note(work, backlog.moves, "bucket", "moving {}");
   note(work, backlog.awaited, "bucket", "waiting for {} to return before rebuilding");
+  note(work, status.salvaging_buckets(), "bucket", "salvaging {}");
   note(work, repairing, "bucket", "repairing {}");
   note(work, tidying, "bucket", "compacting {}");
   note(work, settling, "node", "giving disk space back on {}");
@@ -227,6 +240,28 @@ void Survey::add_work(pb::VolumeStatus& status) const {
   rebuild.set_done_bytes(forecast_.done_bytes());
   rebuild.set_total_bytes(rebuild.done_bytes() + backlog.bytes_to_fetch);
   rebuild.set_bytes_per_second(forecast_.bytes_per_second());
+}
+
+void Survey::add_waits(pb::VolumeStatus& status) const {
+  const Steward::Backlog& backlog = steward_.backlog();
+  status.mutable_awaited_nodes()->Add(backlog.holders.begin(), backlog.holders.end());
+  if (!backlog.holders.empty()) {
+    status.add_work(fmt::format(
+        "waiting up to {} for node {}, which may hold writes that the others lost in a crash",
+        format_duration(std::chrono::ceil<std::chrono::seconds>(backlog.patience)),
+        fmt::join(backlog.holders, " and node ")));
+  }
+  for (const pb::NodeStatus& node : status.nodes()) {
+    if (node.disk_hangs())
+      status.add_blocked(
+          fmt::format("the disk of node {} hangs; mend it, or drain the node", node.info().id()));
+    if (node.dropped_writes() > 0) {
+      status.add_blocked(
+          fmt::format("node {} returned too late, and its last writes to {} were dropped; lhrsfs "
+                      "fsck names the files",
+                      node.info().id(), counted(node.dropped_writes(), "record")));
+    }
+  }
 }
 
 void Survey::add_forecast(pb::VolumeStatus& status) const {

@@ -29,6 +29,7 @@ class Survey {
   void add_group(GroupId group, pb::VolumeStatus& status) const;
   void add_parity_file(pb::VolumeStatus& status) const;
   void add_work(pb::VolumeStatus& status) const;
+  void add_waits(pb::VolumeStatus& status) const;
   void add_forecast(pb::VolumeStatus& status) const;
 
   const ClusterMap& map_;

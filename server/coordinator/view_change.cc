@@ -2,6 +2,8 @@
 
 #include <spdlog/spdlog.h>
 
+#include "common/addressing/features.h"
+#include "common/addressing/rollbacks.h"
 #include "common/addressing/settings.h"
 #include "common/runtime/coverage.h"
 
@@ -18,18 +20,6 @@ std::string members_in_words(const pb::View& view) {
   return words;
 }
 
-pb::BucketState blank_state(const ClusterMap& map, const pb::View& view, uint32_t column) {
-  const GroupId group = id_of(view.group());
-  pb::BucketState state;
-  // No earlier step is news to it.
-  state.mutable_shape()->set_ticket(map.file(group.file).ticket());
-  if (!map.in_use(group, column)) return state;
-  state.set_open(true);
-  state.set_level(map.image(group.file).level_of(BucketId{group.number * group.size + column}));
-  state.set_lost(view.lost());
-  return state;
-}
-
 }  // namespace
 
 bool has_blank_seats(const pb::View& view) {
@@ -42,10 +32,7 @@ ViewChange::ViewChange(Runtime& runtime, Caller& caller, Ledger& ledger, Plan pl
       ledger_(ledger),
       group_size_(plan.wanted.group().size()),
       old_(*ledger.map().view(id_of(plan.wanted.group()))),
-      next_(std::move(plan.wanted)),
-      leaving_(std::move(plan.leaving)),
-      least_complete_(std::max(plan.least_complete, group_size_)),
-      needed_(std::move(plan.needed)),
+      plan_(std::move(plan)),
       scheme_(std::move(*Scheme::of(ledger.map().settings(), id_of(old_.group())))),
       last_grant_(last_grant) {
   next_.set_epoch(ledger.next_epoch());
@@ -60,13 +47,14 @@ std::vector<pb::Seat*> ViewChange::invited() {
 }
 
 Task<Status> ViewChange::run() {
-  co_await seal();
-  CO_TRY(has_blank_seats(next_) ? choose_for_blank_seats() : choose_sources());
-  CO_TRY(co_await tell_members([this](const pb::Seat& seat, pb::MemberRequest& request) {
-    *request.mutable_prepare() = prepare_;
-    request.mutable_prepare()->set_mode(modes_.at(seat.node()));
+  const Quorum quorum(old_, *scheme_, co_await seal());
+  CO_LET(const Sources sources, choose_sources(quorum));
+  CO_TRY(note_rollbacks(quorum, sources));
+  CO_TRY(co_await tell_members([&](const pb::Seat& seat, pb::MemberRequest& request) {
+    *request.mutable_prepare() = sources.prepare;
+    request.mutable_prepare()->set_mode(sources.modes.at(seat.node()));
   }));
-  if (const Time end = end_of_old_leases(); end > runtime_.now()) {
+  if (const Time end = end_of_old_leases(quorum); end > runtime_.now()) {
     reached("old leader's lease waited out");
     co_await runtime_.sleep(end - runtime_.now());
   }
@@ -75,14 +63,7 @@ Task<Status> ViewChange::run() {
     co_return unavailable("the view changed meanwhile");
   }
 
-  next_.set_lost(false);
-  for (pb::Seat& seat : *next_.mutable_seats()) {
-    seat.set_blank(false);
-    if (seat.role() == pb::ABSENT) continue;
-    seat.set_role(modes_.at(seat.node()) == pb::Prepare::LEARN ? pb::LEARNER : pb::ACTIVE);
-    if (seat.role() == pb::ACTIVE) seat.set_fresh(false);
-  }
-  if (next_.heir().role() == pb::ABSENT) next_.clear_heir();
+  conclude_view(quorum, sources);
   co_await ledger_.commit({next_});
   spdlog::debug("{} (size {}) has epoch {:x}:{}", describe(id_of(next_.group())), group_size_,
                 next_.epoch(), members_in_words(next_));
@@ -98,117 +79,129 @@ Task<Result<Response>> ViewChange::call(const pb::Seat& seat, pb::MemberRequest 
                       member_request(next_.group(), next_.epoch(), std::move(request)));
 }
 
-Task<> ViewChange::seal() {
+Task<Holdings> ViewChange::seal() {
   std::vector<pb::Seat*> seats = invited();
-  const size_t staying = seats.size();
-  for (pb::Seat& seat : leaving_) seats.push_back(&seat);
+  for (pb::Seat& seat : plan_.leaving) seats.push_back(&seat);
   std::vector<Task<Result<Response>>> calls;
   for (const pb::Seat* seat : seats) {
     pb::MemberRequest request;
     request.mutable_seal()->set_position(seat->position());
-    request.mutable_seal()->set_blank(seat->blank());
+    request.mutable_seal()->set_blank(seat->blank() && !next_.lost());
+    for (const pb::Rollback& rollback : old_.rollbacks()) {
+      if (rollback.abandoned()) *request.mutable_seal()->add_rollbacks() = rollback;
+    }
     calls.push_back(call(*seat, std::move(request)));
   }
   const auto responses = co_await all(runtime_, std::move(calls));
   sealed_at_ = runtime_.now();
+  Holdings heard;
   for (size_t i = 0; i < seats.size(); ++i) {
     const Result<Response>& response = responses[i];
-    if (!response || std::cmp_not_equal(response->reply.sealed().columns_size(), group_size_)) {
+    if (response && std::cmp_equal(response->reply.sealed().columns_size(), group_size_)) {
+      heard[seats[i]->node()] = {seats[i]->position(), response->reply.sealed()};
+    } else {
       seats[i]->set_role(pb::ABSENT);
-      continue;
     }
-    const pb::Sealed& sealed = sealed_[seats[i]->node()] = response->reply.sealed();
-    const bool complete = sealed.whole() && sealed.joined_epoch() >= old_.epoch();
-    if (i < staying)
-      modes_[seats[i]->node()] = complete ? pb::Prepare::ROLL_FORWARD : pb::Prepare::LEARN;
   }
+  co_return heard;
 }
 
-bool ViewChange::is_complete(const pb::Seat& seat) const {
-  const auto mode = modes_.find(seat.node());
-  return mode != modes_.end() && mode->second == pb::Prepare::ROLL_FORWARD;
-}
-
-const pb::Seat* ViewChange::most_advanced(uint32_t column) const {
-  const auto applied = [&](const pb::Seat* seat) {
-    return sealed_.at(seat->node()).columns(static_cast<int>(column)).applied();
+Result<Sources> ViewChange::choose_sources(const Quorum& quorum) {
+  if (next_.lost()) {
+    // The operator has given up the members that were down then, and no others.
+    for (const pb::Seat& seat : old_.seats()) {
+      if (seat.role() != pb::ABSENT && !quorum.heard().contains(seat.node()))
+        return unavailable("a member that is to be salvaged does not answer");
+    }
+    return salvaged_sources(ledger_.map(), quorum, *scheme_, next_);
+  }
+  if (has_blank_seats(next_)) return blank_sources(ledger_.map(), next_);
+  LET(Sources sources, complete_sources(quorum, *scheme_, next_));
+  const auto rolls_forward = [&](const pb::Seat& seat) {
+    return seat.role() != pb::ABSENT && sources.modes.at(seat.node()) == pb::Prepare::ROLL_FORWARD;
   };
-  const pb::Seat* best = nullptr;
-  for (const pb::Seat* seat : members_of(next_)) {
-    if (!is_complete(*seat) || !scheme_->covers(seat->position(), column)) continue;
-    if (best == nullptr || applied(seat) > applied(best)) best = seat;
-  }
-  return best;
-}
-
-Status ViewChange::choose_sources() {
-  prepare_.clear_sources();
-  if (std::ranges::count_if(next_.seats(), [this](const pb::Seat& seat) {
-        return is_complete(seat);
-      }) < least_complete_) {
+  if (std::ranges::count_if(next_.seats(), rolls_forward) <
+      std::max(plan_.least_complete, group_size_))
     return unavailable("too few members are complete");
-  }
-  if (!std::ranges::all_of(needed_, [this](uint32_t position) {
-        return is_complete(next_.seats(static_cast<int>(position)));
+  if (!std::ranges::all_of(plan_.needed, [&](uint32_t position) {
+        return rolls_forward(next_.seats(static_cast<int>(position)));
       }))
     return unavailable("a data bucket that parity cannot stand in for is not complete");
-  for (int column = 0; std::cmp_less(column, group_size_); ++column) {
-    const uint32_t best = most_advanced(column)->node();
-    const pb::Sealed::Column& newest = sealed_.at(best).columns(column);
-    for (const pb::Seat* seat : members_of(next_)) {
-      // Only a disk that lost what it had synced can be behind the log.
-      if (is_complete(*seat) && scheme_->covers(seat->position(), column) &&
-          sealed_.at(seat->node()).columns(column).applied() < newest.trimmed()) {
-        modes_[seat->node()] = pb::Prepare::LEARN;
-        return choose_sources();
-      }
-    }
-    pb::Prepare::Source& source = *prepare_.add_sources();
-    source.set_node(best);
-    source.set_applied(newest.applied());
+  return sources;
+}
+
+Status ViewChange::note_rollbacks(const Quorum& quorum, const Sources& sources) {
+  if (has_blank_seats(next_)) {
+    pb::Rollback everything;
+    everything.mutable_kept()->set_epoch(old_.epoch());
+    if (next_.lost()) add_rollback(*next_.mutable_rollbacks(), everything);
+    return Ok{};
+  }
+  for (uint32_t column = 0; column < group_size_; ++column) {
+    if (quorum.is_certain(column)) continue;
+    pb::Rollback rollback;
+    rollback.set_abandoned(!quorum.awaited(column).empty());
+    if (rollback.abandoned() && !plan_.abandons)
+      return unavailable("a member that does not answer may hold later writes");
+    reached(rollback.abandoned() ? "member abandoned" : "column went on after a crash of all");
+    *rollback.mutable_site() =
+        make_site(BucketId{old_.group().number() * group_size_ + column}, group_size_);
+    *rollback.mutable_kept() =
+        make_stamp(old_.epoch(), sources.prepare.sources(static_cast<int>(column)).applied());
+    add_rollback(*next_.mutable_rollbacks(), rollback);
   }
   return Ok{};
 }
 
-// A new group is blank throughout. After a loss, the data buckets that are left define the group.
-Status ViewChange::choose_for_blank_seats() {
-  const bool all_blank = std::ranges::all_of(next_.seats(), &pb::Seat::blank);
-  if (modes_.size() < group_size_) return unavailable("too few members answer");
-  for (const pb::Seat* seat : invited()) {
-    if (seat->position() >= group_size_) modes_[seat->node()] = pb::Prepare::LEARN;
-    if (seat->blank()) modes_[seat->node()] = pb::Prepare::START_EMPTY;
+void ViewChange::conclude_view(const Quorum& quorum, const Sources& sources) {
+  next_.set_lost(false);
+  for (pb::Seat& seat : *next_.mutable_seats()) {
+    seat.set_blank(false);
+    if (seat.role() == pb::ABSENT) continue;
+    seat.set_role(sources.modes.at(seat.node()) == pb::Prepare::LEARN ? pb::LEARNER : pb::ACTIVE);
+    if (seat.role() == pb::ACTIVE) seat.set_fresh(false);
   }
-  for (int column = 0; std::cmp_less(column, group_size_); ++column) {
-    const pb::Seat& seat = next_.seats(column);
-    if (!all_blank && (seat.role() == pb::ABSENT || modes_.at(seat.node()) == pb::Prepare::LEARN)) {
-      return unavailable("a data bucket is missing");
-    }
-    pb::Prepare::Source& source = *prepare_.add_sources();
-    if (seat.blank()) {
-      *source.mutable_blank() = blank_state(ledger_.map(), next_, column);
-    } else {
-      source.set_node(seat.node());
-      source.set_applied(sealed_.at(seat.node()).columns(column).applied());
-    }
-  }
-  return Ok{};
+  if (next_.heir().role() == pb::ABSENT) next_.clear_heir();
+  note_baseline(quorum, sources);
 }
 
-Time ViewChange::end_of_old_leases() const {
+void ViewChange::note_baseline(const Quorum& quorum, const Sources& sources) {
+  next_.clear_baseline();
+  const auto is_old = [](const auto& entry) { return entry.second.sealed.format() == 0; };
+  if (!plan_.watches || !has_feature(ledger_.map().volume(), Feature::kChangeNotices) ||
+      std::ranges::any_of(quorum.heard(), is_old))
+    return;
+  pb::Baseline baseline;
+  for (const pb::Prepare::Source& source : sources.prepare.sources()) {
+    bool missed = false;
+    bool observed = false;
+    for (const pb::Seat& seat : next_.seats()) {
+      const bool covers = scheme_->covers(seat.position(), baseline.columns_size());
+      missed |= covers && seat.role() != pb::ACTIVE && !seat.fresh();
+      observed |= !covers && seat.role() == pb::ACTIVE;
+    }
+    pb::Stamp& end = *baseline.add_columns();
+    if (!missed || !observed) continue;
+    end = make_stamp(source.last_epoch() != 0 ? source.last_epoch() : next_.epoch(),
+                     source.applied());
+    baseline.set_epoch(next_.epoch());
+  }
+  if (baseline.epoch() != 0) *next_.mutable_baseline() = std::move(baseline);
+}
+
+Time ViewChange::end_of_old_leases(const Quorum& quorum) const {
   Time end;
   if (has_blank_seats(old_) && !old_.lost()) return end;
-  for (int column = 0; std::cmp_less(column, group_size_); ++column) {
-    const pb::Seat* leader = leader_of(old_, column);
-    const auto sealed = leader == nullptr ? sealed_.end() : sealed_.find(leader->node());
+  for (uint32_t column = 0; column < group_size_; ++column) {
     // An empty folder in the leader's place says nothing of the leader.
-    if (sealed != sealed_.end() && sealed->second.joined_epoch() >= old_.epoch() &&
-        sealed->second.whole() && !next_.lost())
-      continue;
+    const pb::Seat* leader = leader_of(old_, column);
+    if (leader != nullptr && quorum.is_current(leader->node()) && !next_.lost()) continue;
     end = std::max(end, last_grant_ + with_drift(kLease));
-    if (has_blank_seats(next_)) end = std::max(end, sealed_at_ + with_drift(kLease));
-    for (const auto& [node, member] : sealed_) {
+    if (next_.lost() || !quorum.reaches_followers(column))
+      end = std::max(end, sealed_at_ + with_drift(kLease));
+    for (const auto& [node, member] : quorum.heard()) {
       end = std::max(end,
-                     sealed_at_ + with_drift(from_milliseconds(member.columns(column).lease_ms())));
+                     sealed_at_ + with_drift(from_milliseconds(member.column(column).lease_ms())));
     }
   }
   return end;

@@ -4,6 +4,7 @@
 #include <systemd/sd-daemon.h>
 
 #include "common/addressing/settings.h"
+#include "common/base/format.h"
 #include "common/command/program.h"
 #include "common/command/secret_file.h"
 #include "common/command/words.h"
@@ -27,6 +28,7 @@ pb::NodeInfo describe_self(const DaemonOptions& options, const Folder& folder) {
   info.set_domain(options.domain.empty() ? info.host() : options.domain);
   info.set_dir(folder.path());
   info.set_pid(getpid());
+  info.set_format(kFormat);
   return info;
 }
 
@@ -47,7 +49,8 @@ pb::NodeInfo describe_self(const DaemonOptions& options, const Folder& folder) {
   } else if (failure.kind() == DiskFailure::Kind::kFull) {
     again = folder.release_ballast();
   }
-  if (again) execv(std::filesystem::read_symlink("/proc/self/exe").c_str(), options.arguments);
+  // Not by its path, where a package upgrade may have put another file, or none.
+  if (again) execv("/proc/self/exe", options.arguments);
   _exit(report_failure(
       "lhrsd", invalid(fmt::format(
                    "the disk of {} has failed or is full; mend that, then start the daemon again",
@@ -163,7 +166,9 @@ Status run_node(const DaemonOptions& options) {
     if (ended) runtime.run_task(node.hand_over());
     // Only a node that has never joined ends so.
     if (ended.is(Code::kDenied)) std::ignore = folder.disown();
-    runtime.run_task(node.sync());
+    // A thread that waits for the disk would keep the process from ending.
+    if (!runtime.run(node.close()))
+      _exit(report_failure("lhrsd", invalid("the disk hangs; check it")));
     return ended;
   });
 }

@@ -8,6 +8,7 @@
 #include <set>
 #include <sstream>
 
+#include "common/base/format.h"
 #include "common/command/secret_file.h"
 
 namespace lhrs {
@@ -15,7 +16,6 @@ namespace {
 
 namespace fs = std::filesystem;
 
-constexpr uint32_t kFormat = 1;
 constexpr off_t kBallastSize = 8 * kMiB;
 
 Status check_unused(const Path& path) {
@@ -79,13 +79,17 @@ Result<Folder> Folder::claim(const Path& path, std::string role, const Keyring& 
 Status Folder::note_secrets(const Keyring& keyring) const {
   const auto stored = read_whole_file(path_ / "identity");
   if (!stored && stored.error().posix != ENOENT) return stored.error();
-  std::string text = stored ? stored->substr(0, stored->find_last_not_of("\r\n") + 1)
-                            : identity_without_marks(role_);
-  const size_t size_before = text.size();
+  // From here on, the programs of an earlier format refuse the folder.
+  std::string text = identity_without_marks(role_);
+  std::istringstream words(stored ? *stored : "");
+  for (std::string word; words >> word && word != "volume";) {
+  }
+  for (std::string mark; words >> mark;) text += " " + mark;
   for (const std::string& secret : keyring.secrets()) {
     if (text.find(mark_of(secret)) == std::string::npos) text += " " + mark_of(secret);
   }
-  return text.size() == size_before ? Ok{} : replace_file(path_ / "identity", text + "\n");
+  text += "\n";
+  return stored && *stored == text ? Ok{} : replace_file(path_ / "identity", text);
 }
 
 Status Folder::disown() const {

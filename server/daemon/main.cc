@@ -1,3 +1,4 @@
+#include <sys/prctl.h>
 #include <sys/stat.h>
 
 #include <CLI/CLI.hpp>
@@ -22,6 +23,8 @@ int run(int argc, char** argv) {
     return report_failure("lhrsd", complete.error(), kExitUsage);
   }
 
+  // A daemon that has started itself again would be listed as "exe".
+  prctl(PR_SET_NAME, "lhrsd");
   umask(S_IRWXG | S_IRWXO);
   std::signal(SIGPIPE, SIG_IGN);
   tune_allocator();

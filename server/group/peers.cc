@@ -17,6 +17,11 @@ Task<Result<Response>> Peers::call(const pb::Seat& seat, pb::MemberRequest reque
   co_return response;
 }
 
+bool Peers::all_present() const {
+  return is_complete(view_) &&
+         (shelf_.scheme().kind() != SchemeKind::kLhg || !host_.map.volume().unprotected());
+}
+
 std::vector<uint32_t> Peers::unheard() const {
   std::vector<uint32_t> nodes;
   for (const auto& [node, silence] : silent_) {

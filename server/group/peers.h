@@ -36,6 +36,8 @@ class Peers {
   const pb::View& view() const { return view_; }
   uint32_t group_size() const { return shelf_.group_size(); }
   bool is_self(const pb::Seat& seat) const { return seat.node() == raw(host_.node); }
+  // Nobody is away who could help to decode a record, so a failure to do so is final.
+  bool all_present() const;
   Time patience() const { return runtime().now() + kPatience; }
 
   Task<Result<Response>> call(const pb::Seat& seat, pb::MemberRequest request, Parts parts = {});

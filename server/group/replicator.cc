@@ -4,16 +4,6 @@
 #include "common/runtime/concurrency.h"
 
 namespace lhrs {
-namespace {
-
-constexpr Duration kStableWithin = 500ms;
-constexpr Duration kIdleAfter = 100ms;
-constexpr int kMostDeltasPerAppend = 64;
-// The log's size, in records of the largest size.
-constexpr uint64_t kLogToFlush = 2;
-constexpr uint64_t kLongestLog = 8;
-
-}  // namespace
 
 Replicator::Replicator(Peers& peers, uint32_t column)
     : peers_(peers),
@@ -22,7 +12,8 @@ Replicator::Replicator(Peers& peers, uint32_t column)
       committed_(applied()),
       stable_(applied()),
       work_(peers.runtime()),
-      progress_(peers.runtime()) {
+      progress_(peers.runtime()),
+      notice_(peers, column, progress_) {
   for (const pb::Seat* member : members_of(peers.view())) {
     const pb::Seat& seat = *member;
     if (seat.role() != pb::ABSENT && !peers.is_self(seat) &&
@@ -35,6 +26,7 @@ Replicator::Replicator(Peers& peers, uint32_t column)
 void Replicator::start(Scope& scope) {
   for (Follower& follower : followers_) scope.spawn(feed(follower));
   scope.spawn(keep_stable());
+  notice_.start(scope);
 }
 
 template <class Condition>
@@ -49,13 +41,12 @@ Task<Status> Replicator::await(Condition holds) {
 }
 
 uint64_t Replicator::submit(Delta delta, std::vector<std::string> names) {
-  require(!retired_);
+  require(!retired_ && notice_.given());
   const uint64_t number = applied() + 1;
   delta.message.set_number(number);
   for (pb::CellChange& change : *delta.message.mutable_changes()) {
     if (!change.cell().has_key() || change.cell().has_stamp()) continue;
-    change.mutable_cell()->mutable_stamp()->set_epoch(peers_.view().epoch());
-    change.mutable_cell()->mutable_stamp()->set_number(number);
+    *change.mutable_cell()->mutable_stamp() = make_stamp(peers_.view().epoch(), number);
   }
   shelf_.apply(column_, delta);
   for (const std::string& name : names) pending_names_[name] = number;
@@ -95,9 +86,12 @@ uint64_t Replicator::in_flight(const pb::NameRange& range) const {
 bool Replicator::leased() {
   if (retired_) return false;
   const Time now = peers_.runtime().now();
-  Time until = kNever;
+  Time until = notice_.leased_until();
   for (const Follower& follower : followers_) until = std::min(until, follower.leased_until);
-  if (until < now + kLease / 2 && now >= nudged_at_ + kLease / 8) nudge();
+  if (until < now + kLease / 2 && now >= nudged_at_ + kLease / 8) {
+    nudge();
+    notice_.renew_lease();
+  }
   return now < until;
 }
 
@@ -116,7 +110,9 @@ Task<Status> Replicator::writable() {
   if (!co_await shelf_.store().await_room(peers_.patience())) {
     co_return unavailable("the node's disk lags behind");
   }
-  co_return co_await await([this] { return leased() && !log_is_long(kLongestLog); });
+  notice_.give();
+  co_return co_await await(
+      [this] { return leased() && notice_.given() && !log_is_long(limits_.longest_log); });
 }
 
 bool Replicator::log_is_long(uint64_t records) const {
@@ -124,7 +120,7 @@ bool Replicator::log_is_long(uint64_t records) const {
          shelf_.column(column_).log.bytes() >= records * shelf_.store().ranks().largest_record();
 }
 
-bool Replicator::log_is_filling() const { return log_is_long(kLogToFlush); }
+bool Replicator::log_is_filling() const { return log_is_long(limits_.log_to_flush); }
 
 void Replicator::keep_log_after(uint64_t number) {
   kept_after_ = number;
@@ -157,7 +153,7 @@ Task<> Replicator::feed(Follower& follower) {
     append.set_stable(settled());
     Parts parts;
     uint64_t last = follower.acknowledged;
-    while (last < applied() && append.deltas_size() < kMostDeltasPerAppend &&
+    while (last < applied() && last - follower.acknowledged < limits_.deltas_per_append &&
            total_size(parts) < kLargestRecord) {
       pack(pending_.at(last++ - committed_).delta, append, parts);
     }
@@ -192,13 +188,13 @@ Task<> Replicator::keep_stable() {
   Runtime& runtime = peers_.runtime();
   const auto unstable = [this] { return stable_ < applied(); };
   for (;;) {
-    if (!co_await work_.until(unstable, runtime.now() + kIdleAfter)) {
+    if (!co_await work_.until(unstable, runtime.now() + limits_.idle_after)) {
       shelf_.trim(column_, settled(), true);
       nudge();
       co_await work_.until(unstable);
     }
     co_await work_.until([this] { return wanted_stable_ > stable_ || log_is_filling(); },
-                         runtime.now() + kStableWithin);
+                         runtime.now() + limits_.stable_within);
     const uint64_t through = applied();
     std::vector<Task<Status>> flushes;
     flushes.reserve(followers_.size() + 1);

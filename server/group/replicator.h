@@ -2,7 +2,7 @@
 
 #include <deque>
 
-#include "server/group/peers.h"
+#include "server/group/change_notice.h"
 
 namespace lhrs {
 
@@ -67,6 +67,7 @@ class Replicator {
 
   Peers& peers_;
   Shelf& shelf_;
+  const Limits& limits_ = peers_.runtime().limits();
   uint32_t column_;
   std::vector<Follower> followers_;
   std::deque<Pending> pending_;
@@ -80,6 +81,7 @@ class Replicator {
   bool retired_ = false;
   Signal work_;
   Signal progress_;
+  ChangeNotice notice_;
 };
 
 }  // namespace lhrs

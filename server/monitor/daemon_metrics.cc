@@ -32,7 +32,13 @@ void add_volume(Metrics& metrics, const pb::VolumeStatus& status) {
   }
   for (const pb::NodeStatus& node : status.nodes()) {
     const Metrics::Labels id{{"node", std::to_string(node.info().id())}};
-    metrics.gauge("node_up", "1 if the node answers.", node.up() ? 1 : 0, id);
+    metrics.gauge("node_up", "1 if the node answers, and its disk too.", node.up() ? 1 : 0, id);
+    metrics.gauge("node_disk_hangs", "1 if it is left out because its disk hangs.",
+                  node.disk_hangs() ? 1 : 0, id);
+    metrics.gauge("node_awaited", "1 if groups wait for writes that only it may hold.",
+                  std::ranges::count(status.awaited_nodes(), node.info().id()), id);
+    metrics.gauge("node_dropped_writes", "Records whose last writes only it had, and were dropped.",
+                  node.dropped_writes(), id);
     metrics.gauge("node_slow", "1 if it answers far later than the others.", node.slow() ? 1 : 0,
                   id);
     metrics.gauge("node_used_bytes", "What a node's buckets hold.", node.used_bytes(), id);

@@ -36,7 +36,7 @@ th, td { padding: .25rem .5rem; text-align: right; white-space: nowrap }
 td { border-top: 1px solid var(--line) }
 tr > :nth-child(-n + 4) { text-align: left; max-width: 16rem; overflow: hidden; text-overflow: ellipsis }
 td.up { color: var(--ok) }
-td.down { color: var(--unavailable); font-weight: 700 }
+td.down, td.hung { color: var(--unavailable); font-weight: 700 }
 td.full, td.drain, td.slow { color: var(--degraded); font-weight: 700 }
 .map, .legend { display: flex; flex-wrap: wrap; gap: 8px 16px }
 .legend { color: var(--faint); font-size: .87rem }

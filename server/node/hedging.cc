@@ -4,13 +4,17 @@
 
 namespace lhrs {
 
-// A later epoch would have sealed a group size of the members, and so one of these.
+// A later epoch would have sealed a group size of complete members, and so one of these. Each seat
+// that is not active may have such a member outside this epoch.
 Task<Status> Tenure::confirm_epoch(uint32_t without) {
   std::vector<const pb::Seat*> others = members_of(peers_.view());
   std::erase_if(others, [&](const pb::Seat* seat) {
     return seat->role() == pb::ABSENT || peers_.is_self(*seat);
   });
-  const size_t needed = others.size() + 1 - peers_.group_size();
+  const size_t needed = others.size() + 1 - peers_.group_size() +
+                        std::ranges::count_if(peers_.view().seats(), [](const pb::Seat& seat) {
+                          return seat.role() != pb::ACTIVE && !seat.fresh();
+                        });
   std::erase_if(others, [&](const pb::Seat* seat) { return seat->node() == without; });
   if (others.size() < needed) co_return unavailable("too few members can vouch for the epoch");
   pb::MemberRequest request;

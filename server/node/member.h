@@ -16,19 +16,18 @@ class Member {
   Tenure* tenure() const { return tenure_.get(); }
 
   void serve(Call call);
+  // Takes no further part until it is sealed again.
+  void retire();
   // The group of `view` cannot form a new one. `since` is when the lease starts.
   void allow_reads(const pb::View& view, Time since);
   pb::MemberReport report() const;
 
  private:
+  void close_epoch();
+  pb::Sealed holdings() const;
   Response seal(uint64_t epoch);
   Task<Result<Response>> prepare(pb::Prepare request);
-  Task<Status> roll_forward(uint32_t column, pb::Prepare::Source source);
-  Task<Status> adopt(uint32_t column, pb::Prepare::Source source);
   Task<Result<Response>> install(pb::View view);
-  Result<Response> fetch_log(const pb::FetchLog& request) const;
-  Result<Response> fetch_column(const pb::FetchColumn& request) const;
-  Task<Result<Response>> ask(uint32_t node, pb::MemberRequest request) const;
   template <class Change>
   void update_record(Change change);
 
@@ -37,6 +36,7 @@ class Member {
   Host& host_;
   Shelf shelf_;
   uint64_t promised_;
+  bool crashed_;  // in the epoch of its view
   Step step_ = Step::kIdle;
   Time sealed_at_;
   // The end of the lease that this member may have granted to each column's leader.

@@ -2,8 +2,10 @@
 
 #include <spdlog/spdlog.h>
 
+#include "common/addressing/features.h"
 #include "common/addressing/request_form.h"
 #include "common/addressing/settings.h"
+#include "common/base/format.h"
 #include "common/runtime/coverage.h"
 
 namespace lhrs {
@@ -13,6 +15,12 @@ constexpr Duration kJoinAgainAfter = 1s;
 constexpr Duration kTimeToHandOver = 3s;
 // Longer than an election takes.
 constexpr Duration kComplainAfter = 10s;
+
+// Until its seat has been rebuilt, a replaced copy can make up for a further loss.
+bool may_be_needed(const pb::MemberRecord& replaced, const pb::View& view) {
+  return replaced.whole() && std::cmp_less(replaced.position(), view.seats_size()) &&
+         view.seats(static_cast<int>(replaced.position())).role() != pb::ACTIVE;
+}
 
 }  // namespace
 
@@ -43,6 +51,7 @@ void Node::load() {
   }
   host_.node = NodeId{record_.id()};
   if (!record_.has_volume()) return;
+  dropped_writes_.load();
   Store& store = store_.emplace(runtime_, disk_, tables_, record_.volume().settings());
   std::map<ShelfId, pb::MemberRecord> records;
   tables_.scan_prefix(std::string(keys::kMembers), [&](auto key, auto value) {
@@ -121,12 +130,62 @@ Task<> Node::hand_over() {
   reached("node handed over");
 }
 
+Task<bool> Node::close() {
+  closed_ = true;
+  for (const auto& [group, member] : members_) member->retire();
+  const auto synced = [this]() -> Task<bool> {
+    co_await tables_.sync();
+    co_return true;
+  };
+  const auto given_up = [this]() -> Task<bool> {
+    const Time since = std::min(runtime_.now(), tables_.syncing_since());
+    co_await runtime_.sleep(since + runtime_.limits().disk_hangs_after - runtime_.now());
+    co_return false;
+  };
+  std::vector<Task<bool>> endings;
+  endings.push_back(synced());
+  endings.push_back(given_up());
+  co_return co_await first_of(runtime_, std::move(endings));
+}
+
+void Node::check_disk(Store& store) {
+  const Duration limit = runtime_.limits().disk_hangs_after;
+  if (disk_hangs_ || store.syncing_since() > runtime_.now() - limit) return;
+  reached("disk hangs");
+  spdlog::error("the disk has not finished a sync for {}; leaving all groups until it does",
+                format_duration(limit));
+  disk_hangs_ = true;
+  for (const auto& [group, member] : members_) member->retire();
+  tasks_.spawn(await_disk(store));
+}
+
+// A disk that only crawls must not be taken back after each sync, to stall its groups again.
+Task<> Node::await_disk(Store& store) {
+  const Duration limit = runtime_.limits().disk_hangs_after / 4;
+  for (;; co_await runtime_.sleep(limit / 8)) {
+    const Time start = runtime_.now();
+    save();
+    co_await store.sync_all();
+    if (std::min(start, store.syncing_since()) > runtime_.now() - limit) break;
+  }
+  spdlog::info("the disk answers again");
+  disk_hangs_ = false;
+}
+
+Task<Result<Response>> Node::serve_dropped_writes(pb::DroppedWrites request) {
+  Response response;
+  *response.reply.mutable_dropped_writes() = dropped_writes_.serve(request);
+  if (!request.entries().empty() && !disk_hangs_) co_await tables_.sync();
+  co_return response;
+}
+
 Task<Status> Node::join(std::string coordinator, Time deadline) {
   pb::Request request;
   pb::Register& join = *request.mutable_join();
   *join.mutable_node() = options_.info;
   join.mutable_node()->set_id(record_.id());
   join.mutable_node()->set_folder_id(record_.folder_id());
+  join.mutable_node()->set_format(kFormat);
   join.set_term(record_.term());
   if (record_.has_volume()) *join.mutable_volume() = record_.volume();
   *join.mutable_roll() = parse_stored<pb::Roll>(tables_.get(keys::kRoll).value_or(Bytes()).text());
@@ -146,7 +205,7 @@ Task<Status> Node::join(std::string coordinator, Time deadline) {
   const bool is_new = !record_.has_volume();
   if (is_new) *record_.mutable_volume() = registered.volume();
   save(is_new ? &registered.roll() : nullptr);
-  co_await sync();
+  co_await tables_.sync();
   if (!store_) store_.emplace(runtime_, disk_, tables_, record_.volume().settings()).start({});
   joined_term_ = term;
   polled_at_ = runtime_.now();
@@ -159,6 +218,10 @@ void Node::handle(Call call) {
   const pb::Request& request = call.request;
   if (!store_ || (request.node() != 0 && request.node() != record_.id())) {
     call.answer(unavailable("this is not the node that was asked for"));
+  } else if (const Status known = check_peer_format(record_.volume(), Peer::kOther, call.format);
+             !known) {
+    // A coordinator must step down, or it would keep a newer one from leading.
+    call.answer(Error{request.has_poll() ? Code::kRevoked : Code::kDenied, known.error().message});
   } else if (const Status form = check_form(request, call.parts, store_->page_size()); !form) {
     call.answer(form.error());
   } else if (request.has_access()) {
@@ -167,6 +230,9 @@ void Node::handle(Call call) {
     serve_member(std::move(call));
   } else if (request.has_poll()) {
     call.answer(poll(request.poll()));
+  } else if (request.has_dropped_writes()) {
+    auto task = serve_dropped_writes(request.dropped_writes());
+    tasks_.spawn(answer(std::move(call), std::move(task)));
   } else if (request.has_map_since() && map_.version() != 0) {
     Response response;
     *response.reply.mutable_map() = map_.changes_since(request.map_since());
@@ -187,6 +253,10 @@ void Node::serve_member(Call call) {
     call.answer(unavailable("the node follows another coordinator"));
     return;
   }
+  if (changes_view && (closed_ || disk_hangs_)) {
+    call.answer(unavailable("the node cannot store a view now"));
+    return;
+  }
   if (request.has_seal() && (member == nullptr || request.epoch() > member->promised())) {
     const pb::Seal& seal = request.seal();
     const Status possible = check_seat(record_.volume().settings(), group, seal.position());
@@ -194,6 +264,7 @@ void Node::serve_member(Call call) {
       call.answer(possible.error());
       return;
     }
+    if (member != nullptr) dropped_writes_.note(member->shelf(), seal.rollbacks());
     if (member == nullptr || member->shelf().position() != seal.position() || seal.blank()) {
       member = &make_member(request.group(), seal.position());
     }
@@ -230,11 +301,17 @@ void Node::learn(const pb::MapUpdate& update) {
   save(update.has_roll() ? &map_.roll() : nullptr);
 
   for (const pb::View& view : update.views()) {
-    const auto member = members_.find(id_of(view.group()));
-    if (member != members_.end() && view.epoch() >= member->second->promised() &&
-        seat_of(view, NodeId{record_.id()}) == nullptr) {
+    const auto found = members_.find(id_of(view.group()));
+    if (found == members_.end()) continue;
+    Member& member = *found->second;
+    dropped_writes_.note(member.shelf(), view.rollbacks());
+    if (view.epoch() < member.promised() || seat_of(view, NodeId{record_.id()}) != nullptr)
+      continue;
+    if (may_be_needed(member.shelf().record(), view)) {
+      member.retire();
+    } else {
       reached("replaced member dropped");
-      spdlog::debug("{} has no seat here any more; dropping the old copy", describe(member->first));
+      spdlog::debug("{} has no seat here any more; dropping the old copy", describe(found->first));
       drop_member(id_of(view.group()));
     }
   }
@@ -242,7 +319,7 @@ void Node::learn(const pb::MapUpdate& update) {
 }
 
 Task<> Node::store_map(uint64_t version) {
-  co_await sync();
+  co_await tables_.sync();
   stored_version_ = std::max(stored_version_, version);
 }
 
@@ -273,23 +350,32 @@ Result<Response> Node::poll(const pb::Poll& request) {
   if (request.excused() && request.boot() == boot_)
     host_.excused_until = Time(Duration(request.clock())) + kLease;
   host_.parity_is_full = request.parity_is_full();
+  check_disk(*store_);
   Response response;
-  pb::Report& report = *response.reply.mutable_report();
+  *response.reply.mutable_report() = report(*store_);
+  return response;
+}
+
+pb::Report Node::report(Store& store) {
+  pb::Report report;
   report.set_map_version(map_.version());
   report.set_stored_version(stored_version_);
   report.set_clock(polled_at_.time_since_epoch().count());
   report.set_boot(boot_);
 
   for (const auto& [group, member] : members_) *report.add_members() = member->report();
-  report.set_free(store_->free_bytes());
-  report.set_capacity(store_->space().total);
-  report.set_device(store_->space().device);
-  report.set_settling(store_->settling());
+  report.set_free(store.free_bytes());
+  report.set_capacity(store.space().total);
+  report.set_device(store.space().device);
+  report.set_settling(store.settling());
   report.set_fetched_bytes(host_.fetched_bytes);
   report.set_read_bytes(runtime_.meters().read_bytes);
   report.set_written_bytes(runtime_.meters().written_bytes);
   report.set_stopping(stopping_);
-  return response;
+  report.set_disk_hangs(disk_hangs_);
+  report.set_dropped_writes(dropped_writes_.size());
+  for (std::string& peer : server_.old_peers()) report.add_old_clients(std::move(peer));
+  return report;
 }
 
 }  // namespace lhrs

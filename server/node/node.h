@@ -1,5 +1,6 @@
 #pragma once
 
+#include "server/node/dropped_writes.h"
 #include "server/node/member.h"
 
 namespace lhrs {
@@ -24,8 +25,8 @@ class Node {
   // Has its groups go on without it, so that stopping it then stalls nobody. It gives up after a
   // moment if there is no coordinator, or if they need it.
   Task<> hand_over();
-  // Leaves on disk all that the node has applied.
-  Task<> sync() { return tables_.sync(); }
+  // Ends all work, and leaves on disk that it did so in good order. False if the disk hangs.
+  Task<bool> close();
   const std::map<GroupId, std::unique_ptr<Member>>& members() const { return members_; }
 
  private:
@@ -35,12 +36,16 @@ class Node {
   void note_absence(const Error& reason);
   void learn(const pb::MapUpdate& update);
   Task<> store_map(uint64_t version);
+  void check_disk(Store& store);
+  Task<> await_disk(Store& store);
+  Task<Result<Response>> serve_dropped_writes(pb::DroppedWrites request);
 
   void handle(Call call);
   void serve_member(Call call);
   Member& make_member(const pb::Group& group, uint32_t position);
   void drop_member(GroupId group);
   Result<Response> poll(const pb::Poll& request);
+  pb::Report report(Store& store);
 
   // access.cc
   void access(Call call);
@@ -53,6 +58,7 @@ class Node {
   pb::NodeRecord record_;
   ClusterMap map_;
   Tables tables_;
+  DroppedWriteList dropped_writes_{tables_};
   Caller caller_;
   Client client_;
   Host host_;
@@ -67,6 +73,8 @@ class Node {
   Time started_at_ = runtime_.now();
   bool missed_ = false;  // the log says that no coordinator answers
   bool stopping_ = false;
+  bool closed_ = false;
+  bool disk_hangs_ = false;
   Scope tasks_;
 };
 

@@ -32,6 +32,8 @@ Task<Result<Response>> Tenure::serve(pb::MemberRequest request, Parts parts) {
   Response response;
   switch (request.operation_case()) {
     case pb::MemberRequest::kAppend:
+      if (!shelf_.columns().contains(request.append().column()))
+        co_return co_await take_notice(request.append());
       co_return co_await append(std::move(*request.mutable_append()), std::move(parts));
     case pb::MemberRequest::kFlush:
       co_return co_await flush(request.flush());
@@ -67,9 +69,7 @@ Task<Result<Response>> Tenure::serve(pb::MemberRequest request, Parts parts) {
 Task<Result<Response>> Tenure::append(pb::Append request, Parts parts) {
   const uint32_t column = request.column();
   const uint64_t stable = request.stable();
-  if (!shelf_.columns().contains(column) || buckets_.contains(column)) {
-    co_return invalid("this member does not follow that column");
-  }
+  if (buckets_.contains(column)) co_return invalid("this member leads that column");
   CO_LET(const std::vector<Delta> deltas, unpack(std::move(request), parts));
   if (!deltas.empty()) std::ignore = co_await shelf_.store().await_room(peers_.patience());
   for (const Delta& delta : deltas) {
@@ -84,6 +84,17 @@ Task<Result<Response>> Tenure::append(pb::Append request, Parts parts) {
   Response response;
   response.reply.mutable_appended()->set_full(shelf_.store().full());
   co_return response;
+}
+
+Task<Result<Response>> Tenure::take_notice(pb::Append request) {
+  if (request.column() >= peers_.group_size() || !request.deltas().empty())
+    co_return invalid("this member does not follow that column");
+  if (!request.notice()) co_return Response{};
+  pb::MemberRecord record = shelf_.record();
+  record.set_noticed(record.noticed() | 1U << request.column());
+  shelf_.save(std::move(record));
+  co_await shelf_.store().sync();
+  co_return Response{};
 }
 
 Task<Result<Response>> Tenure::flush(pb::Flush request) {
@@ -110,6 +121,7 @@ void Tenure::report(pb::MemberReport& report) const {
   report.set_running_epoch(epoch());
   for (const uint32_t node : peers_.unheard()) report.add_unheard(node);
   report.set_repairing(repairer_.repairing());
+  report.set_out_of_room(repairer_.out_of_room());
 }
 
 }  // namespace lhrs

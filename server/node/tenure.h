@@ -27,6 +27,7 @@ class Tenure {
 
  private:
   Task<Result<Response>> append(pb::Append request, Parts parts);
+  Task<Result<Response>> take_notice(pb::Append request);
   Task<Result<Response>> flush(pb::Flush request);
 
   Task<Result<pb::Scrubbed>> scrub(pb::Scrub request);

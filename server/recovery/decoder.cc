@@ -34,6 +34,18 @@ std::vector<Held> read_own(Shelf& shelf, const Range& pieces) {
   return held;
 }
 
+std::vector<Held> check_own(Shelf& shelf, const pb::ReadShares& request) {
+  std::vector<Held> held;
+  for (const pb::Piece& piece : request.pieces()) {
+    const Rank rank{piece.rank()};
+    const pb::RankRecord record = shelf.load(rank);
+    const bool fine =
+        !has_live(record.cells()) || shelf.read(rank, record, 0, capacity_of(rank)).bytes;
+    held.push_back({{}, fine ? std::optional(Bytes()) : std::nullopt});
+  }
+  return held;
+}
+
 // Asks for the seat's own shares, or has it decode those of `position`.
 Task<Result<Answer>> ask(Peers& peers, const pb::Seat& seat, uint32_t position,
                          const Pieces& pieces) {
@@ -195,6 +207,19 @@ bool agree(const Scheme& scheme, std::vector<const pb::Cell*>& known, uint32_t p
   return true;
 }
 
+// After a loss, fewer than a group size of members may be left. A column without bytes at this rank
+// then stands for its member.
+void add_empty_columns(const Shelf& shelf, uint32_t target, const pb::RankRecord& own,
+                       std::vector<const pb::Cell*>& known, std::vector<Share>& shares) {
+  for (uint32_t column = 0; column < known.size(); ++column) {
+    if (known[column] == nullptr && shelf.sees_all() && shelf.record().whole())
+      known[column] = &cell_at(own.cells(), column);
+    if (shares.size() < known.size() && column != target && known[column] != nullptr &&
+        known[column]->checksum() == 0 && std::ranges::count(shares, column, &Share::position) == 0)
+      shares.push_back({column, Bytes()});
+  }
+}
+
 Held solve(const Shelf& shelf, uint32_t target, const std::vector<Answer>& answers, size_t index,
            const pb::Piece& piece) {
   const Scheme& scheme = shelf.scheme();
@@ -210,6 +235,12 @@ Held solve(const Shelf& shelf, uint32_t target, const std::vector<Answer>& answe
       shares.push_back({answer.position, *bytes});
     }
   }
+  pb::RankRecord own;
+  if (shares.size() < group_size && scheme.kind() == SchemeKind::kLhrs &&
+      (shares.empty() || shares.front().position != target)) {
+    own = shelf.load(Rank{piece.rank()});
+    add_empty_columns(shelf, target, own, known, shares);
+  }
   Held result;
   for (uint32_t column = 0; column < group_size; ++column) {
     if (!scheme.covers(target, column)) continue;
@@ -223,6 +254,9 @@ Held solve(const Shelf& shelf, uint32_t target, const std::vector<Answer>& answe
   };
   if (length == 0) {
     result.bytes = Bytes();
+  } else if (std::ranges::all_of(result.cells,
+                                 [](const pb::Cell& cell) { return cell.checksum() == 0; })) {
+    result.bytes = Bytes::zeros(scheme.extent(target, length));
   } else if (!shares.empty() && shares.front().position == target) {
     const Bytes copy = shares.front().bytes.slice(0, scheme.extent(target, length));
     if (scheme.home_of(target) != target || target >= group_size || is_right(copy))
@@ -273,9 +307,35 @@ Task<Result<std::vector<Held>>> decode(Peers& peers, uint32_t target, Pieces wan
   co_return results;
 }
 
+Task<Result<std::set<Rank>>> find_endangered(Peers& peers, std::vector<Rank> ranks) {
+  std::set<Rank> found;
+  const auto seats = sources_for(peers, UINT32_MAX);
+  if (ranks.empty() || peers.all_present() || seats.size() > peers.group_size() ||
+      peers.shelf().scheme().kind() != SchemeKind::kLhrs)
+    co_return found;
+  pb::MemberRequest request;
+  request.mutable_read_shares()->set_check_only(true);
+  for (const Rank rank : ranks)
+    *request.mutable_read_shares()->add_pieces() = make_piece(rank, 0, 0);
+  std::vector<Task<Result<Response>>> calls;
+  calls.reserve(seats.size());
+  for (const pb::Seat* seat : seats) calls.push_back(peers.call(*seat, request));
+  for (const Result<Response>& response : co_await all(peers.runtime(), std::move(calls))) {
+    CO_TRY(response);
+    const auto& shares = response->reply.shares().shares();
+    for (int i = 0; i < shares.size() && std::cmp_less(i, ranks.size()); ++i) {
+      if (shares[i].damaged()) found.insert(ranks[i]);
+    }
+  }
+  if (!found.empty()) reached("rank spared for an absent member");
+  co_return found;
+}
+
 Task<Result<Response>> serve_shares(Peers& peers, pb::ReadShares request) {
   std::vector<Held> held;
-  if (!request.has_target()) {
+  if (request.check_only()) {
+    held = check_own(peers.shelf(), request);
+  } else if (!request.has_target()) {
     held = read_own(peers.shelf(), request.pieces());
   } else {
     if (!peers.shelf().is_parity()) co_return invalid("only a parity bucket decodes");

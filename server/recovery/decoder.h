@@ -16,6 +16,10 @@ inline pb::Piece whole_piece(Rank rank) { return make_piece(rank, 0, capacity_of
 // and the range of a share must start at a frame.
 Task<Result<std::vector<Held>>> decode(Peers& peers, uint32_t target, Pieces pieces);
 
+// Those of the ranks that have a live record which only an absent member could still repair. Any
+// change of such a rank would outdate what that member holds.
+Task<Result<std::set<Rank>>> find_endangered(Peers& peers, std::vector<Rank> ranks);
+
 // Answers another member's part of the above.
 Task<Result<Response>> serve_shares(Peers& peers, pb::ReadShares request);
 

@@ -2,6 +2,8 @@
 
 #include <spdlog/spdlog.h>
 
+#include "common/addressing/headroom.h"
+#include "common/addressing/settings.h"
 #include "common/coding/checksum.h"
 #include "common/runtime/concurrency.h"
 #include "common/runtime/coverage.h"
@@ -10,7 +12,6 @@ namespace lhrs {
 namespace {
 
 constexpr Rank kLastRank{UINT64_MAX};
-constexpr size_t kRanksPerSlice = 256;
 constexpr size_t kSlicesAtOnce = 3;
 constexpr Duration kRetryAfter = 200ms;
 
@@ -26,12 +27,8 @@ bool same_record(const Held& own, const Held& right) {
          own.bytes->text() == right.bytes->text();
 }
 
-void count_loss(const Shelf& shelf, const Cells& cells, pb::Scrubbed& tally) {
-  const bool owned = std::ranges::any_of(shelf.columns(), [&](const auto& column) {
-    const pb::Cell& cell = cell_at(cells, column.first);
-    return is_live(cell) && shelf.owns(column.first, cell.key().hash());
-  });
-  if (owned) tally.set_lost(tally.lost() + 1);
+bool is_owned(const Shelf& shelf, uint32_t column, const pb::Cell& cell) {
+  return is_live(cell) && shelf.owns(column, cell.key().hash());
 }
 
 }  // namespace
@@ -49,10 +46,6 @@ Task<> Repairer::run() {
 
 Task<> Repairer::learn() {
   Runtime& runtime = peers_.runtime();
-  for (const auto& [number, column] : shelf_.columns()) {
-    const auto state = co_await ask_leader(number);
-    if (state) bytes_to_learn_ = std::max<uint64_t>(bytes_to_learn_, state->data_bytes());
-  }
   pb::Scrubbed tally;
   for (const auto& [number, column] : shelf_.columns()) {
     for (Rank from{}; from != kLastRank;) {
@@ -93,7 +86,7 @@ pb::Stamps Repairer::list_stamps(const Shelf& shelf, const pb::ListStamps& reque
   stamps.set_end(raw(kLastRank));
   size_t seen = 0;
   shelf.list_ranks(Rank{request.from()}, [&](Rank rank, const pb::RankRecord& record) {
-    if (++seen > kRanksPerSlice) {
+    if (++seen > shelf.store().runtime().limits().ranks_per_slice) {
       stamps.set_end(raw(rank));
       return false;
     }
@@ -107,8 +100,8 @@ pb::Stamps Repairer::list_stamps(const Shelf& shelf, const pb::ListStamps& reque
 }
 
 Task<Result<Rank>> Repairer::match_leader(uint32_t column, Rank from, pb::Scrubbed& tally) {
+  if (leads(column)) co_return kLastRank;
   const pb::Seat& leader = *leader_of(peers_.view(), column);
-  if (peers_.is_self(leader)) co_return kLastRank;
   std::vector<Rank> ranks;
   Rank end{};
   {
@@ -137,7 +130,7 @@ std::vector<Rank> Repairer::differing(uint32_t column, Rank from, Rank& end,
   }
   size_t seen = 0;
   shelf_.list_ranks(from, [&](Rank rank, const pb::RankRecord& record) {
-    if (++seen > 4 * kRanksPerSlice) end = std::min(end, rank);
+    if (++seen > 4 * ranks_per_slice_) end = std::min(end, rank);
     if (rank >= end) return false;
     const pb::Cell& cell = cell_at(record.cells(), column);
     if (!cell.has_key()) return true;
@@ -160,7 +153,7 @@ std::vector<Rank> Repairer::differing(uint32_t column, Rank from, Rank& end,
 Task<Status> Repairer::repair_damaged() {
   pb::Scrubbed tally;
   for (Rank from{};;) {
-    std::vector<Rank> ranks = shelf_.damaged(from, kRanksPerSlice);
+    std::vector<Rank> ranks = shelf_.damaged(from, ranks_per_slice_);
     if (ranks.empty()) break;
     from = Rank{raw(ranks.back()) + 1};
     CO_TRY(co_await fetch(std::move(ranks), tally));
@@ -180,7 +173,7 @@ Task<Status> Repairer::fetch(std::vector<Rank> ranks, pb::Scrubbed& tally) {
   for (const Rank rank : ranks) {
     slice.push_back(whole_piece(rank));
     bytes += capacity_of(rank);
-    if (bytes >= shelf_.store().ranks().largest_record() || slice.size() == kRanksPerSlice ||
+    if (bytes >= shelf_.store().ranks().largest_record() || slice.size() == ranks_per_slice_ ||
         rank == ranks.back()) {
       slices.push_back(peers_.host().pacer.run(fetch_slice(std::exchange(slice, {}), tally),
                                                Pacer::Yield::kToUsers));
@@ -193,11 +186,11 @@ Task<Status> Repairer::fetch(std::vector<Rank> ranks, pb::Scrubbed& tally) {
 Task<Result<uint64_t>> Repairer::fetch_slice(Pieces pieces, pb::Scrubbed& tally) {
   Store& store = shelf_.store();
   if (!co_await store.await_room(peers_.patience())) co_return unavailable("the disk lags behind");
-  // A rebuild must not eat the reserve, but a member that is nearly complete may.
-  if (store.full() && shelf_.scheme().extent(shelf_.position(), 1) > 0 &&
-      shelf_.stored_bytes() + store.ranks().largest_record() < bytes_to_learn_) {
-    co_return Error{Code::kNoSpace, "no room to rebuild"};
-  }
+  // A member that only catches up may eat into the reserve.
+  out_of_room_ = !shelf_.record().whole() &&
+                 store.free_bytes() < headroom_of(store.space().total) / 2 &&
+                 shelf_.stored_bytes() > stored_at_first_ + store.ranks().largest_record();
+  if (out_of_room_) co_return Error{Code::kNoSpace, "no room to rebuild"};
   CO_LET(const std::vector<Held> decoded, co_await decode(peers_, shelf_.position(), pieces));
   uint64_t bytes = 0;
   for (size_t i = 0; i < pieces.size(); ++i) {
@@ -213,10 +206,12 @@ Task<Result<uint64_t>> Repairer::fetch_slice(Pieces pieces, pb::Scrubbed& tally)
     }
     const pb::RankRecord own = shelf_.load(rank);
     // A stripe may have got its bytes since the others were asked.
-    if (!own.damaged() && (shelf_.record().whole() || same_cells(own.cells(), held.cells)))
-      continue;
-    if (!held.cells.empty()) shelf_.restore(rank, held);
-    count_loss(shelf_, held.cells.empty() ? own.cells() : held.cells, tally);
+    if (!own.damaged() && shelf_.record().whole()) continue;
+    for (const auto& [number, column] : shelf_.columns()) {
+      if (!held.cells.empty()) shelf_.assume(number, rank, cell_at(held.cells, number));
+    }
+    if (const pb::RankRecord now = shelf_.load(rank); now.damaged() && has_live(now.cells()))
+      tally.set_lost(tally.lost() + 1);
   }
   peers_.host().fetched_bytes += bytes;
   co_return bytes;
@@ -235,7 +230,7 @@ Task<Result<pb::Scrubbed>> Repairer::scrub(Rank from) {
   Pieces pieces;
   uint64_t bytes = 0;
   shelf_.list_ranks(from, [&](Rank rank, const pb::RankRecord& /*record*/) {
-    if (bytes >= shelf_.store().ranks().largest_record() || pieces.size() == kRanksPerSlice) {
+    if (bytes >= shelf_.store().ranks().largest_record() || pieces.size() == ranks_per_slice_) {
       tally.set_next(raw(rank));
       return false;
     }
@@ -244,10 +239,15 @@ Task<Result<pb::Scrubbed>> Repairer::scrub(Rank from) {
     return true;
   });
   tally.set_checked(pieces.size());
-  if (shelf_.sees_all()) {
-    CO_TRY(co_await verify_parity(std::move(pieces), tally));
-    co_return tally;
-  }
+  Pieces doubtful = pieces;
+  CO_TRY(
+      co_await (shelf_.sees_all() ? verify_parity(doubtful, tally) : verify_data(doubtful, tally)));
+  CO_LET(const uint64_t lost, co_await count_lost(pieces, doubtful));
+  tally.set_lost(lost);
+  co_return tally;
+}
+
+Task<Status> Repairer::verify_data(Pieces& pieces, pb::Scrubbed& tally) {
   std::vector<Rank> bad;
   for (const pb::Piece& piece : pieces) {
     const Rank rank{piece.rank()};
@@ -260,12 +260,16 @@ Task<Result<pb::Scrubbed>> Repairer::scrub(Rank from) {
     }
   }
   CO_TRY(co_await fetch(std::move(bad), tally));
-  co_return tally;
+  std::erase_if(pieces, [this](const pb::Piece& piece) {
+    return !shelf_.load(Rank{piece.rank()}).damaged();
+  });
+  co_return Ok{};
 }
 
-Task<Status> Repairer::verify_parity(Pieces pieces, pb::Scrubbed& tally) {
+Task<Status> Repairer::verify_parity(Pieces& pieces, pb::Scrubbed& tally) {
   if (pieces.empty()) co_return Ok{};
   CO_LET(const std::vector<Held> encoded, co_await decode(peers_, shelf_.position(), pieces));
+  Pieces doubtful;
   for (size_t i = 0; i < pieces.size(); ++i) {
     const Rank rank{pieces[i].rank()};
     const Held own = shelf_.read(rank, shelf_.load(rank), 0, pieces[i].length());
@@ -275,11 +279,32 @@ Task<Status> Repairer::verify_parity(Pieces pieces, pb::Scrubbed& tally) {
       shelf_.restore(rank, encoded[i]);
       ++peers_.runtime().meters().repaired_records;
       tally.set_repaired(tally.repaired() + 1);
-    } else if (!own.bytes) {
-      count_loss(shelf_, own.cells, tally);
     }
+    // A member without bytes has learnt nothing of the records.
+    if (!encoded[i].bytes || encoded[i].bytes->empty()) doubtful.push_back(pieces[i]);
   }
+  pieces = std::move(doubtful);
   co_return Ok{};
+}
+
+Task<Result<uint64_t>> Repairer::count_lost(const Pieces& all, const Pieces& doubtful) {
+  uint64_t lost = 0;
+  for (const auto& [number, column] : shelf_.columns()) {
+    if (!leads(number)) continue;
+    const auto is_marked = [&](const pb::Piece& piece) -> std::optional<bool> {
+      const pb::Cell cell = cell_at(shelf_.load(Rank{piece.rank()}).cells(), number);
+      if (!is_owned(shelf_, number, cell)) return std::nullopt;
+      return (cell.tag() & kLostFlag) != 0;
+    };
+    lost += std::ranges::count(all, true, is_marked);
+    Pieces pieces = doubtful;
+    std::erase_if(pieces, [&](const pb::Piece& piece) { return is_marked(piece) != false; });
+    if (pieces.empty()) continue;
+    CO_LET(const auto decoded, co_await decode(peers_, shelf_.scheme().home_of(number), pieces));
+    for (size_t i = 0; i < pieces.size(); ++i)
+      lost += !decoded[i].bytes && is_marked(pieces[i]) == false ? 1 : 0;
+  }
+  co_return lost;
 }
 
 }  // namespace lhrs

@@ -14,6 +14,7 @@ class Repairer {
   // Verifies one slice of the member's records against their checksums and the group.
   Task<Result<pb::Scrubbed>> scrub(Rank from);
   bool repairing() const { return repairing_; }
+  bool out_of_room() const { return out_of_room_; }
 
   static pb::Stamps list_stamps(const Shelf& shelf, const pb::ListStamps& request);
 
@@ -29,12 +30,19 @@ class Repairer {
   Task<Status> repair_damaged();
   Task<Status> fetch(std::vector<Rank> ranks, pb::Scrubbed& tally);
   Task<Result<uint64_t>> fetch_slice(Pieces pieces, pb::Scrubbed& tally);
-  Task<Status> verify_parity(Pieces pieces, pb::Scrubbed& tally);
+  // Both take from `pieces` the ranks in which every record that this member leads is readable.
+  Task<Status> verify_data(Pieces& pieces, pb::Scrubbed& tally);
+  Task<Status> verify_parity(Pieces& pieces, pb::Scrubbed& tally);
+  // Of the records that this member leads. Only those in `doubtful` are decoded.
+  Task<Result<uint64_t>> count_lost(const Pieces& all, const Pieces& doubtful);
+  bool leads(uint32_t column) const { return peers_.is_self(*leader_of(peers_.view(), column)); }
 
   Peers& peers_;
   Shelf& shelf_;
   bool repairing_ = false;
-  uint64_t bytes_to_learn_ = 0;
+  bool out_of_room_ = false;
+  const uint64_t stored_at_first_ = shelf_.stored_bytes();
+  const size_t ranks_per_slice_ = peers_.runtime().limits().ranks_per_slice;
 };
 
 }  // namespace lhrs

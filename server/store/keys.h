@@ -16,6 +16,7 @@ namespace keys {
 inline constexpr std::string_view kNode = "n";
 inline constexpr std::string_view kRoll = "o";
 inline constexpr std::string_view kMembers = "m";
+inline constexpr std::string_view kDroppedWrites = "w";
 
 enum class Kind : char {
   kSlots = 'a',

@@ -47,6 +47,7 @@ class RankStore {
   size_t unsynced_records() const { return unsynced_.size(); }
   uint64_t replaced_bytes() const { return replaced_bytes_; }
   Task<> sync_slots();
+  Time syncing_since() const { return slots_.syncing_since(); }
   // Moves the pages of the journal to their slots, and frees slots. False if some found no room.
   Task<bool> fold();
 

@@ -8,7 +8,6 @@ namespace {
 constexpr Duration kAnswersKeptFor = 7 * 24h;
 constexpr Duration kRevocationsKeptFor = 365 * 24h;
 constexpr uint64_t kClientsPerClearing = 255;
-constexpr size_t kPageSize = 4096;
 
 }  // namespace
 
@@ -27,11 +26,11 @@ bool Receipts::revoked(uint64_t client) const {
   return false;
 }
 
-std::vector<pb::Receipt> Receipts::page(std::string& cursor) const {
+std::vector<pb::Receipt> Receipts::page(std::string& cursor, size_t most) const {
   std::vector<pb::Receipt> receipts;
   const std::string from = prefix_ + std::exchange(cursor, {});
   tables_.scan(from, prefix_end(prefix_), [&](std::string_view key, auto stored) {
-    if (receipts.size() == kPageSize) {
+    if (receipts.size() == most) {
       cursor = key.substr(prefix_.size());
       return false;
     }

@@ -17,7 +17,7 @@ class Receipts {
   std::optional<pb::Receipt> find(uint64_t client, uint32_t slot) const;
   bool revoked(uint64_t client) const;
   // One page, from the cursor on. The cursor is left empty after the last page.
-  std::vector<pb::Receipt> page(std::string& cursor) const;
+  std::vector<pb::Receipt> page(std::string& cursor, size_t most) const;
 
   void put(WriteBatch& batch, const pb::Receipt& receipt) const;
   // As put. A revocation, and now and then a new client, also clears out the receipts that nobody

@@ -10,7 +10,7 @@ namespace lhrs {
 class SharedSync {
  public:
   SharedSync(Runtime& runtime, std::function<Task<>()> sync)
-      : sync_(std::move(sync)), finished_(runtime) {}
+      : runtime_(runtime), sync_(std::move(sync)), finished_(runtime) {}
 
   // There is something new to sync.
   void note_write() { needed_ = started_ + 1; }
@@ -22,19 +22,25 @@ class SharedSync {
     if (done_ < round && worker_.empty()) worker_.spawn(work());
     while (done_ < round) co_await finished_.wait();
   }
+  // When the sync that is running began.
+  Time busy_since() const { return busy_since_; }
 
  private:
   Task<> work() {
     while (started_ < wanted_) {
       ++started_;
+      busy_since_ = runtime_.now();
       co_await sync_();
+      busy_since_ = kNever;
       done_ = started_;
       finished_.notify();
     }
   }
 
+  Runtime& runtime_;
   std::function<Task<>()> sync_;
   Signal finished_;
+  Time busy_since_ = kNever;
   uint64_t needed_ = 0;
   uint64_t wanted_ = 0;
   uint64_t started_ = 0;

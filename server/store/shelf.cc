@@ -9,8 +9,6 @@ namespace {
 
 using keys::Kind;
 
-constexpr uint64_t kDeltasWorthTrimming = 32;
-
 bool is_empty(const pb::RankRecord& record) {
   return std::ranges::none_of(record.cells(), &pb::Cell::has_key);
 }
@@ -99,6 +97,7 @@ void Shelf::apply(uint32_t number, const Delta& delta) {
     column.receipts.record(batch, receipt);
   if (delta.message.has_state()) *column.record.mutable_state() = delta.message.state();
   column.record.set_applied(delta.message.number());
+  column.record.set_last_epoch(record_.view().epoch());
   column.log.append(batch, delta);
   save_column(batch, number);
   store_.write(batch);
@@ -113,7 +112,7 @@ void Shelf::change_cell(WriteBatch& batch, uint32_t number, const pb::CellChange
   // Only a learner can be at another state than the Δ-record starts from.
   const bool sound =
       !change.blind() && same_stamp(cell_at(record.cells(), number).stamp(), change.base());
-  set_cell(batch, number, place.rank, record, change.cell());
+  set_cell(batch, number, place.rank, record, change.cell(), !record_.whole());
   if (extent(longest(record.cells())) == 0) {
     ranks.clear(batch, place, record);
     set_damaged(batch, place.rank, record, false);
@@ -121,7 +120,7 @@ void Shelf::change_cell(WriteBatch& batch, uint32_t number, const pb::CellChange
              !add_difference(batch, number, change, payload, record)) {
     // Nobody needs the bytes of a stripe without a live record, and those of a new one are due.
     if (sees_all() ? has_live(record.cells()) : change.cell().state() != pb::Cell::STAGED) {
-      set_damaged(batch, place.rank, record, true);
+      set_damaged(batch, place.rank, record, true, true);
     }
     record.set_damaged(true);
   }
@@ -160,11 +159,11 @@ void Shelf::count_rank(WriteBatch& batch, uint32_t number, Rank rank, const pb::
 }
 
 void Shelf::set_cell(WriteBatch& batch, uint32_t number, Rank rank, pb::RankRecord& record,
-                     const pb::Cell& cell) {
+                     const pb::Cell& cell, bool stale) {
   Column& column = columns_.at(number);
   const int64_t stored_before = extent(longest(record.cells()));
   const pb::Cell old = std::exchange(cell_at(record.mutable_cells(), number), cell);
-  index_cell(batch, number, rank, old, cell);
+  index_cell(batch, number, rank, old, cell, stale);
   count_rank(batch, number, rank, old, cell);
   pb::ColumnRecord& totals = column.record;
   for (const auto& [counted, sign] : {std::pair(&old, int64_t{-1}), {&cell, 1}}) {
@@ -179,13 +178,13 @@ void Shelf::set_cell(WriteBatch& batch, uint32_t number, Rank rank, pb::RankReco
 }
 
 void Shelf::index_cell(WriteBatch& batch, uint32_t number, Rank rank, const pb::Cell& old,
-                       const pb::Cell& cell) {
+                       const pb::Cell& cell, bool stale) {
   const bool same_name = is_live(old) && is_live(cell) && old.key().name() == cell.key().name();
   // A learner may hold a stale copy of a name that has moved to another rank since.
-  if (is_live(old) && !same_name && (record_.whole() || find(number, old.key().name()) == rank)) {
+  if (is_live(old) && !same_name && (!stale || find(number, old.key().name()) == rank)) {
     batch.erase(name_key(number, old.key().name()));
   }
-  if (is_live(cell) && (!same_name || !record_.whole())) {
+  if (is_live(cell) && (!same_name || stale)) {
     batch.put(name_key(number, cell.key().name()), Bytes::copy_of(keys::with("", raw(rank))));
   }
   const bool hidden = is_hidden(cell);
@@ -194,18 +193,17 @@ void Shelf::index_cell(WriteBatch& batch, uint32_t number, Rank rank, const pb::
              keys::with(keys::of_column(id_, Kind::kHidden, number), raw(rank))});
 }
 
-void Shelf::set_damaged(WriteBatch& batch, Rank rank, pb::RankRecord& record, bool damaged) {
+// A record that could not be decoded is worth another try once it has `changed`.
+void Shelf::set_damaged(WriteBatch& batch, Rank rank, pb::RankRecord& record, bool damaged,
+                        bool changed) {
   const std::string key = keys::of(id_, Kind::kDamaged, rank);
   const bool listed = record.damaged() && store_.tables().get(key);
   record.set_damaged(damaged);
-  if (listed == damaged) return;
-  if (damaged) {
-    batch.put(key);
-    ++damage_found_;
-    advanced_.notify();
-  } else {
-    batch.erase(key);
-  }
+  if (listed != damaged)
+    batch.add({damaged ? WriteBatch::Action::kPut : WriteBatch::Action::kErase, key});
+  if (!damaged || (listed && !changed)) return;
+  ++damage_found_;
+  advanced_.notify();
 }
 
 void Shelf::mark_damaged(Rank rank, pb::RankRecord record) {
@@ -234,7 +232,7 @@ void Shelf::trim(uint32_t number, uint64_t stable, bool now) {
   column.stable = std::max(column.stable, std::min(stable, column.record.applied()));
   const uint64_t through = pins_.empty() ? column.stable : pins_.front().at(number);
   if (through <= column.record.trimmed()) return;
-  if (!now && through - column.record.trimmed() < kDeltasWorthTrimming &&
+  if (!now && through - column.record.trimmed() < store_.runtime().limits().deltas_worth_trimming &&
       column.log.bytes() < store_.ranks().largest_record()) {
     return;
   }
@@ -260,10 +258,20 @@ void Shelf::adopt(uint32_t number, const pb::ColumnState& state, bool first_page
     column.stable = state.applied();
     column.record.set_applied(state.applied());
     column.record.set_trimmed(state.applied());
+    column.record.clear_last_epoch();
     *column.record.mutable_state() = state.state();
     save_column(batch, number);
   }
   for (const pb::Receipt& receipt : state.receipts()) column.receipts.put(batch, receipt);
+  store_.write(batch);
+}
+
+void Shelf::settle(uint32_t number, uint64_t last_epoch, const pb::BucketState& state) {
+  pb::ColumnRecord& record = columns_.at(number).record;
+  record.set_last_epoch(last_epoch);
+  *record.mutable_state() = state;
+  WriteBatch batch;
+  save_column(batch, number);
   store_.write(batch);
 }
 
@@ -320,11 +328,25 @@ void Shelf::restore(Rank rank, const Held& held) {
   pb::RankRecord record = ranks.load(place);
   WriteBatch batch;
   for (const auto& [number, column] : columns_) {
-    set_cell(batch, number, rank, record, cell_at(held.cells, number));
+    set_cell(batch, number, rank, record, cell_at(held.cells, number), !record_.whole());
   }
   for (const auto& [number, column] : columns_) save_column(batch, number);
   if (held.bytes) ranks.replace(batch, place, record, *held.bytes);
   set_damaged(batch, rank, record, !held.bytes);
+  save_rank(batch, rank, record);
+  store_.write(batch);
+}
+
+void Shelf::assume(uint32_t number, Rank rank, const pb::Cell& cell) {
+  pb::RankRecord record = load(rank);
+  const pb::Cell& old = cell_at(record.cells(), number);
+  // Zeros have the checksum 0, however many they are.
+  const bool fits = !record.damaged() && old.checksum() == cell.checksum() &&
+                    (old.length() == cell.length() || cell.checksum() == 0);
+  WriteBatch batch;
+  set_cell(batch, number, rank, record, cell, true);
+  save_column(batch, number);
+  set_damaged(batch, rank, record, !fits && extent(longest(record.cells())) > 0);
   save_rank(batch, rank, record);
   store_.write(batch);
 }

@@ -12,10 +12,6 @@
 
 namespace lhrs {
 
-inline bool same_stamp(const pb::Stamp& a, const pb::Stamp& b) {
-  return a.epoch() == b.epoch() && a.number() == b.number();
-}
-
 using Cells = google::protobuf::RepeatedPtrField<pb::Cell>;
 const pb::Cell& cell_at(const Cells& cells, uint32_t column);
 pb::Cell& cell_at(Cells* cells, uint32_t column);
@@ -84,6 +80,9 @@ class Shelf {
   }
   // Makes the column follow another member's from now on, whatever it held.
   void adopt(uint32_t number, const pb::ColumnState& state, bool first_page);
+  // Ends a view change's work on the column. Members whose columns have the same last epoch and the
+  // same number of Δ-records hold the same records.
+  void settle(uint32_t number, uint64_t last_epoch, const pb::BucketState& state);
 
   pb::RankRecord load(Rank rank) const { return store_.ranks().load({id_, rank}); }
   std::optional<Rank> find(uint32_t number, std::string_view name) const;
@@ -98,6 +97,8 @@ class Shelf {
 
   // Replaces a whole record by one that is right after the Δ-records applied so far.
   void restore(Rank rank, const Held& held);
+  // Puts the right cell in place of the member's own. The bytes stay if they fit it too.
+  void assume(uint32_t number, Rank rank, const pb::Cell& cell);
   // The bytes of a record whose cells are right already.
   void supply(Rank rank, const Bytes& bytes);
   std::vector<Rank> damaged(Rank from, size_t most) const;
@@ -115,11 +116,13 @@ class Shelf {
                   const pb::Cell& cell);
   void change_cell(WriteBatch& batch, uint32_t number, const pb::CellChange& change,
                    const Bytes& payload);
+  // If `stale`, other ranks of the column may be at an earlier state than this one.
   void set_cell(WriteBatch& batch, uint32_t number, Rank rank, pb::RankRecord& record,
-                const pb::Cell& cell);
-  void set_damaged(WriteBatch& batch, Rank rank, pb::RankRecord& record, bool damaged);
+                const pb::Cell& cell, bool stale);
+  void set_damaged(WriteBatch& batch, Rank rank, pb::RankRecord& record, bool damaged,
+                   bool changed = false);
   void index_cell(WriteBatch& batch, uint32_t number, Rank rank, const pb::Cell& old,
-                  const pb::Cell& cell);
+                  const pb::Cell& cell, bool stale);
   void mark_damaged(Rank rank, pb::RankRecord record);
   std::vector<Rank> ranks_under(const std::string& prefix, Rank from, size_t most) const;
   void save_rank(WriteBatch& batch, Rank rank, pb::RankRecord& record);

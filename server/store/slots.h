@@ -36,6 +36,7 @@ class Slots {
   bool write(Place slot, uint32_t offset, ByteView bytes);
   void punch(Place slot, uint32_t offset, uint64_t length);
   Task<> sync() { return sync_(); }
+  Time syncing_since() const { return sync_.busy_since(); }
 
  private:
   void set_taken(WriteBatch& batch, Place slot, bool taken);

@@ -6,14 +6,8 @@ namespace lhrs {
 namespace {
 
 // In pages, so that the simulator's small pages reach these limits too.
-constexpr uint64_t kPagesToFoldAtOnce = 512;
-constexpr uint64_t kMostDirtyPages = 4096;
-constexpr uint64_t kPagesPerSegment = 2048;
-// After a crash they are all read again.
-constexpr size_t kMostUnsynced = 1024;
 constexpr uint64_t kPagesWorthTidying = 256;
 constexpr uint64_t kPagesOfAQuietTurn = 16;
-constexpr Duration kFoldDelay = 300ms;
 constexpr Duration kTidyTurn = 400ms;
 
 }  // namespace
@@ -48,8 +42,8 @@ Task<bool> Store::await_room(Time deadline) {
   // Without room for slots nothing can be folded, and deletions must still get through.
   return folded_.until(
       [this] {
-        return (ranks_.dirty_bytes() < kMostDirtyPages * ranks_.page_size() || full()) &&
-               ranks_.unsynced_records() < kMostUnsynced;
+        return (ranks_.dirty_bytes() < in_bytes(limits_.most_dirty_pages) || full()) &&
+               ranks_.unsynced_records() < limits_.most_unsynced_records;
       },
       deadline);
 }
@@ -62,8 +56,7 @@ Task<> Store::sync_all() {
 
 uint64_t Store::free_bytes() {
   if (runtime_.now() >= measured_until_ ||
-      written_ + ranks_.replaced_bytes() - written_when_measured_ >
-          kPagesWorthTidying * ranks_.page_size()) {
+      written_ + ranks_.replaced_bytes() - written_when_measured_ > in_bytes(kPagesWorthTidying)) {
     space_ = disk_.space();
     measured_until_ = runtime_.now() + 100ms;
     written_when_measured_ = written_ + ranks_.replaced_bytes();
@@ -73,8 +66,8 @@ uint64_t Store::free_bytes() {
 }
 
 bool Store::settling() const {
-  return quiet_ && (ranks_.frees_slots() ||
-                    written_ - written_when_tidy_ > kPagesWorthTidying * ranks_.page_size());
+  return quiet_ &&
+         (ranks_.frees_slots() || written_ - written_when_tidy_ > in_bytes(kPagesWorthTidying));
 }
 
 void Store::drop_shelf(ShelfId shelf) {
@@ -99,21 +92,21 @@ Task<> Store::keep_folding() {
     co_await dirtied_.until([this] { return ranks_.has_work(); });
     co_await dirtied_.until(
         [this] {
-          return ranks_.dirty_bytes() >= kPagesToFoldAtOnce * ranks_.page_size() ||
-                 ranks_.unsynced_records() >= kMostUnsynced / 4;
+          return ranks_.dirty_bytes() >= in_bytes(limits_.pages_to_fold) ||
+                 ranks_.unsynced_records() >= limits_.most_unsynced_records / 4;
         },
-        runtime_.now() + kFoldDelay);
+        runtime_.now() + limits_.fold_delay);
     const bool room = co_await ranks_.fold();
     folded_.notify();
     if (!room) {
       reached("fold without room");
-      co_await runtime_.sleep(kFoldDelay);
+      co_await runtime_.sleep(limits_.fold_delay);
     }
   }
 }
 
 bool Store::wants_checkpoint() const {
-  return tables_.wants_checkpoint(kPagesPerSegment * page_size());
+  return tables_.wants_checkpoint(in_bytes(limits_.pages_per_segment));
 }
 
 Task<> Store::keep_checkpointing() {
@@ -129,11 +122,11 @@ Task<> Store::keep_tidy() {
   for (int quiet_turns = 0;;) {
     const uint64_t before = written_;
     co_await runtime_.sleep(kTidyTurn);
-    quiet_ = written_ - before < kPagesOfAQuietTurn * ranks_.page_size();
+    quiet_ = written_ - before < in_bytes(kPagesOfAQuietTurn);
     quiet_turns = quiet_ ? std::min(quiet_turns + 1, kQuietTurnsToTidy) : 0;
     // Logs and dead entries must not be what fills a small disk.
     const bool cramped =
-        written_ - written_when_tidy_ > kMostDirtyPages * page_size() && free_bytes() < kGiB;
+        written_ - written_when_tidy_ > in_bytes(limits_.most_dirty_pages) && free_bytes() < kGiB;
     if (!cramped && (quiet_turns < kQuietTurnsToTidy || !settling())) continue;
     const uint64_t written = written_;
     co_await tables_.tidy();

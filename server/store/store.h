@@ -25,6 +25,8 @@ class Store {
   Task<bool> await_room(Time deadline);
   // The tables, and the records that were replaced.
   Task<> sync_all();
+  // When the oldest sync that has not ended began; kNever if there is none.
+  Time syncing_since() const { return std::min(tables_.syncing_since(), ranks_.syncing_since()); }
 
   // Bytes that may be stored before the reserve is touched.
   uint64_t free_bytes();
@@ -42,9 +44,11 @@ class Store {
   Task<> keep_checkpointing();
   Task<> keep_tidy();
   bool wants_checkpoint() const;
+  uint64_t in_bytes(uint64_t pages) const { return pages * page_size(); }
   Task<> remove_files(ShelfId shelf);
 
   Runtime& runtime_;
+  const Limits& limits_ = runtime_.limits();
   Disk& disk_;
   Tables& tables_;
   RankStore ranks_;

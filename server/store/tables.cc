@@ -127,7 +127,9 @@ Task<> Tables::retire_segment(RedoLog::Start next) {
   start_ = next;
   save_start(next.segment);
   retiring_ = {};
+  index_syncing_since_ = runtime_.now();
   co_await disk_.sync_index();
+  index_syncing_since_ = kNever;
 }
 
 void Tables::save_start(uint64_t reaches) {

@@ -26,6 +26,7 @@ class Tables {
   // Atomic. It survives the death of the process at once, and a power cut keeps a prefix.
   void write(const WriteBatch& batch);
   Task<> sync() { return log_.sync(); }
+  Time syncing_since() const { return std::min(log_.syncing_since(), index_syncing_since_); }
 
   // The log has grown by `bytes`, and by much more than a checkpoint would carry over.
   bool wants_checkpoint(uint64_t bytes) const;
@@ -44,6 +45,7 @@ class Tables {
   RedoLog log_;
   RedoLog::Start start_{1, 0};
   uint64_t carried_over_ = 0;
+  Time index_syncing_since_ = kNever;
   std::map<std::string, Bytes, std::less<>> journal_;
   Overlay recent_;
   Overlay retiring_;  // the changes of the previous segment, on their way to the index

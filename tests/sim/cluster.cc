@@ -40,15 +40,18 @@ Task<Status> User::mount() {
   co_return Ok{};
 }
 
-Cluster::Cluster(World& world, const pb::Settings& settings, uint32_t nodes)
+Cluster::Cluster(World& world, const pb::Settings& settings, uint32_t nodes, uint32_t format)
     : world_(world), settings_(settings), operator_(std::make_unique<User>(world, "operator")) {
   for (uint32_t machine = 0; machine <= nodes; ++machine)
     machines_.push_back(std::make_unique<Machine>(world));
-  if (settings.parity() == 0) {
+  if (settings.parity() == 0 || format != kFormat) {
     // No command makes such a volume.
+    pb::MapUpdate state = state_of_a_new_volume(settings, 1);
+    state.mutable_volume()->set_node_format(format);
+    state.mutable_volume()->set_client_format(format);
+    state.mutable_volume()->set_format(format);
     WriteBatch batch;
-    for (const auto& [key, value] : entries_of(state_of_a_new_volume(settings, 1)))
-      batch.put(key, Bytes::copy_of(value));
+    for (const auto& [key, value] : entries_of(state)) batch.put(key, Bytes::copy_of(value));
     disk(0).write(batch);
   }
   start_all();
@@ -148,6 +151,7 @@ void Cluster::terminate(uint32_t machine) {
   it.process->enter([&] {
     it.tasks.spawn([](Machine& self, World& world) -> Task<> {
       co_await self.node->hand_over();
+      std::ignore = co_await self.node->close();
       world.at(world.now(), [&self] { stop(self); });
     }(it, world_));
   });
@@ -193,7 +197,7 @@ Status Cluster::await_health(bool idle) {
   const Time deadline = world_.now() + 2min;
   // Long enough for the coordinator to have noticed any fault, and for idle work to show.
   const int calm_turns_needed = idle ? 4 : 2;
-  for (int calm_turns = 0;; world_.run_until([] { return false; }, 300ms)) {
+  for (int calm_turns = 0;; this->idle(300ms)) {
     const auto now = status();
     const bool healthy = now && now->health() == pb::VolumeStatus::OK && now->serving() &&
                          std::ranges::all_of(now->nodes(), &pb::NodeStatus::up) &&
@@ -211,6 +215,15 @@ Status Cluster::await_health(bool idle) {
         static_cast<int>(now->health()), now->serving(), fmt::join(now->work(), "; "),
         fmt::join(now->blocked(), "; ")));
   }
+}
+
+Status Cluster::await_idle() {
+  for (const Time deadline = world_.now() + 2min; world_.now() < deadline;) {
+    idle(2s);
+    LET(const pb::VolumeStatus now, status());
+    if (now.serving() && now.work().empty()) return Ok{};
+  }
+  return invalid("the volume stays busy");
 }
 
 Status Cluster::check_parity() {

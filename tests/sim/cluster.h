@@ -45,7 +45,8 @@ struct User {
 // The real coordinator and nodes, on simulated machines.
 class Cluster {
  public:
-  Cluster(World& world, const pb::Settings& settings, uint32_t nodes);
+  // `format` is the one that the volume starts with.
+  Cluster(World& world, const pb::Settings& settings, uint32_t nodes, uint32_t format = kFormat);
 
   World& world() const { return world_; }
   const pb::Settings& settings() const { return settings_; }
@@ -73,16 +74,26 @@ class Cluster {
   // A second coordinator without state, while the first is frozen and does not know.
   void replace_frozen_coordinator(Duration pause);
 
+  void idle(Duration duration) {
+    world_.run_until([] { return false; }, duration);
+  }
+
   Result<pb::VolumeStatus> status();
   Result<pb::Scrubbed> scrub();
   // Waits until all groups are complete and serve, and if `idle` until no work is left.
   Status await_health(bool idle);
+  // Waits until no work is left that can be done without the nodes that are down.
+  Status await_idle();
   // Encodes the data buckets afresh, and compares every parity bucket. Nothing may be in flight.
   Status check_parity();
+  const Coordinator& coordinator() const { return *machines_[0]->coordinator; }
   User& operator_user() { return *operator_; }
 
   // As if --create had been left in the coordinator's settings.
   bool always_creates = false;
+  // Times at which no more nodes lost power than the volume tolerates, and after which it reported
+  // no dropped writes. A workload that was told of a black-out then must have lost nothing.
+  std::set<Time> harmless_cuts;
 
  private:
   struct Machine {

@@ -23,6 +23,9 @@ class RecordWorkload final : public Workload {
   Status verify() override {
     TRY(user(0).run(scan(user(0).client)));
     for (size_t index = 0; index < kKeys; ++index) {
+      std::erase_if(histories_[index], [this](const Event& event) {
+        return event.power_cut && cluster_.harmless_cuts.contains(event.start - 1ns);
+      });
       if (is_linearizable(histories_[index])) continue;
       std::string text = fmt::format("the history of record {} is not linearizable:", index);
       for (const Event& event : histories_[index]) {

@@ -8,6 +8,13 @@
 
 namespace lhrs::sim {
 
+template <class T>
+T must(Result<T> result, std::source_location where = std::source_location::current()) {
+  if (result) return std::move(*result);
+  throw std::runtime_error("line " + std::to_string(where.line()) + ": " + result.error().message +
+                           " " + std::to_string(result.error().posix));
+}
+
 // By default six nodes with parity 2, and two mounts, for tests that choose their own faults.
 class Scenario : public testing::Test {
  protected:
@@ -15,13 +22,6 @@ class Scenario : public testing::Test {
       : cluster_(world_, chosen, nodes) {
     must(first_.run(first_.mount()));
     must(second_.run(second_.mount()));
-  }
-
-  template <class T>
-  static T must(Result<T> result, std::source_location where = std::source_location::current()) {
-    if (result) return std::move(*result);
-    throw std::runtime_error("line " + std::to_string(where.line()) + ": " +
-                             result.error().message + " " + std::to_string(result.error().posix));
   }
 
   std::string noise(size_t size) {

@@ -6,6 +6,7 @@
 
 #include <csignal>
 
+#include "common/addressing/settings.h"
 #include "common/runtime/coverage.h"
 
 namespace lhrs::sim {
@@ -99,6 +100,15 @@ TEST(Simulator, EverySeedRecovers) {
                            "parity bucket dropped",
                            "group dissolved",
                            "step adopted from its bucket",
+                           "member awaited",
+                           "member abandoned",
+                           "dropped writes listed",
+                           "column went on after a crash of all",
+                           "member had missed nothing",
+                           "notice of a change given",
+                           "group revived",
+                           "disk hangs",
+                           "rebuild does not fit",
                            "image of a closed bucket corrected"}) {
     EXPECT_TRUE(path_counts().contains(path)) << "no seed reaches: " << path;
   }
@@ -133,6 +143,12 @@ std::vector<Choice> choices() {
           {{"lhrs", "convolutional"}, 60, of_codes},
           {{"lhs", "rs8"}, 100, of_segments},
           {{"lhs", "bcode"}, 100, of_segments},
+          {{"lhs", "rs16"}, 20, {"segments decoded"}},
+          {{"lhs", "evenodd"}, 20, {"segments decoded"}},
+          {{"lhs", "convolutional"}, 20, {"segments decoded"}},
+          {{"lhg", "rs16"}, 20, {"parity record changed"}},
+          {{"lhg", "evenodd"}, 20, {"parity record changed"}},
+          {{"lhg", "convolutional"}, 20, {"parity record changed"}},
           {{"lhg", "rs8"},
            300,
            {"record recovered from its group", "member undone to the version of its parity",
@@ -143,6 +159,21 @@ std::vector<Choice> choices() {
 INSTANTIATE_TEST_SUITE_P(Simulator, Variants, testing::ValuesIn(choices()), [](const auto& choice) {
   return choice.param.variant.scheme + "_" + choice.param.variant.code;
 });
+
+TEST(Simulator, RunsEveryPairThatAVolumeCanHave) {
+  std::set<std::pair<std::string, std::string>> run{{Variant().scheme, Variant().code}};
+  for (const Choice& choice : choices()) run.emplace(choice.variant.scheme, choice.variant.code);
+  for (const char* scheme : {"lhrs", "lhg", "lhs"}) {
+    for (const char* code : {"rs8", "rs16", "evenodd", "convolutional", "bcode"}) {
+      pb::Settings changes;
+      changes.set_scheme(scheme);
+      changes.set_code(code);
+      EXPECT_EQ(run.contains({scheme, code}),
+                static_cast<bool>(with_changes(default_settings(), changes)))
+          << scheme << " with " << code;
+    }
+  }
+}
 
 // Any change of the code sends a seed down another path, so each fault has a scenario of its own
 // too.

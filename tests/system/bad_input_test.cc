@@ -56,9 +56,9 @@ TEST_F(BadInput, DaemonsRefuseAFolderThatIsNotTheirs) {
   expect_refusal("lhrsd coordinator --dir $DIR/coordinator --secret-file $ROOT/other", 1,
                  "another volume");
   expect_refusal(node + "coordinator --secret-file $DIR/secret", 1, "not the folder of a node");
-  must("sed -i 's/format 1/format 2/' $DIR/node-1/identity $DIR/coordinator/identity");
-  expect_refusal(node + "node-1 --secret-file $DIR/secret", 1, "format 2");
-  expect_refusal("lhrsfs up $A --dir $DIR", 1, "format 2");
+  must("sed -i 's/format [0-9]*/format 99/' $DIR/node-1/identity $DIR/coordinator/identity");
+  expect_refusal(node + "node-1 --secret-file $DIR/secret", 1, "format 99");
+  expect_refusal("lhrsfs up $A --dir $DIR", 1, "format 99");
 }
 
 TEST_F(BadInput, ASettingsFileSaysWhereItIsWrongAndWhatIsNear) {

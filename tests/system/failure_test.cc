@@ -201,6 +201,21 @@ TEST_F(Failure, ACoordinatorWithARottenIndexStartsAgainOnItsPort) {
   EXPECT_EQ(must("cat $A/file; ls $DIR/coordinator/damaged"), "kept\nindex\nlog-0\nlog-1\nslots\n");
 }
 
+TEST_F(Failure, ANodeRepairsItselfThoughItsProgramHasBeenReplaced) {
+  up("--nodes 5");
+  must("echo kept >$A/file; cp $(command -v lhrsd) $ROOT/lhrsd");
+  kill_node(1);
+  must("echo garbled >$DIR/node-1/index/CURRENT");
+  start("replaced",
+        "bash -c 'exec 9<$ROOT/lhrsd; rm $ROOT/lhrsd; exec /proc/self/fd/9 node "
+        "--dir $DIR/node-1 --id 1 --domain node-1 --secret-file $DIR/secret "
+        "--coordinator " +
+            text("/coordinator/address") + "'");
+  eventually("the index is set aside", [this] { return exists(root() / "dir/node-1/damaged"); });
+  await_health("ok", 1);
+  EXPECT_EQ(must(fmt::format("cat /proc/{}/comm", figure("/nodes/0/pid"))), "lhrsd\n");
+}
+
 TEST_F(Failure, ALargeFileIsDeletedWhileItsBucketSplits) {
   up("--group-size 1 --block-size 1M");
   must(

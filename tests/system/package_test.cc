@@ -69,6 +69,10 @@ TEST_P(Upgrade, AVolumeOfFormatOneOpensWhole) {
   must("tar -C $ROOT --no-same-owner -xf " + fixtures + "format-1-" + GetParam() + ".tar.xz");
   LocalVolume::up();
   must(fixtures + "verify-volume $A");
+  EXPECT_EQ(LocalVolume::figure("/format"), 1);
+  EXPECT_THAT(must("lhrsfs upgrade $DIR"), HasSubstr("has format 2 now"));
+  EXPECT_THAT(must("lhrsfs upgrade $A"), HasSubstr("has format 2 already"));
+  must("grep -qx 'format 2' $DIR/node-1/identity");
   EXPECT_THAT(must("lhrsfs scrub $DIR --json"), HasSubstr(R"("repaired":0,"lost":0)"));
   LocalVolume::await_health("ok", tolerates);
   volume.kill_node(1);

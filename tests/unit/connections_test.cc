@@ -54,7 +54,7 @@ TEST_F(Greetings, AgreeOnTheNewestCommonProtocolOrNameBoth) {
 }
 
 TEST_F(Greetings, TakeAnySecretOfTheServerAndGiveAStrangerNoProof) {
-  EXPECT_EQ(meet(old_, Keyring({"new", "old"})), "1");
+  EXPECT_EQ(meet(old_, Keyring({"new", "old"})), std::to_string(kFormat));
   EXPECT_THAT(meet(Keyring({"new", "old"}), old_), HasSubstr("secrets differ"));
   for (const Parts& frame : back_.sent) {
     pb::Greeting greeting;
@@ -63,7 +63,7 @@ TEST_F(Greetings, TakeAnySecretOfTheServerAndGiveAStrangerNoProof) {
 }
 
 TEST_F(Greetings, CannotBeReplayedOrReflected) {
-  ASSERT_EQ(meet(old_, old_), "1");
+  ASSERT_EQ(meet(old_, old_), std::to_string(kFormat));
   Wire wire;
   Handshake server(process_, old_, Handshake::Side::kServer, wire);
   EXPECT_TRUE(server.receive(out_.sent.at(0)));

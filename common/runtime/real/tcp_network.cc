@@ -27,6 +27,7 @@ class TcpConnection final : public Connection {
   }
   bool lacks_tls() const override { return stream_->lacks_tls(); }
   std::string binding() const override { return stream_->binding(); }
+  std::string peer() const override { return stream_->peer(); }
   void send(Parts frame) override { stream_->send(std::move(frame)); }
   void limit_frames(size_t bytes) override { stream_->limit_frames(bytes); }
   uint64_t received() const override { return stream_->received(); }

@@ -4,6 +4,7 @@
 
 #include <boost/asio/connect.hpp>
 #include <boost/asio/post.hpp>
+#include <sstream>
 
 #include "common/runtime/real/address.h"
 
@@ -78,6 +79,12 @@ void TcpStream::open() {
   if (dial_ && demands_tls_) begin_tls();
   keep_reading();
   flush();
+}
+
+std::string TcpStream::peer() const {
+  ErrorCode ignored;
+  const tcp::endpoint end = socket_.remote_endpoint(ignored);
+  return (std::ostringstream() << tcp::endpoint(unmapped(end.address()), end.port())).str();
 }
 
 void TcpStream::begin_tls() {

@@ -27,6 +27,7 @@ class TcpStream : public std::enable_shared_from_this<TcpStream> {
   uint64_t received() const { return received_; }
   bool lacks_tls() const { return demands_tls_ && !tls_; }
   std::string binding() const { return tls_ ? "" : loopback_server_; }
+  std::string peer() const;
 
  private:
   using ErrorCode = boost::system::error_code;

@@ -52,6 +52,23 @@ bool SimulatedDisk::flip_bit() {
   return true;
 }
 
+bool SimulatedDisk::spoil(std::string_view bytes) {
+  for (auto& [name, content] : files_) {
+    const size_t at = content.find(bytes);
+    if (at == std::string::npos) continue;
+    content[at] = static_cast<char>(~content[at]);
+    return true;
+  }
+  return false;
+}
+
+void SimulatedDisk::go_back_to(const SimulatedDisk& copy) {
+  wipe();
+  index_ = copy.index_;
+  logs_ = copy.logs_;
+  files_ = copy.files_;
+}
+
 std::optional<std::string> SimulatedDisk::get(std::string_view key) {
   const auto found = index_.find(key);
   return found == index_.end() ? std::nullopt : std::optional(found->second);
@@ -89,7 +106,9 @@ void SimulatedDisk::write(const WriteBatch& batch) {
 }
 
 Task<> SimulatedDisk::wait_for_platter() {
-  co_await runtime_->sleep(100us + world_.up_to(world_.one_in(50) ? 100ms : 2ms));
+  co_await runtime_->sleep(sync_time + world_.up_to(world_.one_in(50) ? 100ms : 2ms));
+  while (world_.now() < hangs_until)
+    co_await runtime_->sleep(std::min<Duration>(hangs_until - world_.now(), 500ms));
   if (!std::exchange(sync_fails_, false)) co_return;
   cut_power();
   throw DiskFailure(DiskFailure::Kind::kBroken, "sync failed");
@@ -161,8 +180,10 @@ std::vector<std::string> SimulatedDisk::list_files() {
 }
 
 DiskSpace SimulatedDisk::space() {
-  const uint64_t free = room == Room::kOnlyReserve ? kMiB : 0;
-  return {capacity, room == Room::kPlenty ? capacity : free, 0};
+  if (room != Room::kPlenty) return {capacity, room == Room::kOnlyReserve ? kMiB : 0, 0};
+  uint64_t used = 0;
+  for (const auto& [name, bytes] : files_) used += bytes.size();
+  return {capacity, capacity - std::min(capacity, used), 0};
 }
 
 }  // namespace lhrs

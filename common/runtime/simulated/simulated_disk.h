@@ -19,12 +19,19 @@ class SimulatedDisk final : public Disk {
   void wipe();
   // Spoils a byte of some file. False if there is none.
   bool flip_bit();
+  // Spoils these bytes. False if no file holds them.
+  bool spoil(std::string_view bytes);
+  // As a power cut that takes all that was written since the copy was made.
+  void go_back_to(const SimulatedDisk& copy);
   // The next sync fails, and takes what it should have written with it.
   void fail_next_sync(bool fails) { sync_fails_ = fails; }
   // What other programs leave free, with and without the node's reserve.
   enum class Room : uint8_t { kPlenty, kOnlyReserve, kNone };
   Room room = Room::kPlenty;
-  uint64_t capacity = kGiB;
+  uint64_t capacity = kGiB;  // of which the files take their share
+  // No sync ends before this time of the world.
+  Time hangs_until;
+  Duration sync_time = 100us;  // at least
 
   std::optional<std::string> get(std::string_view key) override;
   void scan(std::string_view from, std::string_view to, const Visitor& visit) override;

@@ -91,6 +91,7 @@ class SimulatedConnection final : public Connection {
     end_->receiver = &receiver;
   }
   bool lacks_tls() const override { return false; }
+  std::string peer() const override { return end_->peer_host; }
   void send(Parts frame) override {
     if (end_->closed) return;
     if (end_->world.on_frame) end_->world.on_frame(end_->host, end_->peer_host, frame);

@@ -22,7 +22,8 @@ bool World::run_until(const std::function<bool()>& done, Duration limit) {
 }
 
 SimulatedProcess::SimulatedProcess(World& world, std::string host, double drift)
-    : world_(world),
+    : Runtime(world.limits),
+      world_(world),
       host_(std::move(host)),
       rate_(1 + drift),
       born_(world.now()),

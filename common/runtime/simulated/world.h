@@ -26,6 +26,9 @@ class World {
   // Of all events so far, to show that a seed replays exactly.
   uint64_t fingerprint() const { return fingerprint_; }
 
+  // Of the processes that start from now on.
+  Limits limits;
+
   // Faults of the network. Hosts are the first part of an address.
   void cut(const std::string& from, const std::string& to) { cuts_.emplace(from, to); }
   void heal() { cuts_.clear(); }

@@ -1,0 +1,163 @@
+#include "server/coordinator/sources.h"
+
+#include "common/runtime/coverage.h"
+
+namespace lhrs {
+namespace {
+
+pb::BucketState blank_state(const ClusterMap& map, const pb::View& view, uint32_t column) {
+  const GroupId group = id_of(view.group());
+  pb::BucketState state;
+  // No earlier step is news to it.
+  state.mutable_shape()->set_ticket(map.file(group.file).ticket());
+  if (!map.in_use(group, column)) return state;
+  state.set_open(true);
+  state.set_level(map.image(group.file).level_of(BucketId{group.number * group.size + column}));
+  state.set_lost(view.lost());
+  return state;
+}
+
+std::vector<const pb::Seat*> present_in(const pb::View& view) {
+  std::vector<const pb::Seat*> seats = members_of(view);
+  std::erase_if(seats, [](const pb::Seat* seat) { return seat->role() == pb::ABSENT; });
+  return seats;
+}
+
+pb::Prepare::Source source_at(const Quorum& quorum, uint32_t node, uint32_t column) {
+  const pb::Stamp end = quorum.heard().at(node).end_of(column);
+  pb::Prepare::Source source;
+  source.set_node(node);
+  source.set_applied(end.number());
+  source.set_last_epoch(end.epoch());
+  return source;
+}
+
+// One that leaves may be out of the others' reach, so it serves only if they may have lost some.
+std::optional<uint32_t> most_advanced(const Quorum& quorum, const Scheme& scheme,
+                                      const Sources& sources, uint32_t column) {
+  const auto applied = [&](uint32_t node) {
+    return quorum.heard().at(node).column(column).applied();
+  };
+  std::optional<uint32_t> best;
+  bool vouched = false;
+  for (const auto& [node, mode] : sources.modes) {
+    if (mode != pb::Prepare::ROLL_FORWARD ||
+        !scheme.covers(quorum.heard().at(node).position, column))
+      continue;
+    vouched |= quorum.vouches(node, column);
+    if (!best || applied(node) > applied(*best)) best = node;
+  }
+  for (const auto& [node, holding] : quorum.heard()) {
+    if (best && !vouched && quorum.is_current(node) && applied(node) > applied(*best)) best = node;
+  }
+  return best;
+}
+
+}  // namespace
+
+Result<Sources> blank_sources(const ClusterMap& map, const pb::View& next) {
+  Sources sources;
+  for (const pb::Seat* seat : present_in(next))
+    sources.modes[seat->node()] = pb::Prepare::START_EMPTY;
+  if (sources.modes.size() < next.group().size()) return unavailable("too few members answer");
+  for (uint32_t column = 0; column < next.group().size(); ++column)
+    *sources.prepare.add_sources()->mutable_blank() = blank_state(map, next, column);
+  return sources;
+}
+
+Result<Sources> complete_sources(const Quorum& quorum, const Scheme& scheme, const pb::View& next) {
+  Sources sources;
+  for (const pb::Seat* seat : present_in(next)) {
+    const bool complete = quorum.is_complete(seat->node());
+    sources.modes[seat->node()] = complete ? pb::Prepare::ROLL_FORWARD : pb::Prepare::LEARN;
+    if (complete && !quorum.is_current(seat->node())) reached("member had missed nothing");
+  }
+  for (uint32_t column = 0; column < scheme.group_size(); ++column) {
+    const auto best = most_advanced(quorum, scheme, sources, column);
+    if (!best) return unavailable("too few members are complete");
+    *sources.prepare.add_sources() = source_at(quorum, *best, column);
+  }
+  for (uint32_t column = 0; column < scheme.group_size(); ++column) {
+    const uint32_t best = sources.prepare.sources(static_cast<int>(column)).node();
+    for (auto& [node, mode] : sources.modes) {
+      // Only a disk that lost what it had synced can be behind the log.
+      const Holding& holding = quorum.heard().at(node);
+      if (scheme.covers(holding.position, column) &&
+          holding.column(column).applied() < quorum.heard().at(best).column(column).trimmed())
+        mode = pb::Prepare::LEARN;
+    }
+  }
+  return sources;
+}
+
+bool has_last_state(const Quorum& quorum, uint32_t node, uint32_t column) {
+  const Holding& holding = quorum.heard().at(node);
+  const auto end = quorum.end_of(column);
+  return quorum.is_current(node) ||
+         (holding.sealed.whole() && end && same_stamp(*end, holding.end_of(column)));
+}
+
+std::optional<uint32_t> best_copy(const ClusterMap& map, const Quorum& quorum, const Scheme& scheme,
+                                  const pb::View& next, uint32_t column) {
+  // Under lhg, a bucket of another group may have taken a rank that an outdated copy still uses.
+  const bool needs_last_state = scheme.kind() == SchemeKind::kLhg &&
+                                map.file(FileId::kBlocks).buckets() > scheme.group_size();
+  std::optional<uint32_t> best;
+  std::tuple<bool, bool, bool, uint64_t, uint64_t> highest;
+  for (const pb::Seat* seat : present_in(next)) {
+    const auto found = quorum.heard().find(seat->node());
+    if (found == quorum.heard().end() || found->second.sealed.joined_epoch() == 0 ||
+        !scheme.covers(seat->position(), column))
+      continue;
+    const bool current = quorum.is_current(seat->node());
+    const bool last = has_last_state(quorum, seat->node(), column);
+    const pb::Stamp end = found->second.end_of(column);
+    const std::tuple rank(current, last, found->second.sealed.whole(), current ? 0 : end.epoch(),
+                          end.number());
+    if ((best && rank <= highest) || (needs_last_state && !last)) continue;
+    best = seat->node();
+    highest = rank;
+  }
+  return best;
+}
+
+Result<Sources> salvaged_sources(const ClusterMap& map, const Quorum& quorum, const Scheme& scheme,
+                                 const pb::View& next) {
+  Sources sources;
+  const uint32_t size = scheme.group_size();
+  const auto seats = present_in(next);
+  size_t active = seats.size();
+  if (active < size) return unavailable("too few members answer");
+  for (const pb::Seat* seat : seats) {
+    const pb::Sealed& sealed = quorum.heard().at(seat->node()).sealed;
+    if (sealed.format() == 0) return unavailable("a node of format 1 cannot salvage");
+    if (!seat->blank() && !quorum.is_current(seat->node()))
+      return unavailable("another member is lost, and that has not been accepted");
+    pb::Prepare::Mode& mode = sources.modes[seat->node()] =
+        seat->blank() ? pb::Prepare::SALVAGE : pb::Prepare::ROLL_FORWARD;
+    // Empty parity protects nothing until it has been learnt.
+    if (seat->position() >= size && sealed.joined_epoch() == 0 && active > size) {
+      mode = pb::Prepare::LEARN;
+      --active;
+    }
+  }
+  reached("salvage begun");
+  sources.prepare.set_after_loss(true);
+  for (uint32_t column = 0; column < size; ++column) {
+    pb::Prepare::Source& source = *sources.prepare.add_sources();
+    const auto best = best_copy(map, quorum, scheme, next, column);
+    if (!best) {
+      *source.mutable_blank() = blank_state(map, next, column);
+      continue;
+    }
+    // Without its last epoch, since no member that is away may count as complete afterwards.
+    source = source_at(quorum, *best, column);
+    source.clear_last_epoch();
+    if (has_last_state(quorum, *best, column)) continue;
+    reached("outdated bucket kept");
+    (*source.mutable_outdated() = blank_state(map, next, column)).set_leftovers(true);
+  }
+  return sources;
+}
+
+}  // namespace lhrs
