@@ -45,6 +45,12 @@ bool is_complete(const pb::View& view) {
       view.seats(), [](const pb::Seat& seat) { return seat.role() == pb::ACTIVE || seat.fresh(); });
 }
 
+bool lacks_only_given_up(const pb::View& view) {
+  return std::ranges::all_of(view.seats(), [](const pb::Seat& seat) {
+    return seat.role() == pb::ACTIVE || seat.fresh() || seat.given_up();
+  });
+}
+
 bool is_watched(const pb::View& view, uint32_t column) {
   // A coordinator of format 1 copies the baseline into later epochs.
   const pb::Baseline& baseline = view.baseline();

@@ -35,6 +35,8 @@ std::vector<const pb::Seat*> members_of(const pb::View& view);
 const pb::Seat* seat_of(const pb::View& view, NodeId node);
 // No seat is absent or learning, apart from parity that is being added.
 bool is_complete(const pb::View& view);
+// The same, apart from the seats that an accepted loss has given up.
+bool lacks_only_given_up(const pb::View& view);
 // The column's leader gives notice before it first changes the column; see pb::Baseline.
 bool is_watched(const pb::View& view, uint32_t column);
 

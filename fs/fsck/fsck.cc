@@ -31,11 +31,14 @@ Task<Status> give_up_lost_buckets(Client& client, FsckReport& report) {
   request.mutable_accept_loss();
   CO_LET(const pb::Reply reply, co_await client.locator().ask_coordinator(request, deadline));
   report.outdated_buckets = reply.accepted_loss().outdated_buckets();
-  for (;; co_await runtime.sleep(100ms)) {
+  for (int64_t most_up = 0;; co_await runtime.sleep(100ms)) {
     CO_LET(const pb::VolumeStatus status, co_await status_of(client));
+    const int64_t up = std::ranges::count_if(status.nodes(), &pb::NodeStatus::up);
+    most_up = std::max(most_up, up);
     if (status.serving() && status.health() != pb::VolumeStatus::UNAVAILABLE) {
       if (status.salvaging_buckets() == 0) break;
-      deadline = runtime.now() + kTimeToStart;
+      // It takes as long as it takes, unless it waits for a node.
+      if (up == most_up) deadline = runtime.now() + kTimeToStart;
     }
     if (runtime.now() >= deadline)
       co_return unavailable("the new buckets do not start; see lhrsfs status");

@@ -35,7 +35,8 @@ class ColumnReader {
                            uint32_t length = UINT32_MAX);
   // A record that cannot be decoded now never will be. Only then may it be marked as lost.
   bool failure_is_final() const {
-    return peers_.all_present() || peers_.shelf().column(column_).record.state().salvaging();
+    return peers_.all_present() || (peers_.shelf().column(column_).record.state().salvaging() &&
+                                    lacks_only_given_up(peers_.view()));
   }
 
  private:

@@ -13,8 +13,9 @@ Task<> Bucket::salvage() {
 }
 
 Task<Status> Bucket::salvage_slice(std::string& cursor) {
+  if (!reader_.failure_is_final()) co_return not_decodable_now();
   CO_LET(Lock::Guard guard, co_await enter(true));
-  const Shelf& shelf = peers_.shelf();
+  Shelf& shelf = peers_.shelf();
   const bool holds_bytes = shelf.position() == shelf.scheme().home_of(column_);
   std::vector<Located> doubtful;
   std::optional<std::string> next;
@@ -40,9 +41,11 @@ Task<Status> Bucket::salvage_slice(std::string& cursor) {
   }
   Editor editor(peers_, column_);
   for (size_t i = 0; i < doubtful.size(); ++i) {
+    if (const auto& value = values[i]; value && holds_bytes) shelf.supply(doubtful[i].rank, *value);
     // Copies that a step has made or left are removed by that step.
     if (!values[i] && owns(doubtful[i].cell.key().hash())) editor.give_up(doubtful[i]);
   }
+  if (!next && holds_bytes) co_await shelf.store().sync_all();
   if (!next) (*editor.delta.message.mutable_state() = state()).set_salvaging(false);
   if (!next || !editor.names.empty()) submit(editor);
   cursor = next.value_or("");

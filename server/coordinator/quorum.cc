@@ -20,8 +20,7 @@ bool Quorum::covers(uint32_t node, uint32_t column) const {
 
 bool Quorum::took_part(uint32_t node) const {
   const pb::Seat* seat = seat_of(view_, NodeId{node});
-  return seat != nullptr && seat->role() != pb::ABSENT &&
-         heard_.at(node).sealed.joined_epoch() >= view_.epoch();
+  return seat != nullptr && seat->role() != pb::ABSENT && is_current(node);
 }
 
 bool Quorum::is_current(uint32_t node) const {
@@ -71,8 +70,7 @@ std::optional<pb::Stamp> Quorum::end_of(uint32_t column) const {
 }
 
 bool Quorum::vouches(uint32_t node, uint32_t column) const {
-  return is_current(node) && took_part(node) && covers(node, column) &&
-         !heard_.at(node).sealed.crashed();
+  return took_part(node) && covers(node, column) && !heard_.at(node).sealed.crashed();
 }
 
 bool Quorum::is_certain(uint32_t column) const {

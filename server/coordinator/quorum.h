@@ -37,10 +37,11 @@ class Quorum {
   // The members that were not heard, and may hold more of a column than all that were.
   std::set<uint32_t> awaited(uint32_t column) const;
   std::set<uint32_t> awaited() const;
-  // Its leader is among those heard, or one of the members that the leader needs.
+  // Its leader is current, or one of the members that the leader needs.
   bool reaches_followers(uint32_t column) const;
 
  private:
+  // As a member of this very view, and is current.
   bool took_part(uint32_t node) const;
   bool covers(uint32_t node, uint32_t column) const;
   bool is_unchanged(uint32_t column) const;

@@ -90,32 +90,31 @@ Result<Sources> complete_sources(const Quorum& quorum, const Scheme& scheme, con
   return sources;
 }
 
-bool has_last_state(const Quorum& quorum, uint32_t node, uint32_t column) {
-  const Holding& holding = quorum.heard().at(node);
-  const auto end = quorum.end_of(column);
-  return quorum.is_current(node) ||
-         (holding.sealed.whole() && end && same_stamp(*end, holding.end_of(column)));
-}
-
-std::optional<uint32_t> best_copy(const ClusterMap& map, const Quorum& quorum, const Scheme& scheme,
-                                  const pb::View& next, uint32_t column) {
+pb::Survivor best_survivor(const ClusterMap& map, const Quorum& quorum, const Scheme& scheme,
+                           const pb::View& view, uint32_t column) {
   // Under lhg, a bucket of another group may have taken a rank that an outdated copy still uses.
   const bool needs_last_state = scheme.kind() == SchemeKind::kLhg &&
                                 map.file(FileId::kBlocks).buckets() > scheme.group_size();
-  std::optional<uint32_t> best;
-  std::tuple<bool, bool, bool, uint64_t, uint64_t> highest;
-  for (const pb::Seat* seat : present_in(next)) {
+  const auto last = quorum.end_of(column);
+  pb::Survivor best;
+  std::tuple<bool, uint64_t, uint64_t, uint64_t> highest;
+  for (const pb::Seat* seat : present_in(view)) {
     const auto found = quorum.heard().find(seat->node());
     if (found == quorum.heard().end() || found->second.sealed.joined_epoch() == 0 ||
         !scheme.covers(seat->position(), column))
       continue;
-    const bool current = quorum.is_current(seat->node());
-    const bool last = has_last_state(quorum, seat->node(), column);
-    const pb::Stamp end = found->second.end_of(column);
-    const std::tuple rank(current, last, found->second.sealed.whole(), current ? 0 : end.epoch(),
-                          end.number());
-    if ((best && rank <= highest) || (needs_last_state && !last)) continue;
-    best = seat->node();
+    const Holding& holding = found->second;
+    // A learner has all records that it had when it was last whole, or later ones.
+    pb::Stamp age =
+        holding.sealed.whole() ? holding.end_of(column) : holding.column(column).last_whole();
+    const bool exact =
+        quorum.is_current(seat->node()) ||
+        (holding.sealed.whole() && last && age.epoch() != 0 && same_stamp(*last, age));
+    if (holding.sealed.whole() && age.epoch() == 0) age.set_epoch(holding.sealed.joined_epoch());
+    const std::tuple rank(exact, age.epoch(), age.number(), holding.column(column).records());
+    if ((best.node() != 0 && rank <= highest) || (needs_last_state && !exact)) continue;
+    best.set_node(seat->node());
+    best.set_outdated(!exact);
     highest = rank;
   }
   return best;
@@ -128,6 +127,8 @@ Result<Sources> salvaged_sources(const ClusterMap& map, const Quorum& quorum, co
   const auto seats = present_in(next);
   size_t active = seats.size();
   if (active < size) return unavailable("too few members answer");
+  if (std::cmp_not_equal(next.survivors_size(), size))
+    return unavailable("an older coordinator has accepted this loss; accept it again");
   for (const pb::Seat* seat : seats) {
     const pb::Sealed& sealed = quorum.heard().at(seat->node()).sealed;
     if (sealed.format() == 0) return unavailable("a node of format 1 cannot salvage");
@@ -145,15 +146,19 @@ Result<Sources> salvaged_sources(const ClusterMap& map, const Quorum& quorum, co
   sources.prepare.set_after_loss(true);
   for (uint32_t column = 0; column < size; ++column) {
     pb::Prepare::Source& source = *sources.prepare.add_sources();
-    const auto best = best_copy(map, quorum, scheme, next, column);
-    if (!best) {
+    const pb::Survivor& survivor = next.survivors(static_cast<int>(column));
+    const auto current = most_advanced(quorum, scheme, sources, column);
+    const uint32_t best = current.value_or(survivor.node());
+    if (best == 0) {
       *source.mutable_blank() = blank_state(map, next, column);
       continue;
     }
+    if (!quorum.heard().contains(best) || quorum.heard().at(best).sealed.joined_epoch() == 0)
+      return unavailable("another member is lost, and that has not been accepted");
     // Without its last epoch, since no member that is away may count as complete afterwards.
-    source = source_at(quorum, *best, column);
+    source = source_at(quorum, best, column);
     source.clear_last_epoch();
-    if (has_last_state(quorum, *best, column)) continue;
+    if (current || !survivor.outdated()) continue;
     reached("outdated bucket kept");
     (*source.mutable_outdated() = blank_state(map, next, column)).set_leftovers(true);
   }

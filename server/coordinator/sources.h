@@ -15,13 +15,11 @@ struct Sources {
 Result<Sources> blank_sources(const ClusterMap& map, const pb::View& next);
 // The complete members roll forward to the last Δ-record that any of them holds.
 Result<Sources> complete_sources(const Quorum& quorum, const Scheme& scheme, const pb::View& next);
-// After a loss, each column goes on as the best member that is left has it.
+// After a loss, each column goes on as its survivor has it.
 Result<Sources> salvaged_sources(const ClusterMap& map, const Quorum& quorum, const Scheme& scheme,
                                  const pb::View& next);
-// The node whose copy of the column that would be. None if no copy is of use.
-std::optional<uint32_t> best_copy(const ClusterMap& map, const Quorum& quorum, const Scheme& scheme,
-                                  const pb::View& next, uint32_t column);
-// The node has the column's last state, as far as any member can tell.
-bool has_last_state(const Quorum& quorum, uint32_t node, uint32_t column);
+// Chooses that member for one column, among the seats of `view` that are not absent.
+pb::Survivor best_survivor(const ClusterMap& map, const Quorum& quorum, const Scheme& scheme,
+                           const pb::View& view, uint32_t column);
 
 }  // namespace lhrs

@@ -142,7 +142,8 @@ class Steward {
 
   // steward_loss.cc
   Result<pb::View> view_to_salvage(GroupId group, Placement& placement) const;
-  uint32_t count_outdated(const pb::View& view) const;
+  void choose_survivors(pb::View& view) const;
+  bool salvage_waits(const pb::View& view) const;
 
   Runtime& runtime_;
   Caller& caller_;

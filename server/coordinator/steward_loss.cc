@@ -36,7 +36,9 @@ Result<pb::View> Steward::view_to_salvage(GroupId group, Placement& placement) c
       }
       placement.seat(view, position, *spare);
     }
-    if (stored_format(map_.node(NodeId{seat.node()})->format()) < kFormat)
+    const pb::NodeInfo* info = map_.node(NodeId{seat.node()});
+    if (info == nullptr) return unavailable("a node is being removed; try again");
+    if (stored_format(info->format()) < kFormat)
       return invalid(fmt::format("node {} runs an older lhrsfs; upgrade it first", seat.node()));
     ++present;
   }
@@ -45,19 +47,29 @@ Result<pb::View> Steward::view_to_salvage(GroupId group, Placement& placement) c
   if (present < group.size || (has_witness && lacks_data))
     return invalid(fmt::format("fewer than {} failure domains are up; start more nodes first",
                                group.size + (has_witness ? 1 : 0)));
+  choose_survivors(view);
   return view;
 }
 
-uint32_t Steward::count_outdated(const pb::View& view) const {
+void Steward::choose_survivors(pb::View& view) const {
   const auto scheme = scheme_for(view);
   const Quorum quorum(view, *scheme, holdings_of(view));
-  uint32_t outdated = 0;
-  for (uint32_t column = 0; column < view.group().size(); ++column) {
-    const auto best = best_copy(map_, quorum, *scheme, view, column);
-    if (best && !has_last_state(quorum, *best, column) && map_.in_use(id_of(view.group()), column))
-      ++outdated;
+  const auto earlier = std::exchange(*view.mutable_survivors(), {});
+  for (int column = 0; std::cmp_less(column, view.group().size()); ++column) {
+    const auto kept = quorum.heard().find(column < earlier.size() ? earlier[column].node() : 0);
+    *view.add_survivors() = kept != quorum.heard().end() && kept->second.sealed.joined_epoch() != 0
+                                ? earlier[column]
+                                : best_survivor(map_, quorum, *scheme, view, column);
   }
-  return outdated;
+}
+
+// Its buckets mark nothing as lost while a member is away that has not been given up.
+bool Steward::salvage_waits(const pb::View& view) const {
+  const GroupId group = id_of(view.group());
+  for (uint32_t column = 0; column < group.size; ++column) {
+    if (roster_.bucket(group, column).salvaging()) return !lacks_only_given_up(view);
+  }
+  return false;
 }
 
 Task<Result<pb::AcceptedLoss>> Steward::accept_loss() {
@@ -100,12 +112,15 @@ Task<Result<pb::AcceptedLoss>> Steward::accept_loss() {
         two_lanes && view != nullptr && group.file == FileId::kBlocks &&
         std::any_of(view->seats().begin(), view->seats().begin() + group.size,
                     [&](const pb::Seat& seat) { return !is_sound(*view, seat); });
-    if (group.file == FileId::kParity ||
-        (view != nullptr && sound_members(*view) >= group.size && !beyond_parity))
+    if (group.file == FileId::kParity || (view != nullptr && sound_members(*view) >= group.size &&
+                                          !beyond_parity && !view->lost() && !salvage_waits(*view)))
       continue;
     stale_parity |= scheme_of(map_.settings(), group.file) == SchemeKind::kLhg;
     CO_LET(views.emplace_back(), view_to_salvage(group, places));
-    accepted.set_outdated_buckets(accepted.outdated_buckets() + count_outdated(views.back()));
+    if (map_.in_use(group))
+      accepted.set_outdated_buckets(
+          accepted.outdated_buckets() +
+          std::ranges::count_if(views.back().survivors(), &pb::Survivor::outdated));
     reached("loss accepted");
     spdlog::warn("giving up the lost members of {}, and keeping what the others hold",
                  describe(group));

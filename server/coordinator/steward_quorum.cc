@@ -30,11 +30,21 @@ bool Steward::was_gathered(const pb::View& view) const {
   return term_of(view.epoch()) < map_.volume().recovered_term() && !roster_.all_have_stored(0);
 }
 
-// With parity of a group size or more, a later view may have formed among the members unheard, or
-// among those that have left it since.
+// A later view may have formed among the members unheard, with the heir, or with replaced copies of
+// the seats that are not active.
 bool Steward::may_be_superseded(const pb::View& view) const {
-  const auto unheard = [&](const pb::Seat& seat) { return report_of(view, seat) == nullptr; };
-  return was_gathered(view) && std::ranges::count_if(view.seats(), unheard) >= view.group().size();
+  if (!was_gathered(view)) return false;
+  uint32_t unheard = 0;
+  uint32_t replaced = 0;
+  for (const pb::Seat& seat : view.seats()) {
+    const bool passes = view.has_heir() && view.heir().position() == seat.position();
+    if (report_of(view, seat) == nullptr || (passes && report_of(view, view.heir()) == nullptr)) {
+      ++unheard;
+    } else if (seat.role() != pb::ACTIVE && !seat.fresh()) {
+      ++replaced;
+    }
+  }
+  return unheard > 0 && unheard + replaced >= view.group().size();
 }
 
 pb::View Steward::with_other_copies(const pb::View& view) const {

@@ -33,6 +33,10 @@ pb::VolumeStatus Survey::status() const {
   add_nodes(status);
   for (const GroupId group : map_.groups()) add_group(group, status);
   if (scheme_of(map_.settings()) == SchemeKind::kLhg) add_parity_file(status);
+  if (status.salvaging_buckets() > 0) {
+    status.set_tolerates(0);
+    status.set_health(std::max(status.health(), pb::VolumeStatus::DEGRADED));
+  }
   add_work(status);
   add_waits(status);
   add_forecast(status);

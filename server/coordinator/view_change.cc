@@ -154,13 +154,15 @@ Status ViewChange::note_rollbacks(const Quorum& quorum, const Sources& sources) 
 }
 
 void ViewChange::conclude_view(const Quorum& quorum, const Sources& sources) {
-  next_.set_lost(false);
   for (pb::Seat& seat : *next_.mutable_seats()) {
     seat.set_blank(false);
-    if (seat.role() == pb::ABSENT) continue;
-    seat.set_role(sources.modes.at(seat.node()) == pb::Prepare::LEARN ? pb::LEARNER : pb::ACTIVE);
+    if (seat.role() != pb::ABSENT)
+      seat.set_role(sources.modes.at(seat.node()) == pb::Prepare::LEARN ? pb::LEARNER : pb::ACTIVE);
     if (seat.role() == pb::ACTIVE) seat.set_fresh(false);
+    seat.set_given_up(seat.role() != pb::ACTIVE && (next_.lost() || seat.given_up()));
   }
+  next_.set_lost(false);
+  next_.clear_survivors();
   if (next_.heir().role() == pb::ABSENT) next_.clear_heir();
   note_baseline(quorum, sources);
 }

@@ -89,6 +89,8 @@ pb::Sealed Member::holdings() const {
     column.set_applied(held.applied());
     column.set_trimmed(held.trimmed());
     column.set_last_epoch(held.last_epoch());
+    if (!record.whole()) *column.mutable_last_whole() = held.last_whole();
+    column.set_records(held.records());
   }
   return sealed;
 }

@@ -253,6 +253,13 @@ void Node::serve_member(Call call) {
     call.answer(unavailable("the node follows another coordinator"));
     return;
   }
+  // A coordinator of format 1 would wipe the members that are to be salvaged.
+  if (const pb::View* view =
+          request.has_seal() && call.format < kFormat ? map_.view(group) : nullptr;
+      view != nullptr && view->lost() && !view->survivors().empty()) {
+    call.answer(unavailable("only a newer coordinator can finish this salvage"));
+    return;
+  }
   if (changes_view && (closed_ || disk_hangs_)) {
     call.answer(unavailable("the node cannot store a view now"));
     return;

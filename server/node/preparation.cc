@@ -1,5 +1,6 @@
 #include "server/node/preparation.h"
 
+#include "common/addressing/request_form.h"
 #include "common/addressing/settings.h"
 #include "common/runtime/coverage.h"
 
@@ -16,7 +17,7 @@ class Preparation {
   Task<Status> run(const pb::Prepare& request) {
     // What a salvage has not reached yet is still the best that there is, should it start again.
     if (request.mode() != pb::Prepare::ROLL_FORWARD && request.mode() != pb::Prepare::SALVAGE)
-      save(false, shelf_.record().joined_epoch());
+      shelf_.begin_learning();
     for (const auto& [number, column] : shelf_.columns()) {
       const pb::Prepare::Source& source = request.sources(static_cast<int>(number));
       CO_TRY(co_await follow(request.mode(), number, source));
@@ -24,17 +25,21 @@ class Preparation {
       if (request.after_loss()) state.set_salvaging(true);
       shelf_.settle(number, source.last_epoch() != 0 ? source.last_epoch() : epoch_, state);
     }
-    save(request.mode() != pb::Prepare::LEARN, epoch_);
+    pb::MemberRecord record = shelf_.record();
+    record.set_whole(request.mode() != pb::Prepare::LEARN);
+    record.set_joined_epoch(epoch_);
+    shelf_.save(std::move(record));
     co_await shelf_.store().sync();
     co_return Ok{};
   }
 
  private:
-  void save(bool whole, uint64_t joined_epoch) {
-    pb::MemberRecord record = shelf_.record();
-    record.set_whole(whole);
-    record.set_joined_epoch(joined_epoch);
-    shelf_.save(std::move(record));
+  // What is fetched must be as well formed as what is sent.
+  Status check_fetched(const pb::Append& log, const Parts& parts) const {
+    pb::MemberRequest request;
+    *request.mutable_append() = log;
+    return check_form(member_request(shelf_.record().group(), epoch_, std::move(request)), parts,
+                      shelf_.store().page_size());
   }
 
   Task<Result<Response>> ask(uint32_t node, pb::MemberRequest request) const {
@@ -56,9 +61,14 @@ class Preparation {
       request.mutable_fetch_log()->set_column(column);
       request.mutable_fetch_log()->set_after(shelf_.applied(column));
       CO_LET(const Response response, co_await ask(source.node(), std::move(request)));
+      CO_TRY(check_fetched(response.reply.log(), response.parts));
       CO_LET(const std::vector<Delta> deltas, unpack(response.reply.log(), response.parts));
       if (deltas.empty()) co_return invalid("the source has no more Δ-records");
-      for (const Delta& delta : deltas) shelf_.apply(column, delta);
+      for (const Delta& delta : deltas) {
+        if (delta.message.number() != shelf_.applied(column) + 1)
+          co_return invalid("the source has skipped a Δ-record");
+        shelf_.apply(column, delta);
+      }
     }
     co_return Ok{};
   }
@@ -94,6 +104,14 @@ class Preparation {
       }
       if (theirs.end() <= from || theirs.ranks_size() != theirs.cells_size())
         co_return invalid("the source has sent no cells");
+      pb::Append form;
+      pb::Delta& delta = *form.add_deltas();
+      for (int i = 0; i < theirs.ranks_size(); ++i) {
+        pb::CellChange& change = *delta.add_changes();
+        change.set_rank(theirs.ranks(i));
+        *change.mutable_cell() = theirs.cells(i);
+      }
+      CO_TRY(check_fetched(form, Parts(theirs.ranks_size())));
       std::map<Rank, pb::Cell> cells;
       shelf_.list_ranks(Rank{from}, [&](Rank rank, const pb::RankRecord& record) {
         if (raw(rank) >= theirs.end()) return false;

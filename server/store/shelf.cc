@@ -249,6 +249,20 @@ Shelf::Pins::iterator Shelf::add_pin() {
   return pin;
 }
 
+void Shelf::begin_learning() {
+  if (!record_.whole()) return;
+  record_.set_whole(false);
+  WriteBatch batch;
+  batch.put(keys::member(id_), serialize(record_));
+  for (auto& [number, column] : columns_) {
+    pb::ColumnRecord& held = column.record;
+    *held.mutable_last_whole() = make_stamp(
+        held.last_epoch() != 0 ? held.last_epoch() : record_.joined_epoch(), held.applied());
+    save_column(batch, number);
+  }
+  store_.write(batch);
+}
+
 void Shelf::adopt(uint32_t number, const pb::ColumnState& state, bool first_page) {
   Column& column = columns_.at(number);
   WriteBatch batch;
@@ -346,7 +360,9 @@ void Shelf::assume(uint32_t number, Rank rank, const pb::Cell& cell) {
   WriteBatch batch;
   set_cell(batch, number, rank, record, cell, true);
   save_column(batch, number);
-  set_damaged(batch, rank, record, !fits && extent(longest(record.cells())) > 0);
+  const bool has_bytes = extent(longest(record.cells())) > 0;
+  if (!has_bytes) store_.ranks().clear(batch, {id_, rank}, record);
+  set_damaged(batch, rank, record, has_bytes && !fits);
   save_rank(batch, rank, record);
   store_.write(batch);
 }

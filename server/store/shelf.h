@@ -78,6 +78,8 @@ class Shelf {
   [[nodiscard]] auto pin_logs() {
     return Finally([this, pin = add_pin()] { pins_.erase(pin); });
   }
+  // It is whole no longer, but remembers how new its records are at least.
+  void begin_learning();
   // Makes the column follow another member's from now on, whatever it held.
   void adopt(uint32_t number, const pb::ColumnState& state, bool first_page);
   // Ends a view change's work on the column. Members whose columns have the same last epoch and the

@@ -229,10 +229,13 @@ Status Cluster::await_idle() {
 Status Cluster::check_parity() {
   TRY(operator_->run(operator_->connect()));
   return lhrs::sim::check_parity(
-      operator_->client.locator().map(), [this](uint32_t node, GroupId group) {
-        const auto& members = machines_.at(node)->node->members();
-        return members.contains(group) ? &members.at(group)->shelf() : nullptr;
-      });
+      operator_->client.locator().map(),
+      [this](uint32_t node, GroupId group) { return shelf(node, group); });
+}
+
+const Shelf* Cluster::shelf(uint32_t node, GroupId group) const {
+  const auto& members = machines_.at(node)->node->members();
+  return members.contains(group) ? &members.at(group)->shelf() : nullptr;
 }
 
 }  // namespace lhrs::sim

@@ -86,6 +86,8 @@ class Cluster {
   Status await_idle();
   // Encodes the data buckets afresh, and compares every parity bucket. Nothing may be in flight.
   Status check_parity();
+  // Null if the node, which must run, has no member of the group.
+  const Shelf* shelf(uint32_t node, GroupId group) const;
   const Coordinator& coordinator() const { return *machines_[0]->coordinator; }
   User& operator_user() { return *operator_; }
 

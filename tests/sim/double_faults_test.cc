@@ -12,34 +12,43 @@ using testing::ElementsAre;
 using testing::HasSubstr;
 using testing::IsEmpty;
 
-// One group of `blocks` at parity 1, and nothing mounted, so that only the test writes.
+constexpr GroupId kGroup{FileId::kBlocks, 0, 4};
+
+uint64_t first_in(uint32_t column, uint64_t from = 0) {
+  while (numbered_key(from).hash % 4 != column) ++from;
+  return from;
+}
+
+bool is_learning(const Cluster& cluster, uint32_t node) {
+  const Shelf* shelf = cluster.shelf(node, kGroup);
+  return shelf != nullptr && !shelf->record().whole() &&
+         shelf->record().view().epoch() == shelf->record().joined_epoch();
+}
+
+// One group of `blocks`, and nothing mounted, so that only the test writes.
 class DoubleFaults : public testing::Test {
  protected:
   static constexpr uint32_t kParity = 4;  // its position
   static constexpr uint64_t kCount = 80;
 
-  explicit DoubleFaults(uint32_t nodes = 5, const std::string& scheme = "lhrs")
-      : cluster_(world_, settings(scheme), nodes) {
+  explicit DoubleFaults(uint32_t nodes = 5, const std::string& scheme = "lhrs", uint32_t parity = 1)
+      : cluster_(world_, settings(scheme, parity), nodes) {
     must(samples_.put(0, kCount));
     must(cluster_.await_health(true));
   }
 
-  static pb::Settings settings(const std::string& scheme) {
-    pb::Settings settings = tiny_settings(4, 1);
+  static pb::Settings settings(const std::string& scheme, uint32_t parity) {
+    pb::Settings settings = tiny_settings(4, parity);
     settings.set_bucket_size(kGiB);
     settings.set_scheme(scheme);
-    settings.set_max_parity(1);
+    settings.set_max_parity(parity);
     return settings;
   }
 
   uint32_t node_at(uint32_t position) { return view().seats(static_cast<int>(position)).node(); }
   pb::View view() {
     must(tool_.run(tool_.connect()));
-    return *tool_.client.locator().map().view({FileId::kBlocks, 0, 4});
-  }
-  static uint64_t first_in(uint32_t column, uint64_t from = 0) {
-    while (numbered_key(from).hash % 4 != column) ++from;
-    return from;
+    return *tool_.client.locator().map().view(kGroup);
   }
   static uint64_t count_in(uint32_t column, uint64_t end = kCount) {
     uint64_t count = 0;
@@ -104,7 +113,7 @@ class CrashOfAll : public Scenario {
     key_ = block_key(file, 0);
     const ClusterMap& map = first_.client.locator().map();
     const uint32_t data = map.server_of(FileId::kBlocks, BucketId(key_.hash % 4))->id();
-    parity_ = map.view({FileId::kBlocks, 0, 4})->seats(4).node();
+    parity_ = map.view(kGroup)->seats(4).node();
     const SimulatedDisk before = cluster_.disk(data);
     pb::Write request;
     *request.add_changes()->mutable_key() = to_message(key_);
@@ -425,24 +434,93 @@ TEST_F(DoubleFaults, ABucketThatMayHaveMissedChangesIsKeptAndReported) {
   must(cluster_.check_parity());
 }
 
-TEST_F(DoubleFaults, ASalvageThatIsCutShortAtAnyMomentKeepsAsMuch) {
-  const uint32_t wiped = node_at(1);
-  stop(node_at(0));
-  must(samples_.put(first_in(0), first_in(0) + 1));
-  replace_folder(wiped);
-  pb::Request request;
-  request.mutable_accept_loss();
-  must(tool_.run(tool_.ask(request)));
-  for (int round = 0; round < 60; ++round) {
-    const uint64_t before = path_counts()["salvage begun"];
-    world_.run_until([&] { return path_counts()["salvage begun"] > before; }, 1s);
-    cluster_.idle(round * 50us);
-    cluster_.cut_power(round % 6);
-    cluster_.start_all();
+// The node that was away has the only copy of its column, and the other has lost its folder.
+TEST(Salvages, ThatAreCutShortAtAnyMomentKeepAsMuch) {
+  for (int round = 0; round < 48; ++round) {
+    World world(round);
+    world.limits.ranks_per_slice = 1;
+    pb::Settings settings = tiny_settings(4, 1);
+    settings.set_bucket_size(kGiB);
+    Cluster cluster(world, settings, 5);
+    Samples samples(cluster);
+    must(samples.put(0, 24));
+    User& tool = cluster.operator_user();
+    must(tool.run(tool.connect()));
+    const pb::View view = *tool.client.locator().map().view(kGroup);
+    const uint32_t away = view.seats(0).node();
+    cluster.terminate(away);
+    cluster.idle(2s);
+    must(samples.put(first_in(0, 24), first_in(0, 24) + 1));
+    cluster.start(away);
+    // In half of the rounds it has begun to learn, and is no more whole than the empty one.
+    world.run_until([&] { return round % 2 == 0 || is_learning(cluster, away); }, 5s);
+    cluster.wipe(view.seats(4).node());
+    cluster.start_all();
+    pb::Request request;
+    request.mutable_accept_loss();
+    must(tool.run(tool.ask(request)));
+    const uint64_t begun = path_counts()["salvage begun"];
+    world.run_until([&] { return path_counts()["salvage begun"] > begun; }, 1s);
+    cluster.idle(round * 200us);
+    cluster.cut_power(round % 3 == 0 ? 0 : away);
+    must(cluster.await_health(true));
+    EXPECT_EQ(must(samples.count_lost()), 1) << "round " << round;
+    must(cluster.check_parity());
   }
+}
+
+TEST_F(DoubleFaults, ASalvagedRecordThatHasBecomeEmptyKeepsNoneOfItsOldBytes) {
+  const uint64_t number = first_in(0, kCount);
+  const uint32_t wiped = node_at(1);
+  must(samples_.put(number, number + 1, 3));
+  stop(node_at(0));
+  must(samples_.put(number, number + 1, 0));
+  replace_folder(wiped);
+  accept_loss();
+  must(samples_.put(number, number + 1, 3));
+  expect_whole();
+}
+
+class WithParityTwo : public DoubleFaults {
+ protected:
+  WithParityTwo() : DoubleFaults(6, "lhrs", 2) {}
+
+  void begin_salvage() {
+    pb::Request request;
+    request.mutable_accept_loss();
+    must(tool_.run(tool_.ask(request)));
+  }
+};
+
+TEST_F(WithParityTwo, ASalvageMarksNothingAsLostWhileAMemberRestarts) {
+  must(samples_.put(kCount, 10 * kCount));
+  const pb::View before = view();
+  stop(before.seats(1).node());
+  must(samples_.put(first_in(1), first_in(1) + 1));
+  cluster_.wipe(before.seats(0).node());
+  replace_folder(before.seats(4).node());
+  begin_salvage();
+  world_.run_until([&] { return cluster_.coordinator().status()->serving(); }, 10s);
+  cluster_.kill(before.seats(5).node());
+  cluster_.idle(10s);
+  EXPECT_EQ(status().tolerates(), 0);
   must(cluster_.await_health(true));
   EXPECT_THAT(must(samples_.count_lost()), testing::AnyOf(1, 2));
-  must(cluster_.check_parity());
+}
+
+TEST_F(WithParityTwo, ALearnerThatWasWholeAMomentAgoIsKeptBeforeAnOldCopy) {
+  set_rebuild_after(1h);
+  const pb::View before = view();
+  stop(before.seats(5).node());
+  must(samples_.put(0, 2 * kCount));
+  stop(before.seats(0).node());
+  const uint64_t added = first_in(0, 2 * kCount);
+  must(samples_.put(added, added + 1));
+  cluster_.start(before.seats(0).node());
+  ASSERT_TRUE(world_.run_until([&] { return is_learning(cluster_, before.seats(0).node()); }, 5s));
+  replace_folder(before.seats(4).node());
+  accept_loss();
+  EXPECT_EQ(must(samples_.count_lost()), 1);
 }
 
 TEST(NewVolumes, AreNeverReportedAsUnavailableOnceTheyServe) {

@@ -60,6 +60,41 @@ Status loss_while_away(Cluster& cluster, const Victims& victims) {
   return cluster.await_health(true);
 }
 
+// More folders are lost than parity makes up for, and further faults meet the salvage.
+Status accepted_loss(Cluster& cluster, Samples& samples, Victims victims) {
+  World& world = cluster.world();
+  victims.away.push_back(victims.other);
+  spdlog::debug("{} are wiped", fmt::join(victims.away, " "));
+  const bool striped = scheme_of(cluster.settings()) == SchemeKind::kLhs;
+  const uint64_t at_stake = striped ? kSamples : samples.count_on(victims.away);
+  for (const uint32_t node : victims.away) cluster.wipe(node);
+  cluster.start_all();
+  pb::Request request;
+  request.mutable_accept_loss();
+  User& tool = cluster.operator_user();
+  TRY(tool.run(tool.ask(request)));
+  for (uint64_t faults = world.below(5); faults > 0; --faults) {
+    cluster.idle(world.up_to(world.one_in(2) ? 20ms : 1500ms));
+    const uint32_t machine = world.below(cluster.machines());
+    const uint64_t kind = world.below(5);
+    spdlog::debug("fault {} on machine {}", kind, machine);
+    if (kind == 0) cluster.kill(machine);
+    if (kind == 1) cluster.cut_power(machine);
+    if (kind == 2) cluster.pause(machine, world.up_to(3s));
+    if (kind == 3) cluster.disk(machine).hangs_until = world.now() + world.up_to(4s);
+    if (kind == 4)
+      world.cut(Cluster::host(machine), Cluster::host(world.below(cluster.machines())));
+    if (world.one_in(2)) cluster.start_all();
+  }
+  cluster.idle(world.up_to(3s));
+  world.heal();
+  cluster.start_all();
+  TRY(cluster.await_health(true));
+  LET(const uint64_t lost, samples.count_lost());
+  if (lost > at_stake) return invalid("accepting a loss has thrown away what could be read");
+  return Ok{};
+}
+
 }  // namespace
 
 Status run_idle_faults(Cluster& cluster) {
@@ -71,6 +106,7 @@ Status run_idle_faults(Cluster& cluster) {
   TRY(cluster.await_health(true));
   LET(const pb::VolumeStatus status, cluster.status());
   const Victims victims = choose_victims(cluster.world(), status);
+  if (cluster.world().one_in(3)) return accepted_loss(cluster, samples, victims);
   // A mirror has no member that could tell that its twin has changed nothing, and lhg gives up a
   // parity file that is away.
   const bool survives_loss =

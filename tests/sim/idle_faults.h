@@ -4,8 +4,8 @@
 
 namespace lhrs::sim {
 
-// One fault more than the volume tolerates, which it survives as long as no user writes. It starts
-// from a healthy volume without work, and leaves one.
+// One fault more than the volume tolerates, while no user writes. The volume must keep all that
+// is left of it. It starts healthy and without work, and ends so.
 Status run_idle_faults(Cluster& cluster);
 
 }  // namespace lhrs::sim

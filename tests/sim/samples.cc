@@ -61,6 +61,15 @@ Result<uint64_t> Samples::count_lost() {
   return lost;
 }
 
+uint64_t Samples::count_on(const std::vector<uint32_t>& nodes) {
+  require(static_cast<bool>(user_.run(user_.connect())));
+  const ClusterMap& map = user_.client.locator().map();
+  return std::ranges::count_if(values_, [&](const auto& sample) {
+    const BucketId bucket = map.image(FileId::kBlocks).address(numbered_key(sample.first).hash);
+    return std::ranges::count(nodes, map.server_of(FileId::kBlocks, bucket)->id()) > 0;
+  });
+}
+
 Status Samples::check() {
   LET(const uint64_t lost, count_lost());
   if (lost > 0) return invalid(counted(lost, "sample") + " cannot be read");

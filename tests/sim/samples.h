@@ -15,6 +15,8 @@ class Samples {
   // How many are marked as lost, or cannot be decoded. Other bytes, or no record, are an error.
   Result<uint64_t> count_lost();
   Status check();
+  // How many have their bucket on one of these nodes.
+  uint64_t count_on(const std::vector<uint32_t>& nodes);
   std::string_view value(uint64_t number) const { return values_.at(number).text(); }
   User& user() { return user_; }
 

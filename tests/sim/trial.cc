@@ -37,7 +37,7 @@ Limits draw_limits(World& world) {
   lower(limits.records_per_export, 1);
   lower(limits.learners_per_node, 1);
   lower(limits.heirs_per_node, 1);
-  lower(limits.views_per_save, 1);
+  lower(limits.views_per_save, kFileCount);  // a new volume must be one save
   return limits;
 }
 
@@ -81,12 +81,14 @@ Status run(World& world, const Variant& variant, bool on_records) {
 
 }  // namespace
 
-Result<uint64_t> run_trial(uint64_t seed, const Variant& variant) {
+Result<uint64_t> run_trial(uint64_t seed, const Variant& variant) try {
   World world(seed);
   const Status outcome = run(world, variant, seed % 2 == 0);
   TRY(check_no_bug_reached());
   TRY(outcome);
   return world.fingerprint();
+} catch (const std::exception& error) {
+  return invalid(error.what());
 }
 
 }  // namespace lhrs::sim
