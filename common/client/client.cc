@@ -30,6 +30,15 @@ Found found_in(Response response) {
   return found;
 }
 
+Written written_in(const pb::Accessed& accessed, bool synced) {
+  const pb::LogPosition& position = accessed.position();
+  return {accessed.growth(),
+          accessed.lengthened(),
+          {BucketId{accessed.bucket()}, position.site().group_size(), position.stamp().epoch()},
+          position.stamp().number(),
+          synced ? std::optional(accessed.rollbacks()) : std::nullopt};
+}
+
 pb::Access access_to(FileId file) {
   pb::Access access;
   access.set_file(raw(file));
@@ -115,6 +124,7 @@ Task<Result<Response>> Client::access(pb::Access request, Parts parts) {
         response = unavailable("the bucket is not in use");
     }
     if (!response.is(Code::kUnavailable) && !response.is(Code::kDenied)) co_return response;
+    ++failures_;
     if (runtime_.now() >= deadline) co_return unavailable(response.error().message);
     ++runtime_.meters().retries;
     if (request.has_write()) request.mutable_write()->set_retry(true);
@@ -178,8 +188,7 @@ Task<Result<Written>> Client::submit(FileId file, uint64_t hash, pb::Write reque
     const auto response = co_await access(outer, parts);
     if (response) {
       if (!outer.write().use_reserve() && !parts.empty()) note_room();
-      const pb::Accessed& accessed = response->reply.accessed();
-      co_return Written{accessed.growth(), BucketId{accessed.bucket()}, accessed.lengthened()};
+      co_return written_in(response->reply.accessed(), outer.write().sync());
     }
     if (!response.is(Code::kNoSpace) || !awaits_room(start)) co_return response.error();
     co_await runtime_.sleep(kTimeToMakeRoom / 10);
@@ -192,20 +201,13 @@ bool Client::awaits_room(Time since) {
   return !known_full_;
 }
 
-Task<Status> Client::sync(FileId file, std::set<BucketId> buckets) {
-  std::vector<Task<Status>> calls;
-  calls.reserve(buckets.size());
-  // What a bucket has handed to another is on disk there.
-  for (const BucketId bucket : buckets) calls.push_back(sync_hash(file, raw(bucket)));
-  co_return co_await all_ok(runtime_, std::move(calls), 4 * kBucketsAtOnce);
-}
-
-Task<Status> Client::sync_hash(FileId file, uint64_t hash) {
+Task<Result<Rollbacks>> Client::sync_hash(FileId file, uint64_t hash, bool background) {
   pb::Access request = access_to(file);
   request.set_hash(hash);
+  request.set_background(background);
   request.mutable_sync();
-  CO_TRY(co_await access(std::move(request)));
-  co_return Ok{};
+  CO_LET(const Response response, co_await access(std::move(request)));
+  co_return response.reply.accessed().rollbacks();
 }
 
 Task<Status> Client::scan(FileId file, pb::Read request, Visitor visit) {

@@ -3,6 +3,7 @@
 #include <array>
 #include <set>
 
+#include "common/addressing/rollbacks.h"
 #include "common/addressing/settings.h"
 #include "common/client/hedger.h"
 #include "common/client/locator.h"
@@ -36,22 +37,32 @@ struct Found {
   BucketId bucket{};
 };
 
+// One bucket's log in one epoch. The epoch is 0 if the node is too old to say.
+struct LogEpoch {
+  BucketId bucket{};
+  uint32_t group_size = 0;
+  uint64_t epoch = 0;
+  auto operator<=>(const LogEpoch&) const = default;
+};
+
 struct Written {
   int64_t growth = 0;
-  BucketId bucket{};
   bool lengthened = false;
+  LogEpoch log;
+  uint64_t number = 0;
+  std::optional<Rollbacks> synced;  // then with all that the bucket knows of
 };
 
 // What several writes have left to account for.
 struct Effects {
   int64_t growth = 0;
   bool lengthened = false;
-  std::set<BucketId> buckets;
+  std::map<LogEpoch, uint64_t> unsynced;  // with the highest number
 
   void add(const Written& written) {
     growth += written.growth;
     lengthened |= written.lengthened;
-    buckets.insert(written.bucket);
+    if (!written.synced) unsynced[written.log] = std::max(unsynced[written.log], written.number);
   }
 };
 
@@ -63,6 +74,7 @@ class Client {
 
   Runtime& runtime() const { return runtime_; }
   Locator& locator() { return locator_; }
+  const Locator& locator() const { return locator_; }
   Caller& caller() { return caller_; }
   Hedger& hedger() { return hedger_; }
   const pb::Settings& settings() const { return locator_.map().settings(); }
@@ -79,6 +91,8 @@ class Client {
   uint64_t id() const { return id_; }
   // After a revocation. Calls that are under way keep the old id.
   void take_new_id() { id_ = runtime_.random() | 1; }
+  // How often a bucket has failed to answer.
+  uint64_t failures() const { return failures_; }
 
   Task<Result<Found>> read(FileId file, uint64_t hash, pb::Read request);
   // Atomic; kConflict if a condition fails. One part for each change.
@@ -90,9 +104,8 @@ class Client {
   // Whether a write that began then, and has met a full disk, is worth trying again.
   bool awaits_room(Time since);
   void note_room() { known_full_ = false; }
-  // All that the buckets have acknowledged is on disk afterwards.
-  Task<Status> sync(FileId file, std::set<BucketId> buckets);
-  Task<Status> sync_hash(FileId file, uint64_t hash);
+  // All that the bucket has acknowledged is on disk afterwards, unless a rollback has undone it.
+  Task<Result<Rollbacks>> sync_hash(FileId file, uint64_t hash, bool background = false);
 
   // The scan (5.5): each page of each bucket. A record that exists throughout is seen once.
   // The visitor returns false if it needs no more from that bucket. If some buckets fail, it has
@@ -134,6 +147,7 @@ class Client {
   // Nodes that did not answer this client but may answer other nodes, and until when to assume so.
   std::map<uint32_t, Time> cut_off_;
   bool known_full_ = false;
+  uint64_t failures_ = 0;
   uint64_t sequence_ = 0;
   std::vector<uint32_t> free_slots_;
   Signal slot_freed_;

@@ -16,6 +16,9 @@ Task<Result<std::optional<Bytes>>> rewrite(Client& client, const Found& found, p
   const Record old = match == found.records.end() ? Record() : *match;
   if (found.lost && match == found.records.end() && change.kind() == pb::Change::UPDATE)
     co_return undecodable();
+  // The replacement rests on the record's rank, so the tag cannot rise before it lands.
+  if (change.unless_newer() && (old.tag & ~kLostFlag) > change.tag())
+    co_return Error{Code::kOutdated, "the record is newer than the write"};
   RecordEdit edit = RecordEdit::of(change, std::move(payload), old.length, old.tag);
   const bool goes = change.kind() == pb::Change::ZERO && edit.length == 0;
   std::optional<Bytes> before = Bytes();

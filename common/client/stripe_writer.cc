@@ -11,11 +11,13 @@ namespace {
 constexpr size_t kStripesPerStage = 4;
 constexpr size_t kStagesAtOnce = 8;
 
-pb::Change& add_change(pb::Write& request, pb::Change::Kind kind, const Key& key, uint64_t tag) {
+pb::Change& add_change(pb::Write& request, pb::Change::Kind kind, const Key& key,
+                       const StripeWriter::Job& job) {
   pb::Change& change = *request.add_changes();
   change.set_kind(kind);
   *change.mutable_key() = to_message(key);
-  change.set_tag(tag);
+  change.set_tag(job.tag);
+  change.set_unless_newer(job.unless_newer);
   return change;
 }
 
@@ -164,7 +166,7 @@ Task<Status> StripeWriter::write_column(Run& run, std::vector<const WholeRecord*
     request.set_use_reserve(true);
     for (const WholeRecord* record : records) {
       const uint64_t rank = staged->stripes(request.changes_size()).rank();
-      add_change(request, pb::Change::PUBLISH, record->key, run.job.tag).set_rank(rank);
+      add_change(request, pb::Change::PUBLISH, record->key, run.job).set_rank(rank);
     }
     const Status published = co_await send(run, std::move(request), Parts(records.size()));
     if (!published.is(Code::kConflict)) co_return published;
@@ -172,7 +174,7 @@ Task<Status> StripeWriter::write_column(Run& run, std::vector<const WholeRecord*
   }
   for (const WholeRecord* record : records) {
     pb::Write request;
-    add_change(request, pb::Change::UPDATE, record->key, run.job.tag);
+    add_change(request, pb::Change::UPDATE, record->key, run.job);
     CO_TRY(co_await send(run, std::move(request), {record->bytes}));
   }
   co_return Ok{};

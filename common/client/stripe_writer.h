@@ -29,6 +29,8 @@ class StripeWriter {
     std::vector<WholeRecord> records;
     // Asked before each step that changes a record.
     std::function<Status()> may_go_on;
+    // A record with a higher tag stays as it is, and the job ends with kOutdated.
+    bool unless_newer = false;
   };
 
   explicit StripeWriter(Client& client) : client_(client) {}

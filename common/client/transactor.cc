@@ -50,7 +50,6 @@ struct Transactor::Batch {
   uint64_t hash = 0;
   pb::Write write;
   Parts parts;
-  bool transient = false;
 
   void expect(const Key& key, const std::optional<std::string>& stored) {
     pb::Condition& condition = *write.add_conditions();
@@ -82,27 +81,8 @@ struct Transactor::Batch {
   }
 };
 
-Task<Status> Transactor::send(Batch batch) {
-  const bool synced = batch.write.sync();
-  const uint64_t before = writes_;
-  CO_LET(const Written written,
-         co_await client_.write(file_, batch.hash, std::move(batch.write), std::move(batch.parts)));
-  if (!synced) {
-    if (!batch.transient) unsynced_[written.bucket] = ++writes_;
-  } else if (const auto last = unsynced_.find(written.bucket);
-             last != unsynced_.end() && last->second <= before) {
-    unsynced_.erase(last);
-  }
-  co_return Ok{};
-}
-
-Task<Status> Transactor::sync() {
-  const uint64_t before = writes_;
-  std::set<BucketId> buckets;
-  for (const auto& [bucket, last] : unsynced_) buckets.insert(bucket);
-  CO_TRY(co_await client_.sync(file_, std::move(buckets)));
-  std::erase_if(unsynced_, [before](const auto& entry) { return entry.second <= before; });
-  co_return Ok{};
+Task<Result<Written>> Transactor::send(Batch batch) {
+  return client_.write(file_, batch.hash, std::move(batch.write), std::move(batch.parts));
 }
 
 Task<Result<std::optional<Record>>> Transactor::fetch(const Key& key, bool durable) {
@@ -161,6 +141,7 @@ Task<Result<Transactor::Verdict>> Transactor::verdict_of(const Key& decision, bo
 Transactor::Batch Transactor::batch_for(const Transaction& transaction, uint64_t hash) {
   Batch batch{hash};
   batch.write.set_use_reserve(transaction.use_reserve);
+  batch.write.mutable_receipt()->set_client(transaction.client);
   for (const auto& [key, item] : transaction.items) {
     if (key.hash == hash) batch.expect(key, item.read.stored);
   }
@@ -170,7 +151,7 @@ Transactor::Batch Transactor::batch_for(const Transaction& transaction, uint64_t
   return batch;
 }
 
-Task<Status> Transactor::commit(const Transaction& transaction) {
+Task<Result<Written>> Transactor::commit(const Transaction& transaction) {
   std::set<uint64_t> hashes;
   bool met_intent = false;
   for (const auto& [key, item] : transaction.items) {
@@ -180,29 +161,28 @@ Task<Status> Transactor::commit(const Transaction& transaction) {
     CO_TRY(co_await clear_intent(item.read));
   }
   if (met_intent) co_return conflict();
-  if (hashes.empty()) co_return Ok{};
+  if (hashes.empty()) co_return Written();
   if (hashes.size() > 1) co_return co_await commit_in_two_phases(transaction, std::move(hashes));
   Batch batch = batch_for(transaction, *hashes.begin());
   for (const auto& [key, item] : transaction.items) {
     if (item.written) batch.set(*item.written);
   }
   batch.write.set_sync(transaction.sync);
-  batch.transient = transaction.transient;
   co_return co_await send(std::move(batch));
 }
 
 // Buckets sync independently, so each step is on disk before the next: the list of keys, the
 // intents, the decision, the clearing of the intents, and then the decision goes.
-Task<Status> Transactor::commit_in_two_phases(const Transaction& transaction,
-                                              std::set<uint64_t> hashes) {
+Task<Result<Written>> Transactor::commit_in_two_phases(const Transaction& transaction,
+                                                       std::set<uint64_t> hashes) {
   const uint64_t primary = transaction.primary.value_or(*hashes.begin());
   hashes.erase(primary);
   Key key{primary, std::string(kDecisionPrefix)};
   append_number(key.name, client_.id());
   append_number(key.name, client_.runtime().random());
   pb::Decision decision;
-  std::vector<Task<Status>> intents;
-  std::vector<Task<Status>> clearings;
+  std::vector<Task<Result<Written>>> intents;
+  std::vector<Task<Result<Written>>> clearings;
   for (const uint64_t hash : hashes) {
     Batch intent = batch_for(transaction, hash);
     intent.write.set_sync(true);
@@ -230,8 +210,10 @@ Task<Status> Transactor::commit_in_two_phases(const Transaction& transaction,
   begin.write.set_sync(true);
   CO_TRY(co_await send(std::move(begin)));
 
-  Status outcome = co_await all_ok(client_.runtime(), std::move(intents));
-  if (outcome) {
+  Result<Written> outcome = Written();
+  if (const Status held = co_await all_ok(client_.runtime(), std::move(intents)); !held) {
+    outcome = held.error();
+  } else {
     Batch decide = batch_for(transaction, primary);
     for (const auto& [item_key, item] : transaction.items) {
       if (item_key.hash == primary && item.written) decide.set(*item.written);
@@ -252,7 +234,7 @@ Task<Status> Transactor::commit_in_two_phases(const Transaction& transaction,
   if (co_await all_ok(client_.runtime(), std::move(clearings))) {
     background_.spawn(retire(std::move(key), committed, std::move(decision)));
   }
-  co_return Ok{};
+  co_return outcome;
 }
 
 Task<> Transactor::retire(Key decision, std::string stored, pb::Decision keys) {
@@ -275,7 +257,7 @@ Task<Result<Transactor::Verdict>> Transactor::final_verdict(const Key& decision,
       co_await backoff.pause();
     } else {
       reached("transaction aborted");
-      const Status aborted = co_await send(Batch::swap(
+      const auto aborted = co_await send(Batch::swap(
           decision, verdict.stored, with_outcome(verdict.decision, pb::Decision::ABORTED)));
       if (!aborted.is(Code::kConflict)) CO_TRY(aborted);
     }
@@ -297,8 +279,9 @@ Task<Status> Transactor::resolve(Key key, const Key& decision, bool committed) {
     batch.set(Version::of(key, content_of(envelope, committed)));
     batch.write.set_use_reserve(true);
     batch.write.set_sync(true);
-    const Status sent = co_await send(std::move(batch));
-    if (!sent.is(Code::kConflict)) co_return sent;
+    const auto sent = co_await send(std::move(batch));
+    if (sent) co_return Ok{};
+    if (!sent.is(Code::kConflict)) co_return sent.error();
   }
 }
 
@@ -319,8 +302,9 @@ Task<Status> Transactor::finish(Key decision, Duration patience) {
   const bool committed = verdict.decision.outcome() == pb::Decision::COMMITTED;
   for (const pb::Key& key : verdict.decision.keys())
     CO_TRY(co_await resolve(key_of(key), decision, committed));
-  const Status removed = co_await send(Batch::swap(decision, verdict.stored, std::nullopt));
-  co_return removed.is(Code::kConflict) ? Ok{} : removed;
+  const auto removed = co_await send(Batch::swap(decision, verdict.stored, std::nullopt));
+  if (!removed.is(Code::kConflict)) CO_TRY(removed);
+  co_return Ok{};
 }
 
 }  // namespace lhrs

@@ -29,7 +29,9 @@ struct Transaction {
   std::optional<uint64_t> primary;
   bool sync = false;
   bool use_reserve = false;
-  bool transient = false;  // Transactor::sync need not wait for it
+  // The client's id when the work began, so that a revocation since then stops it; 0 for the
+  // present.
+  uint64_t client = 0;
 
   void rest_on(const Version& version) { items.try_emplace(version.key, version); }
   void put(const Key& key, std::string value, uint64_t tag = 0);
@@ -51,15 +53,13 @@ class Transactor {
   Status check_absence(const Found& found) const;
   // Makes sense of a record that came from a listing or a scan. It writes nothing.
   Task<Result<Version>> interpret(Record record);
-  // kConflict if it must be tried again from its reads.
-  Task<Status> commit(const Transaction& transaction);
+  // Returns the write that decided it. kConflict if it must be tried again from its reads.
+  Task<Result<Written>> commit(const Transaction& transaction);
 
   // Removes the intent from a record, first aborting its transaction if that is stuck.
   Task<Status> clear_intent(Version version);
   // Ends a transaction that was begun elsewhere, and removes its decision.
   Task<Status> finish(Key decision);
-  // All that was committed through this object is on disk afterwards.
-  Task<Status> sync();
   bool idle() const { return background_.empty(); }
 
  private:
@@ -70,8 +70,9 @@ class Transactor {
   };
 
   static Batch batch_for(const Transaction& transaction, uint64_t hash);
-  Task<Status> send(Batch batch);
-  Task<Status> commit_in_two_phases(const Transaction& transaction, std::set<uint64_t> hashes);
+  Task<Result<Written>> send(Batch batch);
+  Task<Result<Written>> commit_in_two_phases(const Transaction& transaction,
+                                             std::set<uint64_t> hashes);
   Task<Result<std::optional<Record>>> fetch(const Key& key, bool durable = false);
   Task<Result<Verdict>> verdict_of(const Key& decision, bool durable = false);
   // Waits for the verdict, or forces it, and sees that it is on disk.
@@ -82,8 +83,6 @@ class Transactor {
 
   Client& client_;
   FileId file_;
-  std::map<BucketId, uint64_t> unsynced_;  // with the number of the last write
-  uint64_t writes_ = 0;
   bool lost_is_absent_ = false;
   Scope background_;
 };

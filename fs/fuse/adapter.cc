@@ -4,7 +4,6 @@ namespace lhrs {
 namespace {
 
 constexpr size_t kPagesPerRequest = 256;  // libfuse reads up to this many, and a header
-constexpr unsigned kRequestsInBackground = 128;
 
 // An argument of libfuse, which becomes whatever type the handler takes.
 template <class T>
@@ -30,6 +29,18 @@ auto copy_of(T value) {
 Adapter& adapter_of(fuse_req_t raw) { return *static_cast<Adapter*>(fuse_req_userdata(raw)); }
 
 }  // namespace
+
+Adapter::Adapter(RealRuntime& runtime, Vfs& vfs) : runtime_(runtime), vfs_(vfs), cache_(runtime) {
+  vfs_.on_stale = [this](InodeId id) { cache_.start_dropping_pages(id); };
+  vfs_.collect_writes = [this](InodeId id) {
+    return cache_.drop_range(id, 0, mappable_.contains(id) ? kLargestFile : 0);
+  };
+}
+
+Adapter::~Adapter() {
+  vfs_.on_stale = nullptr;
+  vfs_.collect_writes = nullptr;
+}
 
 template <auto handler, Interrupt interrupt, OperationName name, class... Arguments>
 void Adapter::dispatch(fuse_req_t raw, Arguments... arguments) {
@@ -58,8 +69,8 @@ ByteSpan Adapter::buffer() {
 }
 
 void Adapter::init(void* self, fuse_conn_info* connection) {
-  connection->want |=
-      connection->capable & (FUSE_CAP_POSIX_ACL | FUSE_CAP_DONT_MASK | FUSE_CAP_CACHE_SYMLINKS);
+  connection->want |= connection->capable & (FUSE_CAP_POSIX_ACL | FUSE_CAP_DONT_MASK |
+                                             FUSE_CAP_CACHE_SYMLINKS | FUSE_CAP_EXPORT_SUPPORT);
   // The kernel then truncates and drops setuid bits with a request of its own.
   connection->want &= ~(FUSE_CAP_ATOMIC_O_TRUNC | FUSE_CAP_HANDLE_KILLPRIV | FUSE_CAP_SPLICE_READ |
                         FUSE_CAP_READDIRPLUS_AUTO);
@@ -102,7 +113,7 @@ fuse_lowlevel_ops Adapter::operations() {
   table.setlk = dispatch<&Adapter::setlk, kFinishes, "setlk">;
   table.flock = dispatch<&Adapter::flock, kFinishes, "flock">;
   table.forget = [](fuse_req_t raw, fuse_ino_t id, uint64_t count) {
-    adapter_of(raw).vfs_.forget(InodeId{id}, count);
+    adapter_of(raw).forget(InodeId{id}, count);
     fuse_reply_none(raw);
   };
   table.readdir = [](fuse_req_t raw, fuse_ino_t, size_t room, off_t offset, fuse_file_info* file) {

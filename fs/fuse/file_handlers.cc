@@ -20,34 +20,37 @@ LockRequest range_lock(const fuse_file_info& file, const struct flock& range) {
 
 void Adapter::keep(Handle handle, fuse_file_info& file) {
   file.fh = ++last_handle_;
-  // Through the page cache, an append would arrive in pieces. But only there does the kernel drop
-  // setuid bits, and only there can a file be mapped.
-  const bool only_appends = (file.flags & (O_ACCMODE | O_APPEND)) == (O_WRONLY | O_APPEND);
-  file.direct_io = only_appends && (handle->mode & (S_ISUID | S_ISGID)) == 0 ? 1 : 0;
+  // Through the page cache, an append would arrive in pieces. But only there can a file be mapped.
+  file.direct_io = (file.flags & (O_ACCMODE | O_APPEND)) == (O_WRONLY | O_APPEND) ? 1 : 0;
   file.keep_cache = handle->changed ? 0 : 1;
+  if ((handle->flags & O_ACCMODE) == O_RDWR) mappable_.insert(handle->file->id());
   files_[file.fh] = std::move(handle);
 }
 
-// On another thread, since the kernel may wait for a read that this one has yet to answer.
-Task<> Adapter::invalidate_content(InodeId id) {
-  const Finally done([this, entry = invalidating_.insert(id)] { invalidating_.erase(entry); });
-  co_await runtime_.offload(
-      [session = session_, id] { fuse_lowlevel_notify_inval_inode(session, raw(id), 0, 0); });
+Adapter::Handle Adapter::take(const fuse_file_info& file) {
+  Handle handle = std::move(files_.extract(file.fh).mapped());
+  if ((handle->flags & O_ACCMODE) == O_RDWR) mappable_.erase(mappable_.find(handle->file->id()));
+  return handle;
 }
 
 Task<Status> Adapter::open(Request& request, InodeId id, fuse_file_info file) {
   CO_LET(const Handle handle, co_await vfs_.open(id, file.flags, request.who().pid));
-  handle->changed |= invalidating_.contains(id);
+  handle->changed |= cache_.is_dropping(id);
+  bool answered = false;
+  const Finally unless_answered([&] {
+    if (!answered) vfs_.distrust_cache(id);
+  });
   // The answer to an open carries no attributes.
-  if (handle->changed) fuse_lowlevel_notify_inval_inode(session_, raw(id), -1, 0);
-  keep(handle, file);
-  if (request.reply(fuse_reply_open, &file)) {
-    // The kernel keeps its pages at an open for direct I/O, whatever it is told.
-    if (handle->changed && file.direct_io != 0) vfs_.distrust_cache(id);
-  } else {
-    files_.erase(file.fh);
-    vfs_.distrust_cache(id);
+  if (handle->changed || (file.flags & O_ACCMODE) == O_RDWR) {
+    CO_LET(const Inode inode, co_await vfs_.attributes(id));
+    co_await cache_.await_short_reads(inode);
+    if (handle->changed || inode.data.allocated() == 0) cache_.drop_attributes(id);
   }
+  keep(handle, file);
+  answered = request.reply(fuse_reply_open, &file);
+  if (!answered) take(file);
+  // The kernel keeps its pages at an open for direct I/O, whatever it is told.
+  if (handle->changed && file.direct_io != 0) cache_.start_dropping_pages(id);
   co_return Ok{};
 }
 
@@ -59,18 +62,26 @@ Task<Status> Adapter::create(Request& request, InodeId directory, std::string na
     co_return posix(ESTALE);
   CO_TRY(inode);
   keep(vfs_.open_new(*inode, file.flags), file);
-  const fuse_entry_param entry = request.entry_of(*inode);
+  const fuse_entry_param entry = entry_of(request, *inode);
   if (!request.reply(fuse_reply_create, &entry, &file)) {
-    files_.erase(file.fh);
-    vfs_.forget(inode->id, 1);
+    take(file);
+    forget(inode->id, 1);
   }
   co_return Ok{};
 }
 
-Task<Status> Adapter::read(Request& request, InodeId /*id*/, size_t size, off_t offset,
+Task<Status> Adapter::read(Request& request, InodeId id, size_t size, off_t offset,
                            fuse_file_info file) {
   const Handle handle = files_.at(file.fh);
+  // Only a request that goes around the kernel's pages names an owner.
+  const bool fills_pages = file.lock_owner == 0;
+  if (fills_pages) cache_.begin_read(id);
+  const Finally end([&] {
+    if (fills_pages) cache_.end_read(id);
+  });
   CO_LET(const Parts parts, co_await vfs_.read(*handle, offset, size));
+  if (fills_pages && !cache_.may_answer_read(id, offset, size, total_size(parts)))
+    co_return posix(ESTALE);
   runtime_.meters().read_bytes += total_size(parts);
   std::vector<iovec> pieces;
   pieces.reserve(parts.size());
@@ -79,61 +90,39 @@ Task<Status> Adapter::read(Request& request, InodeId /*id*/, size_t size, off_t 
   co_return Ok{};
 }
 
-Task<Status> Adapter::write(Request& request, InodeId id, Bytes bytes, off_t offset,
-                            fuse_file_info file) {
-  const Handle handle = files_.at(file.fh);
-  const size_t size = bytes.size();
-  bool misplaced = false;
-  if ((file.flags & O_APPEND) != 0 && file.writepage == 0) {
-    CO_LET(const uint64_t end, co_await handle->file->append(std::move(bytes)));
-    misplaced = std::cmp_not_equal(end, offset);
-  } else {
-    CO_TRY(co_await handle->file->await_room());
-    // Once interrupted, it could land on top of a later write.
-    if (!request.answered()) CO_TRY(handle->file->write(offset, std::move(bytes)));
-  }
-  // For direct I/O the kernel does not follow an O_SYNC write with a sync of its own.
-  if ((file.flags & O_DSYNC) != 0) CO_TRY(co_await Vfs::sync(*handle));
-  runtime_.meters().written_bytes += size;
-  request.reply(fuse_reply_write, size);
-  if (misplaced) {
-    vfs_.distrust_cache(id);
-    co_await invalidate_content(id);
-  }
-  co_return Ok{};
-}
-
-Task<Status> Adapter::flush(Request& /*request*/, InodeId /*id*/, fuse_file_info file) {
-  const Handle handle = files_.at(file.fh);
-  const Status flushed =
-      (handle->flags & O_ACCMODE) == O_RDONLY ? Ok{} : co_await Vfs::flush(*handle);
-  CO_TRY(co_await vfs_.try_lock(*handle, {Type::kUnlock, file.lock_owner}));
-  co_return flushed;
-}
-
 Task<Status> Adapter::release(Request& request, InodeId /*id*/, fuse_file_info file) {
-  const Handle handle = std::move(files_.extract(file.fh).mapped());
+  const Handle handle = take(file);
   request.reply(fuse_reply_err, 0);
   co_await vfs_.release(*handle);
   co_return Ok{};
 }
 
-Task<Status> Adapter::fsync(Request& /*request*/, InodeId /*id*/, int /*data_only*/,
-                            fuse_file_info file) {
-  const Handle handle = files_.at(file.fh);
-  co_return co_await Vfs::sync(*handle);
+// What seems to be a hole may have dirty pages of a mapping, which the kernel must hand over first.
+Task<Result<uint64_t>> Adapter::seek_data(FileHandle& handle, uint64_t offset) {
+  const InodeId id = handle.file->id();
+  const auto found = co_await handle.reader.seek(offset, true);
+  const bool skips = found ? *found > offset : is_errno(found.error(), ENXIO);
+  if (!skips || !mappable_.contains(id)) co_return found;
+  co_await cache_.drop_range(id, offset, found ? *found : kLargestFile);
+  co_return co_await handle.reader.seek(offset, true);
 }
 
-Task<Status> Adapter::fallocate(Request& /*request*/, InodeId /*id*/, int mode, off_t offset,
-                                off_t length, fuse_file_info file) {
-  const Handle handle = files_.at(file.fh);
-  co_return co_await vfs_.allocate(*handle, mode, offset, length);
+Task<Result<uint64_t>> Adapter::seek_hole(FileHandle& handle, uint64_t offset) {
+  for (;;) {
+    CO_LET(const uint64_t hole, co_await handle.reader.seek(offset, false));
+    if (!mappable_.contains(handle.file->id())) co_return hole;
+    const auto data = co_await seek_data(handle, hole);
+    if (!data && !is_errno(data.error(), ENXIO)) co_return data;
+    if (!data || *data > hole) co_return hole;
+    offset = hole;
+  }
 }
 
 Task<Status> Adapter::lseek(Request& request, InodeId /*id*/, off_t offset, int whence,
                             fuse_file_info file) {
   const Handle handle = files_.at(file.fh);
-  CO_LET(const uint64_t found, co_await handle->reader.seek(offset, whence == SEEK_DATA));
+  CO_LET(const uint64_t found,
+         co_await (whence == SEEK_DATA ? seek_data(*handle, offset) : seek_hole(*handle, offset)));
   request.reply(fuse_reply_lseek, static_cast<off_t>(found));
   co_return Ok{};
 }
@@ -177,7 +166,8 @@ Task<Status> Adapter::take_lock(Request& request, Handle handle, LockRequest loc
         continue;
       }
       const InodeId id = handle->file->id();
-      if (*changed || invalidating_.contains(id)) co_await invalidate_content(id);
+      if (*changed) cache_.drop_attributes(id);
+      if (*changed || cache_.is_dropping(id)) co_await cache_.drop_pages(id);
       co_return Ok{};
     }
     // The kernel does not wait for the release of a closed file, so its flock may linger a moment.

@@ -23,17 +23,36 @@ Status answer_value(Request& request, const std::string& value, size_t room) {
   return Ok{};
 }
 
-void answer_attributes(Request& request, const Inode& inode) {
-  const fuse_entry_param entry = request.entry_of(inode);
+}  // namespace
+
+fuse_entry_param Adapter::entry_of(const Request& request, const Inode& inode) {
+  cache_.note_attributes(inode);
+  fuse_entry_param entry = request.entry_of(inode);
+  // Programs take a file without blocks for one hole, and a mapping may have filled it.
+  if (entry.attr.st_blocks == 0 && entry.attr.st_size > 0 && mappable_.contains(inode.id))
+    entry.attr.st_blocks = getpagesize() / S_BLKSIZE;
+  return entry;
+}
+
+// After the answer, which the kernel would otherwise take for outdated.
+void Adapter::drop_changed_pages(const Inode& inode) {
+  if (vfs_.changed_while_open(inode)) cache_.start_dropping_pages(inode.id);
+}
+
+void Adapter::answer_attributes(Request& request, const Inode& inode) {
+  const fuse_entry_param entry = entry_of(request, inode);
   request.reply(fuse_reply_attr, &entry.attr, entry.attr_timeout);
 }
 
-}  // namespace
+void Adapter::forget(InodeId id, uint64_t count) {
+  if (vfs_.forget(id, count)) cache_.forget(id);
+}
 
 Task<Status> Adapter::answer_entry(Request& request, Task<Result<Inode>> task) {
   CO_LET(const Inode inode, co_await task);
-  const fuse_entry_param entry = request.entry_of(inode);
-  if (!request.reply(fuse_reply_entry, &entry)) vfs_.forget(inode.id, 1);
+  const fuse_entry_param entry = entry_of(request, inode);
+  if (!request.reply(fuse_reply_entry, &entry)) forget(inode.id, 1);
+  drop_changed_pages(inode);
   co_return Ok{};
 }
 
@@ -43,12 +62,17 @@ Task<Status> Adapter::lookup(Request& request, InodeId directory, std::string na
 
 Task<Status> Adapter::getattr(Request& request, InodeId id, fuse_file_info /*file*/) {
   CO_LET(const Inode inode, co_await vfs_.attributes(id));
+  const bool unchanged = cache_.looks_unchanged(inode);
+  // A read of cached pages may follow the answer at once.
+  if (unchanged && (vfs_.changed_while_open(inode) || cache_.is_dropping(id)))
+    co_await cache_.drop_pages(id);
   answer_attributes(request, inode);
+  if (!unchanged) drop_changed_pages(inode);
   co_return Ok{};
 }
 
 Task<Status> Adapter::setattr(Request& request, InodeId id, struct stat values, int which,
-                              fuse_file_info /*file*/) {
+                              fuse_file_info file) {
   const auto has = [which](int flag) { return (which & flag) != 0; };
   AttributeChanges changes;
   if (has(FUSE_SET_ATTR_MODE)) changes.mode = values.st_mode;
@@ -60,8 +84,16 @@ Task<Status> Adapter::setattr(Request& request, InodeId id, struct stat values, 
       time_to_set(has(FUSE_SET_ATTR_ATIME), has(FUSE_SET_ATTR_ATIME_NOW), values.st_atim, now);
   changes.mtime =
       time_to_set(has(FUSE_SET_ATTR_MTIME), has(FUSE_SET_ATTR_MTIME_NOW), values.st_mtim, now);
+  if (const auto handle = files_.find(file.fh); handle != files_.end())
+    changes.through = handle->second->file;
+  if (changes.size || changes.uid || changes.gid) {
+    CO_LET(const Inode before, co_await vfs_.attributes(id));
+    changes.dropped_bits = changes.size ? request.bits_dropped_by_write(before.data)
+                                        : request.bits_dropped_by_chown(before.data);
+  }
   CO_LET(const Inode inode, co_await vfs_.set_attributes(id, std::move(changes)));
   answer_attributes(request, inode);
+  drop_changed_pages(inode);
   co_return Ok{};
 }
 
@@ -130,7 +162,7 @@ Task<Status> Adapter::setxattr(Request& request, InodeId id, std::string name, s
   bool in_group = true;
   if (name == kAccessAcl) {
     CO_LET(const Inode inode, co_await vfs_.attributes(id));
-    in_group = request.in_group(inode.data.gid());
+    in_group = request.in_group(inode.data.gid()) || request.may_keep_set_id();
   }
   co_return co_await vfs_.set_extended(id, std::move(name), std::move(value), flags, in_group);
 }
@@ -156,23 +188,24 @@ Task<Status> Adapter::removexattr(Request& /*request*/, InodeId id, std::string 
 Task<Status> Adapter::opendir(Request& request, InodeId id, fuse_file_info file) {
   file.fh = ++last_handle_;
   if (request.reply(fuse_reply_open, &file))
-    directories_[file.fh] = std::make_shared<DirectoryHandle>(id);
+    directories_[file.fh] =
+        std::make_shared<OpenDirectory>(DirectoryHandle{id}, vfs_.watch_directory(id));
   co_return Ok{};
 }
 
 Task<Status> Adapter::readdir(Request& request, bool plus, size_t room, off_t offset,
                               fuse_file_info file) {
   // A copy, since a listing that was interrupted may still be at work on the handle.
-  const std::shared_ptr<DirectoryHandle> shared = directories_.at(file.fh);
-  DirectoryHandle handle = std::exchange(*shared, {shared->id});
+  const std::shared_ptr<OpenDirectory> shared = directories_.at(file.fh);
+  DirectoryHandle handle = std::exchange(shared->listing, {shared->listing.id});
   CO_TRY(co_await vfs_.list(handle, offset));
   std::string out(room, '\0');
   size_t used = 0;
-  std::vector<InodeId> held;
+  std::vector<Inode> held;
   for (; !handle.entries.empty(); handle.entries.pop_front()) {
     const DirectoryEntry& next = handle.entries.front();
-    const auto child = plus ? vfs_.listed_child(handle.id, next) : std::nullopt;
-    fuse_entry_param entry = child ? request.entry_of(*child) : fuse_entry_param{};
+    auto child = plus ? vfs_.listed_child(handle.id, next) : std::nullopt;
+    fuse_entry_param entry = child ? entry_of(request, *child) : fuse_entry_param{};
     entry.attr.st_ino = raw(next.inode);
     entry.attr.st_mode |= next.type;
     const auto after = static_cast<off_t>(Vfs::offset_after(next));
@@ -181,17 +214,18 @@ Task<Status> Adapter::readdir(Request& request, bool plus, size_t room, off_t of
                              : fuse_add_direntry(nullptr, &out[used], room - used,
                                                  next.name.c_str(), &entry.attr, after);
     if (size > room - used) {
-      if (child) vfs_.forget(child->id, 1);
+      if (child) forget(child->id, 1);
       break;
     }
-    if (child) held.push_back(child->id);
+    if (child) held.push_back(std::move(*child));
     used += size;
     handle.offset = after;
   }
   if (request.reply(fuse_reply_buf, out.data(), used)) {
-    *shared = std::move(handle);
+    shared->listing = std::move(handle);
+    for (const Inode& inode : held) drop_changed_pages(inode);
   } else {
-    for (const InodeId id : held) vfs_.forget(id, 1);
+    for (const Inode& inode : held) forget(inode.id, 1);
   }
   co_return Ok{};
 }
@@ -202,8 +236,9 @@ Task<Status> Adapter::releasedir(Request& /*request*/, InodeId /*id*/, fuse_file
 }
 
 Task<Status> Adapter::fsyncdir(Request& /*request*/, InodeId /*id*/, int /*data_only*/,
-                               fuse_file_info /*file*/) {
-  return vfs_.sync_directory();
+                               fuse_file_info file) {
+  const std::shared_ptr<OpenDirectory> directory = directories_.at(file.fh);
+  co_return co_await vfs_.sync_directory(directory->watch);
 }
 
 }  // namespace lhrs

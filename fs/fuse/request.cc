@@ -1,5 +1,6 @@
 #include "fs/fuse/request.h"
 
+#include <linux/capability.h>
 #include <spdlog/spdlog.h>
 
 #include <csignal>
@@ -13,13 +14,24 @@ namespace {
 // runs a handler ends a call no sooner than a failover would have.
 constexpr Duration kHandledSignalAfter = 4s;
 
+// One bit of a hexadecimal mask in the thread's status. Nothing if the thread cannot be seen.
+std::optional<bool> status_bit(uint32_t thread, std::string_view field, int bit) {
+  const auto status = read_whole_file("/proc/" + std::to_string(thread) + "/status");
+  const size_t at = status ? status->find(field) : std::string::npos;
+  if (at == std::string::npos) return std::nullopt;
+  return (std::strtoull(&(*status)[at + field.size()], nullptr, 16) >> bit & 1) != 0;
+}
+
 // The kernel marks every thread of a process that a signal ends with SIGKILL.
 bool is_dying(uint32_t thread) {
-  constexpr std::string_view kPending = "SigPnd:";
-  const auto status = read_whole_file("/proc/" + std::to_string(thread) + "/status");
-  const size_t at = status ? status->find(kPending) : std::string::npos;
-  if (at == std::string::npos) return false;
-  return (std::strtoull(&(*status)[at + kPending.size()], nullptr, 16) >> (SIGKILL - 1) & 1) != 0;
+  return status_bit(thread, "\nSigPnd:", SIGKILL - 1).value_or(false);
+}
+
+bool is_in_other_user_namespace(uint32_t thread) {
+  std::error_code unseen;
+  const bool same = std::filesystem::equivalent("/proc/" + std::to_string(thread) + "/ns/user",
+                                                "/proc/self/ns/user", unseen);
+  return !same && !unseen;
 }
 
 timespec timespec_of(const pb::Timestamp& time) { return {time.seconds(), time.nanoseconds()}; }
@@ -58,13 +70,30 @@ Request::Request(fuse_req_t raw, std::string_view operation, Client& client, Sco
 }
 
 bool Request::in_group(uint32_t gid) const {
-  if (who_.uid == 0 || who_.gid == gid) return true;
+  if (who_.gid == gid) return true;
   std::vector<gid_t> groups(kKiB);
   const int count = raw_ == nullptr
                         ? 0
                         : fuse_req_getgroups(raw_, static_cast<int>(groups.size()), groups.data());
   groups.resize(std::clamp<int>(count, 0, static_cast<int>(groups.size())));
   return std::ranges::find(groups, gid) != groups.end();
+}
+
+bool Request::may_keep_set_id() const {
+  return status_bit(who_.pid, "\nCapEff:", CAP_FSETID).value_or(who_.uid == 0) &&
+         !is_in_other_user_namespace(who_.pid);
+}
+
+uint32_t Request::bits_dropped_by_write(const pb::Inode& inode) const {
+  const uint32_t bits = inode.mode() & (S_ISUID | S_ISGID);
+  return bits == 0 || may_keep_set_id() ? 0 : bits_dropped_by_chown(inode);
+}
+
+uint32_t Request::bits_dropped_by_chown(const pb::Inode& inode) const {
+  const uint32_t bits = S_ISDIR(inode.mode()) ? 0 : inode.mode() & (S_ISUID | S_ISGID);
+  const bool keeps_group = (bits & S_ISGID) != 0 && (inode.mode() & S_IXGRP) == 0 &&
+                           (in_group(inode.gid()) || may_keep_set_id());
+  return keeps_group ? bits & S_ISUID : bits;
 }
 
 void Request::accept_interrupts() {

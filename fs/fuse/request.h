@@ -27,6 +27,11 @@ class Request : public std::enable_shared_from_this<Request> {
 
   const Credentials& who() const { return who_; }
   bool in_group(uint32_t gid) const;
+  // The caller has CAP_FSETID.
+  bool may_keep_set_id() const;
+  // Of setuid and setgid, as on a local disk.
+  uint32_t bits_dropped_by_write(const pb::Inode& inode) const;
+  uint32_t bits_dropped_by_chown(const pb::Inode& inode) const;
   bool answered() const { return raw_ == nullptr; }
   bool interrupted() const { return interrupted_; }
   void accept_interrupts();

@@ -70,7 +70,7 @@ Task<Status> AccessClock::write(std::vector<InodeId> ids) {
                                      *(*inode)->mutable_atime() = found->second.time;
                                    }
                                  }
-                                 operation.transaction().transient = true;
+                                 operation.mark_transient();
                                  co_return Ok{};
                                });
   timed_out_ |= written.is(Code::kUnavailable);

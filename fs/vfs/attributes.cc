@@ -2,6 +2,7 @@
 #include <sys/xattr.h>
 
 #include "fs/vfs/acl.h"
+#include "fs/vfs/truncation.h"
 #include "fs/vfs/vfs.h"
 
 namespace lhrs {
@@ -11,24 +12,15 @@ constexpr int kMostTruncations = 16;
 constexpr size_t kLargestAttribute = 64 * kKiB;
 constexpr size_t kLongestAttributeList = 16 * kKiB;
 
-bool has_attribute(const pb::Inode& inode, std::string_view name) {
-  return std::ranges::find(inode.attribute_names(), name) != inode.attribute_names().end();
-}
-
 Task<Status> resize(Operation& operation, InodeId id, pb::Inode& inode, uint64_t size) {
   if (!S_ISREG(inode.mode())) co_return posix(S_ISDIR(inode.mode()) ? EISDIR : EINVAL);
   if (size > kLargestFile) co_return posix(EFBIG);
   // Even at the same size, a write that failed may have left bytes beyond the end.
-  if (size < std::max(inode.size(), inode.claimed()) || (size == 0 && inode.reach() > 0)) {
-    auto& pending = *inode.mutable_truncations();
-    while (!pending.empty() && pending.rbegin()->size() >= size) pending.RemoveLast();
-    inode.set_generation(inode.generation() + 1);
-    pb::Truncation& truncation = *pending.Add();
-    truncation.set_generation(inode.generation());
-    truncation.set_size(size);
-    inode.set_claimed(0);
-    CO_TRY(co_await operation.add_chore(id));
+  if (size < std::max(inode.size(), inode.claimed()) || (size == 0 && inode.reach() > 0) ||
+      overtakes_append(operation.client(), inode, size)) {
+    CO_TRY(co_await cut_off(operation, id, inode, std::min(size, inode.size())));
   }
+  operation.mark_content();
   inode.set_size(size);
   inode.set_data_version(inode.data_version() + 1);
   operation.touch(inode);
@@ -76,6 +68,7 @@ Task<Result<Inode>> Vfs::attributes(InodeId id) {
 }
 
 Task<Result<Inode>> Vfs::set_attributes(InodeId id, AttributeChanges changes) {
+  if (changes.through) CO_TRY(changes.through->usable());
   const auto file = files_.find(id);
   if (changes.atime) access_clock_.forget(id);
   const bool only_times =
@@ -90,7 +83,11 @@ Task<Result<Inode>> Vfs::set_attributes(InodeId id, AttributeChanges changes) {
     CO_LET(pb::Inode * inode, co_await operation.inode(id));
     if (inode->links() == 0 && !file) co_return posix(ESTALE);
     if (changes.size) CO_TRY(co_await resize(operation, id, *inode, *changes.size));
+    const uint32_t mode_before = inode->mode();
     if (changes.mode) CO_TRY(co_await change_mode(operation, id, *inode, *changes.mode));
+    inode->set_mode(inode->mode() & ~changes.dropped_bits);
+    // As in drop_privileges, since the kernel drops bits this way before a write.
+    operation.transaction().sync = (mode_before & ~inode->mode() & (S_ISUID | S_ISGID)) != 0;
     if (changes.uid) inode->set_uid(*changes.uid);
     if (changes.gid) inode->set_gid(*changes.gid);
     if (changes.atime) *inode->mutable_atime() = *changes.atime;
@@ -108,6 +105,25 @@ Task<Result<Inode>> Vfs::set_attributes(InodeId id, AttributeChanges changes) {
       std::ignore = co_await janitor_.reap_truncations(id);
   }
   co_return shown(std::move(result));
+}
+
+Task<Status> Vfs::drop_privileges(InodeId id, uint32_t bits) {
+  return catalog_.run([id, bits](Operation& operation) -> Task<Status> {
+    CO_LET(pb::Inode * inode, co_await operation.inode(id));
+    inode->set_mode(inode->mode() & ~bits);
+    auto& names = *inode->mutable_attribute_names();
+    if (const auto name = std::ranges::find(names, kCapabilities); name != names.end()) {
+      names.erase(name);
+      CO_LET(const Version stored,
+             co_await operation.get(key_of(Kind::kAttribute, id, kCapabilities)));
+      operation.transaction().erase(stored.key);
+    }
+    *inode->mutable_ctime() = operation.now();
+    operation.transaction().use_reserve = true;
+    // A power cut must not keep the write and bring the privileges back.
+    operation.transaction().sync = true;
+    co_return Ok{};
+  });
 }
 
 Task<Result<std::string>> Vfs::get_extended(InodeId id, std::string name) {
@@ -145,6 +161,7 @@ Task<Status> Vfs::set_extended(InodeId id, std::string name, std::optional<std::
     } else if (exists) {
       names.erase(std::ranges::find(names, name));
       operation.transaction().erase(key);
+      operation.transaction().sync = name == kCapabilities;
       operation.transaction().use_reserve = true;
     }
     *inode->mutable_ctime() = operation.now();

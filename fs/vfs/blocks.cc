@@ -15,7 +15,14 @@ Blocks::Blocks(Client& client, InodeId id, const pb::Inode& inode)
       id_(id),
       generation_(inode.generation()),
       reach_(std::max<uint64_t>(inode.reach(), 1)),
-      truncations_(inode.truncations().begin(), inode.truncations().end()) {}
+      first_unreaped_(reach_),
+      truncations_(inode.recent_truncations().begin(), inode.recent_truncations().end()) {
+  for (const pb::Truncation& pending : inode.truncations()) {
+    first_unreaped_ = std::min(first_unreaped_, pending.size() / block_size());
+    if (std::ranges::count(truncations_, pending.generation(), &pb::Truncation::generation) == 0)
+      truncations_.push_back(pending);
+  }
+}
 
 uint32_t Blocks::visible_length(uint64_t block, uint64_t tag, uint32_t length) const {
   const uint64_t start = block * block_size();
@@ -27,18 +34,24 @@ uint32_t Blocks::visible_length(uint64_t block, uint64_t tag, uint32_t length) c
 }
 
 Task<Result<Bytes>> Blocks::read(uint64_t block, uint32_t offset, uint32_t length) const {
+  CO_LET(Piece piece, co_await read_piece(block, offset, length));
+  co_return std::move(piece.bytes);
+}
+
+Task<Result<Blocks::Piece>> Blocks::read_piece(uint64_t block, uint32_t offset,
+                                               uint32_t length) const {
   const Key key = block_key(id_, block);
   pb::Read request;
   request.add_names(key.name);
   request.set_offset(offset);
   request.set_length(length);
   CO_LET(const Found found, co_await client_.read(FileId::kBlocks, key.hash, std::move(request)));
-  if (found.records.empty()) co_return found.lost ? Result<Bytes>(lost_block()) : Bytes();
+  if (found.records.empty()) co_return found.lost ? Result<Piece>(lost_block()) : Piece();
   const Record& record = found.records.front();
   const uint32_t visible = visible_length(block, record.tag, record.length);
-  if (offset >= visible) co_return Bytes();
+  if (offset >= visible) co_return Piece();
   if ((record.tag & kLostFlag) != 0) co_return lost_block();
-  co_return record.bytes.slice(0, visible - offset);
+  co_return Piece{record.bytes.slice(0, visible - offset), record.tag > generation_};
 }
 
 Task<Result<std::map<uint64_t, Blocks::Stored>>> Blocks::list(uint64_t first, uint64_t end) const {
@@ -87,6 +100,7 @@ Task<Status> Blocks::change(BlockChange change, Effects& effects, bool sync) con
   message.set_tag(generation_);
   message.set_offset(change.offset);
   message.set_length(change.cleared);
+  message.set_unless_newer(change.unless_newer);
   for (const pb::Truncation& truncation : truncations_) {
     const uint32_t kept = visible_length(change.block, truncation.generation() - 1, block_size());
     if (kept == block_size()) continue;
@@ -122,13 +136,9 @@ Task<Status> Blocks::erase(std::vector<uint64_t> blocks, Effects& effects) const
 }
 
 Task<Result<int64_t>> Blocks::reap(bool everything) const {
-  uint64_t first = everything ? 0 : reach_;
-  for (const pb::Truncation& truncation : truncations_) {
-    first = std::min(first, truncation.size() / block_size());
-  }
   std::map<uint64_t, Stored> blocks{{0, {0, true}}};
   if (reach_ > 1) {
-    CO_LET(blocks, co_await list(first, reach_));
+    CO_LET(blocks, co_await list(everything ? 0 : first_unreaped_, reach_));
   }
   Effects effects;
   for (auto next = blocks.begin(); next != blocks.end();) {
@@ -161,7 +171,7 @@ Task<Status> Blocks::sync() const {
     request.mutable_sync();
     co_return co_await client_.broadcast(FileId::kBlocks, std::move(request));
   }
-  std::vector<Task<Status>> syncs;
+  std::vector<Task<Result<Rollbacks>>> syncs;
   syncs.reserve(reach_);
   for (uint64_t block = 0; block < reach_; ++block) {
     syncs.push_back(client_.sync_hash(FileId::kBlocks, block_key(id_, block).hash));

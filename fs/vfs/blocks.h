@@ -10,6 +10,7 @@ struct BlockChange {
   uint32_t offset = 0;
   Bytes bytes;
   uint32_t cleared = 0;
+  bool unless_newer = false;  // kOutdated if the block was written after a later truncation
 };
 
 // The block records of one file, as of one state of its inode. A block carries the truncation
@@ -23,6 +24,11 @@ class Blocks {
     Rank rank{};
   };
 
+  struct Piece {
+    Bytes bytes;
+    bool newer = false;  // it was written after a truncation that this state does not know
+  };
+
   Blocks(Client& client, InodeId id, const pb::Inode& inode);
 
   uint32_t block_size() const { return client_.settings().block_size(); }
@@ -32,6 +38,7 @@ class Blocks {
 
   // Shorter than asked where the block ends; zeros follow.
   Task<Result<Bytes>> read(uint64_t block, uint32_t offset, uint32_t length) const;
+  Task<Result<Piece>> read_piece(uint64_t block, uint32_t offset, uint32_t length) const;
   // Its cost follows the blocks that exist, not the width of the range.
   Task<Result<std::map<uint64_t, Stored>>> list(uint64_t first, uint64_t end) const;
 
@@ -48,6 +55,7 @@ class Blocks {
   InodeId id_;
   uint64_t generation_;
   uint64_t reach_;
+  uint64_t first_unreaped_;
   std::vector<pb::Truncation> truncations_;
 };
 

@@ -7,13 +7,7 @@
 namespace lhrs {
 namespace {
 
-constexpr size_t kMostCached = 32768;
 constexpr uint32_t kEntriesPerPage = 256;
-
-// An inode's tag counts its changes.
-uint64_t revision_of(const Version& version) {
-  return version.content ? version.content->tag() : 0;
-}
 
 bool same_reads(const Transaction& a, const Transaction& b) {
   return std::ranges::equal(a.items, b.items, [](const auto& x, const auto& y) {
@@ -30,32 +24,8 @@ Result<Inode> inode_in(const Version& version, Time as_of) {
 }  // namespace
 
 const Catalog::Cached* Catalog::find(const std::string& name, Duration max_age) {
-  const auto found = by_name_.find(name);
-  if (found == by_name_.end()) return nullptr;
-  by_use_.splice(by_use_.begin(), by_use_, found->second);
-  return client_.runtime().now() - found->second->as_of < max_age ? &*found->second : nullptr;
-}
-
-Version Catalog::remember(Version version, Moment moment) {
-  const char kind = version.key.name.front();
-  // Large or seldom used records would only push out the others.
-  if (kind != raw(Kind::kInode) && kind != raw(Kind::kEntry) && kind != raw(Kind::kLocks))
-    return version;
-  if (const Cached* cached = find(version.key.name);
-      cached != nullptr && cached->tick > moment.tick) {
-    if (kind != raw(Kind::kInode) || !version.content) return version;
-    if (revision_of(version) <= revision_of(cached->version)) return cached->version;
-    moment.tick = cached->tick;
-  }
-  forget(version.key.name);
-  by_use_.push_front({version, moment.time, moment.tick});
-  by_name_[version.key.name] = by_use_.begin();
-  if (by_use_.size() > kMostCached) forget(by_use_.back().version.key.name);
-  return version;
-}
-
-void Catalog::forget(const std::string& name) {
-  if (const auto entry = by_name_.extract(name)) by_use_.erase(entry.mapped());
+  const Cached* cached = cache_.find(name);
+  return cached != nullptr && client_.runtime().now() - cached->as_of < max_age ? cached : nullptr;
 }
 
 Task<Result<std::map<std::string, Version>>> Catalog::remember_all(std::vector<Record> records,
@@ -69,14 +39,14 @@ Task<Result<std::map<std::string, Version>>> Catalog::remember_all(std::vector<R
     std::string name = version->key.name;
     versions[std::move(name)] = std::move(*version);
   }
-  for (auto& [name, version] : versions) version = remember(std::move(version), moment);
+  for (auto& [name, version] : versions) version = cache_.remember(std::move(version), moment);
   co_return versions;
 }
 
 Task<Result<Version>> Catalog::get(Key key, bool durable) {
   const Moment start = moment();
   CO_LET(Version version, co_await transactor_.get(std::move(key), durable));
-  Version newest = remember(version, start);
+  Version newest = cache_.remember(version, start);
   co_return durable ? version : newest;
 }
 
@@ -90,6 +60,21 @@ Task<Result<Inode>> Catalog::inode(InodeId id, Freshness freshness) {
   const Time start = client_.runtime().now();
   CO_LET(const Version version, co_await get(std::move(key), freshness == Freshness::kDurable));
   co_return inode_in(version, start);
+}
+
+Task<Result<std::vector<Version>>> Catalog::volume_records(std::string prefix) {
+  std::vector<Version> versions;
+  pb::Read request;
+  *request.mutable_range() = with_prefix(prefix);
+  for (bool more = true; more;) {
+    CO_LET(Found found, co_await client_.read(FileId::kNames, 0, request));
+    more = found.more;
+    for (Record& record : found.records) {
+      request.mutable_range()->set_from(record.key.name + '\0');
+      CO_LET(versions.emplace_back(), co_await transactor_.interpret(std::move(record)));
+    }
+  }
+  co_return versions;
 }
 
 Task<Result<Inode>> Catalog::lookup(InodeId directory, std::string name) {
@@ -106,7 +91,7 @@ Task<Result<Inode>> Catalog::lookup(InodeId directory, std::string name) {
     CO_LET(auto versions, co_await remember_all(std::move(found.records), start));
     if (!versions[key.name].content) {
       CO_TRY(transactor_.check_absence(found));
-      if (!versions[key.name].stored) remember(Version{key}, start);
+      if (!versions[key.name].stored) cache_.remember(Version{key}, start);
       co_return posix(versions[inode_key(directory).name].content ? ENOENT : ESTALE);
     }
     CO_LET(const pb::Entry entry, value_of<pb::Entry>(versions[key.name]));
@@ -176,20 +161,36 @@ Task<Status> Catalog::run(Body body) {
       last = std::move(operation.transaction_);
       continue;
     }
-    const Time sent = runtime.now();
-    status = co_await transactor_.commit(operation.transaction_);
-    for (const auto& [key, item] : operation.transaction_.items) {
-      if (status) {
-        remember(item.written.value_or(item.read), {sent, ++ticks_});
-      } else if (!status.is(Code::kConflict)) {
-        forget(key.name);
-      }
-    }
+    status = co_await commit(operation);
     if (!status.is(Code::kConflict)) co_return status;
     if (runtime.now() >= deadline)
       co_return unavailable("other mounts keep changing the same records");
     if (!first) co_await backoff.pause();
   }
+}
+
+Task<Status> Catalog::commit(const Operation& operation) {
+  const Moment sent = moment();
+  const UnsyncedWrites::Moment begun = unsynced_.moment();
+  const auto written = co_await transactor_.commit(operation.transaction_);
+  if (written.is(Code::kConflict)) co_return written.error();
+  for (const auto& [key, item] : operation.transaction_.items) {
+    if (!written) {
+      cache_.forget(key.name);
+      continue;
+    }
+    cache_.remember(item.written.value_or(item.read), sent);
+    const Kind kind{key.name.front()};
+    if (!written->synced && item.written && operation.part_ &&
+        (kind == Kind::kInode || kind == Kind::kEntry || kind == Kind::kAttribute)) {
+      unsynced_.add(FileId::kNames, written->log, written->number, InodeId{owner_of(key)},
+                    *operation.part_, begun);
+    }
+  }
+  CO_TRY(written);
+  if (const auto& rollbacks = written->synced)
+    unsynced_.settle(FileId::kNames, written->log.bucket, *rollbacks, begun);
+  co_return Ok{};
 }
 
 Task<Result<Version>> Operation::get(Key key) {

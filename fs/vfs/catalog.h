@@ -1,9 +1,7 @@
 #pragma once
 
-#include <list>
-#include <unordered_map>
-
-#include "fs/vfs/layout.h"
+#include "fs/vfs/record_cache.h"
+#include "fs/vfs/unsynced_writes.h"
 
 namespace lhrs {
 
@@ -30,10 +28,13 @@ class Catalog {
  public:
   enum class Freshness : uint8_t { kAny, kRecent, kNow, kDurable };
 
-  explicit Catalog(Client& client) : client_(client), transactor_(client, FileId::kNames) {}
+  explicit Catalog(Client& client)
+      : client_(client), transactor_(client, FileId::kNames), unsynced_(client) {}
 
   Client& client() const { return client_; }
   Transactor& transactor() { return transactor_; }
+  UnsyncedWrites& unsynced() { return unsynced_; }
+  RecordCache& cache() { return cache_; }
   // In ticks, as on a local disk, so that changes within one need not rewrite an inode.
   pb::Timestamp now() const {
     return timestamp_of(client_.runtime().wall_time() / kTimeTick.count() * kTimeTick.count());
@@ -41,6 +42,8 @@ class Catalog {
 
   Task<Result<Inode>> inode(InodeId id, Freshness freshness);
   Task<Result<Version>> get(Key key, bool durable = false);
+  // All records under the hash 0 whose names start so.
+  Task<Result<std::vector<Version>>> volume_records(std::string prefix);
   // One round trip if the inode shares its directory's bucket. The directory is refreshed too.
   Task<Result<Inode>> lookup(InodeId directory, std::string name);
   // Entries whose keys are from `from` on; `from` is left at the next page, or empty at the end.
@@ -55,30 +58,19 @@ class Catalog {
 
  private:
   friend class Operation;
-  struct Cached {
-    Version version;
-    Time as_of;
-    uint64_t tick = 0;
-  };
-  // When a request was sent.
-  struct Moment {
-    Time time;
-    uint64_t tick;
-  };
+  using Cached = RecordCache::Cached;
+  using Moment = RecordCache::Moment;
 
-  Moment moment() { return {client_.runtime().now(), ++ticks_}; }
+  Moment moment() { return cache_.moment(client_.runtime().now()); }
   const Cached* find(const std::string& name, Duration max_age = Duration::max());
-  // Returns the version, or a later one of the same inode that overtook it.
-  Version remember(Version version, Moment moment);
-  void forget(const std::string& name);
   Task<Result<std::map<std::string, Version>>> remember_all(std::vector<Record> records,
                                                             Moment moment);
+  Task<Status> commit(const Operation& operation);
 
   Client& client_;
   Transactor transactor_;
-  uint64_t ticks_ = 0;
-  std::list<Cached> by_use_;
-  std::unordered_map<std::string, std::list<Cached>::iterator> by_name_;
+  RecordCache cache_;
+  UnsyncedWrites unsynced_;
 };
 
 // One attempt at an atomic change of the namespace. The first attempt reads from the cache, since
@@ -86,10 +78,17 @@ class Catalog {
 class Operation {
  public:
   Operation(Catalog& catalog, bool use_cache)
-      : catalog_(catalog), use_cache_(use_cache), now_(catalog.now()) {}
+      : catalog_(catalog), use_cache_(use_cache), now_(catalog.now()) {
+    transaction_.client = catalog.client().id();
+  }
 
+  const Client& client() const { return catalog_.client(); }
   const pb::Timestamp& now() const { return now_; }
   Transaction& transaction() { return transaction_; }
+  // No sync waits for it, and nobody is told if a power cut undoes it.
+  void mark_transient() { part_.reset(); }
+  // It changes what a file holds.
+  void mark_content() { part_ = UnsyncedWrites::Part::kContent; }
 
   Task<Result<Version>> get(Key key);
   // As get, for a record that is seldom there: the first attempt does not look.
@@ -114,6 +113,7 @@ class Operation {
   Catalog& catalog_;
   bool use_cache_;
   bool guessed_ = false;
+  std::optional<UnsyncedWrites::Part> part_ = UnsyncedWrites::Part::kRest;
   pb::Timestamp now_;
   Transaction transaction_;
   std::map<InodeId, pb::Inode> inodes_;

@@ -1,5 +1,7 @@
 #include "fs/vfs/file_reader.h"
 
+#include "common/runtime/coverage.h"
+
 namespace lhrs {
 namespace {
 
@@ -20,7 +22,7 @@ class FileReader::Fetch {
   Fetch& operator=(const Fetch&) = delete;
   ~Fetch() { --table_.blocks_read_ahead; }
 
-  Task<Result<Bytes>> bytes() {
+  Task<Result<Blocks::Piece>> bytes() {
     while (!bytes_) co_await arrived_.wait();
     co_return *bytes_;
   }
@@ -28,13 +30,13 @@ class FileReader::Fetch {
 
  private:
   Task<> run(uint64_t block) {
-    bytes_.emplace(co_await blocks_.read(block, 0, blocks_.block_size()));
+    bytes_.emplace(co_await blocks_.read_piece(block, 0, blocks_.block_size()));
     arrived_.notify();
   }
 
   FileTable& table_;
   Blocks blocks_;
-  std::optional<Result<Bytes>> bytes_;
+  std::optional<Result<Blocks::Piece>> bytes_;
   Signal arrived_;
   Scope task_;
 };
@@ -73,55 +75,78 @@ void FileReader::plan_ahead(const pb::Inode& inode, uint64_t offset, uint64_t en
   }
 }
 
-Task<Result<Bytes>> FileReader::read_piece(const Blocks& blocks, std::shared_ptr<Fetch> fetch,
-                                           uint64_t offset, uint32_t length) {
+Task<Result<Blocks::Piece>> FileReader::read_piece(const Blocks& blocks,
+                                                   std::shared_ptr<Fetch> fetch, uint64_t offset,
+                                                   uint32_t length) {
   const uint32_t within = offset % blocks.block_size();
   if (fetch) {
-    const Result<Bytes> whole = co_await fetch->bytes();
-    if (whole) co_return whole->slice(within, length);
+    const auto whole = co_await fetch->bytes();
+    if (whole) co_return Blocks::Piece{whole->bytes.slice(within, length), whole->newer};
     // Another part of the block may be what is damaged.
     if (!whole.is(Code::kDamaged)) co_return whole;
   }
-  co_return co_await blocks.read(offset / blocks.block_size(), within, length);
+  co_return co_await blocks.read_piece(offset / blocks.block_size(), within, length);
 }
 
 Task<Result<Parts>> FileReader::read(uint64_t offset, uint64_t length) {
   Catalog& catalog = file_.table().catalog;
   CO_LET(Inode inode, co_await catalog.inode(file_.id(), Catalog::Freshness::kRecent));
+  Client& client = catalog.client();
+  for (const Time start = client.runtime().now();;) {
+    CO_LET(Reading reading, co_await read_as_of(inode.data, offset, length));
+    if (!reading.suspect) co_return std::move(reading.parts);
+    // Only the inode tells a hole from what another mount has cut off.
+    CO_LET(Inode now, co_await catalog.inode(file_.id(), Catalog::Freshness::kNow));
+    if (file_.unleased && now.data.links() == 0) co_return posix(ESTALE);
+    if (now.data.generation() == inode.data.generation() && now.data.size() >= inode.data.size())
+      co_return std::move(reading.parts);
+    reached("read repeated after a truncation");
+    if (client.runtime().now() >= start + client.io_timeout())
+      co_return unavailable("other mounts keep truncating the file");
+    inode = std::move(now);
+    ahead_.clear();
+  }
+}
+
+Task<Result<FileReader::Reading>> FileReader::read_as_of(const pb::Inode& inode, uint64_t offset,
+                                                         uint64_t length) {
+  Catalog& catalog = file_.table().catalog;
   CO_TRY(file_.usable());
-  pb::Inode seen = inode.data;
+  pb::Inode seen = inode;
   file_.overlay(seen);
   const uint64_t end = std::min(offset + length, seen.size());
-  if (offset >= end) co_return Parts();
+  if (offset >= end) co_return Reading();
   // Taken before the blocks are read, since they may be sent and dropped meanwhile.
   const Extents unsent = file_.unsent(offset, end);
-  plan_ahead(inode.data, offset, end);
-  const Blocks blocks(catalog.client(), file_.id(), inode.data);
+  plan_ahead(inode, offset, end);
+  const Blocks blocks(catalog.client(), file_.id(), inode);
   const auto piece_end = [&](uint64_t at) {
     return std::min(end, round_down(at, blocks.block_size()) + blocks.block_size());
   };
-  std::vector<Task<Result<Bytes>>> reads;
+  std::vector<Task<Result<Blocks::Piece>>> reads;
   for (uint64_t at = offset; at < end; at = piece_end(at)) {
     const auto fetch = ahead_.find(at / blocks.block_size());
     reads.push_back(read_piece(blocks, fetch == ahead_.end() ? nullptr : fetch->second, at,
                                piece_end(at) - at));
   }
   if (end == seen.size()) ahead_.clear();
-  Parts parts;
+  Reading reading;
   uint64_t at = offset;
-  for (Result<Bytes>& piece :
+  for (Result<Blocks::Piece>& piece :
        co_await all(catalog.client().runtime(), std::move(reads), kBlocksAtOnce)) {
     CO_TRY(piece);
-    if (piece->size() < piece_end(at) - at || unsent.touches(at, piece_end(at))) {
+    Bytes& bytes = piece->bytes;
+    reading.suspect |= piece->newer || at + bytes.size() < std::min(piece_end(at), inode.size());
+    if (bytes.size() < piece_end(at) - at || unsent.touches(at, piece_end(at))) {
       const Bytes whole = Bytes::zeros(piece_end(at) - at);
-      copy_overlap(piece->span(), 0, whole.span(), 0);
+      copy_overlap(bytes.span(), 0, whole.span(), 0);
       unsent.copy_to(whole.span(), at);
-      *piece = whole;
+      bytes = whole;
     }
-    parts.push_back(std::move(*piece));
+    reading.parts.push_back(std::move(bytes));
     at = piece_end(at);
   }
-  co_return parts;
+  co_return reading;
 }
 
 Task<Result<uint64_t>> FileReader::seek(uint64_t offset, bool to_data) {

@@ -18,10 +18,15 @@ class FileReader {
 
  private:
   class Fetch;
+  struct Reading {
+    Parts parts;
+    bool suspect = false;  // the blocks look as they would after a truncation
+  };
 
+  Task<Result<Reading>> read_as_of(const pb::Inode& inode, uint64_t offset, uint64_t length);
   void plan_ahead(const pb::Inode& inode, uint64_t offset, uint64_t end);
-  static Task<Result<Bytes>> read_piece(const Blocks& blocks, std::shared_ptr<Fetch> fetch,
-                                        uint64_t offset, uint32_t length);
+  static Task<Result<Blocks::Piece>> read_piece(const Blocks& blocks, std::shared_ptr<Fetch> fetch,
+                                                uint64_t offset, uint32_t length);
 
   OpenFile& file_;
   bool read_ahead_;

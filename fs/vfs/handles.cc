@@ -27,10 +27,27 @@ Status report_losses(const FileHandle& handle, Status own) {
 
 }  // namespace
 
+// The kernel looks a name up again only once, so the second answer must do. A file handle has no
+// name to look up, and opens no deleted file.
+bool Vfs::is_stale(const Inode& inode, bool was_open, uint32_t pid) {
+  const auto retry = std::ranges::find(retries_, pid, &Retry::pid);
+  const bool again = retry != retries_.end();
+  const bool looked_up = again && retry->looked_up;
+  if (again) retries_.erase(retry);
+  const bool moved = renamed(inode);
+  if (inode.data.links() == 0 && !was_open ? looked_up : again || !moved) return false;
+  if (retries_.size() == kMostToldStale) retries_.pop_front();
+  if (!again) retries_.push_back({pid});
+  return true;
+}
+
 Task<Result<std::unique_ptr<FileHandle>>> Vfs::open(InodeId id, int flags, uint32_t pid) {
+  // Listed in a lease from before it is seen to have a name, so that nobody deletes it.
+  const bool leased = co_await presence_.await_lease();
+  if (!files_.files.contains(id)) CO_TRY(co_await presence_.check_room());
   const bool was_open = files_.files.contains(id);
-  // Listed in the lease from before it is seen to have a name, so that nobody deletes it.
   auto handle = make_handle(files_.open(id), flags);
+  handle->file->unleased |= !leased;
   const auto known = catalog_.cached_inode(id);
   const auto held = held_.find(id);
   if (known && (flags & O_ACCMODE) == O_RDONLY &&
@@ -38,17 +55,10 @@ Task<Result<std::unique_ptr<FileHandle>>> Vfs::open(InodeId id, int flags, uint3
     handle->reader.expect(known->data);
   }
   CO_LET(const Inode inode, co_await catalog_.inode(id, Catalog::Freshness::kNow));
-  // The kernel looks a name up again only once, so the second answer must do.
-  const bool again = std::erase(told_stale_, pid) > 0;
-  if ((renamed(inode) || (inode.data.links() == 0 && !was_open)) && !again) {
-    if (told_stale_.size() == kMostToldStale) told_stale_.pop_front();
-    told_stale_.push_back(pid);
-    co_return posix(ESTALE);
-  }
+  if (is_stale(inode, was_open, pid)) co_return posix(ESTALE);
   for (const uint64_t writer : inode.data.writers()) {
     if (writer != client_.id()) files_.tasks.spawn(drop_if_gone(catalog_, id, writer));
   }
-  handle->mode = inode.data.mode();
   handle->changed = changed(inode);
   co_return handle;
 }
@@ -57,9 +67,7 @@ std::unique_ptr<FileHandle> Vfs::open_new(const Inode& inode, int flags) {
   changed(inode);
   auto file = files_.open(inode.id);
   file->set_own_version(inode.data.data_version());
-  auto handle = make_handle(std::move(file), flags);
-  handle->mode = inode.data.mode();
-  return handle;
+  return make_handle(std::move(file), flags);
 }
 
 Task<Result<Parts>> Vfs::read(FileHandle& handle, uint64_t offset, uint64_t length) {
@@ -90,12 +98,17 @@ Task<Status> Vfs::allocate(FileHandle& handle, int mode, uint64_t offset, uint64
 }
 
 Task<Status> Vfs::flush(FileHandle& handle) {
-  co_return report_losses(handle, co_await handle.file->flush());
+  CO_TRY(report_losses(handle, co_await handle.file->flush()));
+  co_return co_await handle.file->table().catalog.unsynced().check(handle.watch);
 }
 
 Task<Status> Vfs::sync(FileHandle& handle) {
+  UnsyncedWrites& unsynced = handle.file->table().catalog.unsynced();
   const Status synced = report_losses(handle, co_await handle.file->sync());
   handle.losses_seen = handle.file->losses();
+  // The inode itself may be what was undone.
+  if (synced.is(Code::kPosix)) CO_TRY(co_await unsynced.sync(handle.file->id()));
+  CO_TRY(unsynced.report(handle.watch));
   co_return synced;
 }
 

@@ -31,6 +31,11 @@ void Janitor::notice(InodeId id, bool orphan) {
   chore = {watch_.next_look(), orphan, chore.notices + 1};
 }
 
+void Janitor::reconsider(InodeId id) {
+  if (const auto chore = chores_.find(id); chore != chores_.end())
+    chore->second = {watch_.next_look(), false, chore->second.notices + 1};
+}
+
 MountWatch::Use Janitor::use_of(InodeId id, const Chore& chore) const {
   return files_.files.contains(id) ? MountWatch::Use::kOpen : watch_.use_of(id, chore.look);
 }
@@ -81,6 +86,7 @@ Task<> Janitor::keep_working() {
   Runtime& runtime = client_.runtime();
   for (;;) {
     co_await watch_.looked().wait();
+    std::ignore = co_await tidy_half_written();
     std::vector<InodeId> due;
     for (const auto& [id, chore] : chores_) {
       if (!chore.orphan || use_of(id, chore) == MountWatch::Use::kClosed) due.push_back(id);
@@ -103,7 +109,40 @@ bool Janitor::yields() const {
   return client_.runtime().now() < files_.used_at + kInUseFor && chores_.size() < kMostChores / 4;
 }
 
+Task<Status> Janitor::tidy_half_written() {
+  std::vector<Task<Status>> work;
+  work.reserve(files_.half_written.size());
+  for (const InodeId id : files_.half_written) work.push_back(tidy(id));
+  co_return co_await all_ok(client_.runtime(), std::move(work), kChoresAtOnce);
+}
+
+Task<Status> Janitor::tidy(InodeId id) {
+  // Taken off first, since another write may fail meanwhile.
+  files_.half_written.erase(id);
+  bool done = false;
+  const Finally put_back([&] {
+    if (!done) files_.half_written.insert(id);
+  });
+  const Status outdated = co_await catalog_.run([id](Operation& operation) -> Task<Status> {
+    CO_LET(pb::Inode * inode, co_await operation.inode(id));
+    if (S_ISREG(inode->mode())) outdate_caches(*inode);
+    operation.transaction().use_reserve = true;
+    operation.transaction().sync = true;
+    co_return Ok{};
+  });
+  if (!outdated && is_errno(outdated.error(), ESTALE)) {
+    // An inode is on disk before any block but the first is written.
+    CO_TRY(co_await Blocks(client_, id, {}).reap(true));
+  } else if (!outdated.is(Code::kDamaged)) {
+    CO_TRY(outdated);
+  }
+  done = true;
+  co_return Ok{};
+}
+
 Task<Status> Janitor::work_on(InodeId id) {
+  // The removal that it was noticed for may prove to be undone.
+  CO_TRY(co_await catalog_.unsynced().sync(FileId::kNames, id));
   const Chore before = chores_[id];
   // No block may go while a power cut could bring its file back.
   auto inode = co_await catalog_.inode(id, Catalog::Freshness::kDurable);
@@ -147,6 +186,7 @@ Task<Status> Janitor::reap_truncations(Inode inode) {
     if (chore.content && pending.empty() && data->links() > 0)
       operation.transaction().erase(chore.key);
     operation.transaction().use_reserve = true;
+    operation.mark_transient();
     co_return Ok{};
   });
 }
@@ -156,6 +196,7 @@ Task<Status> Janitor::delete_orphan(InodeId id, pb::Inode inode) {
   reached("orphan deleted");
   co_return co_await catalog_.run([&](Operation& operation) -> Task<Status> {
     operation.transaction().use_reserve = true;
+    operation.mark_transient();
     CO_LET(const Version chore, co_await operation.get(key_of(Kind::kChore, id)));
     if (chore.content) operation.transaction().erase(chore.key);
     CO_LET(const Version current, co_await operation.get(inode_key(id)));

@@ -15,7 +15,11 @@ class Janitor {
 
   // The inode has just got a chore.
   void notice(InodeId id, bool orphan = false);
+  // A power cut may have given it its name back, so that any mount may have opened it since.
+  void reconsider(InodeId id);
   Task<Status> reap_truncations(InodeId id);
+  // Tells other mounts of half-written files, and deletes the blocks of those without an inode.
+  Task<Status> tidy_half_written();
 
   // What is left to do, apart from deleting files that are still open. Nothing before it knows.
   std::optional<size_t> backlog() const;
@@ -33,6 +37,7 @@ class Janitor {
   Task<Status> search();
   Task<> keep_working();
   bool yields() const;
+  Task<Status> tidy(InodeId id);
   Task<Status> work_on(InodeId id);
   Task<Status> reap_truncations(Inode inode);
   Task<Status> delete_orphan(InodeId id, pb::Inode inode);

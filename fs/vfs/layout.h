@@ -28,6 +28,7 @@ enum class Kind : char {
   kInode = 'i',
   kLocks = 'l',
   kLease = 'm',
+  kOpenInodes = 'o',
   kDirectoryMoves = 'r',
   kNextSerial = 's',
   kSerials = 't',
@@ -63,6 +64,15 @@ inline bool same_time(const pb::Timestamp& a, const pb::Timestamp& b) {
 }
 
 void remove_writer(pb::Inode& inode, uint64_t mount);
+// Gives the content a version that it never had, not even before a power cut.
+inline void outdate_caches(pb::Inode& inode) {
+  inode.set_data_version(inode.data_version() + (uint64_t{1} << 24));
+}
+
+inline constexpr std::string_view kCapabilities = "security.capability";
+inline bool has_attribute(const pb::Inode& inode, std::string_view name) {
+  return std::ranges::find(inode.attribute_names(), name) != inode.attribute_names().end();
+}
 
 // An absent record gives an empty message.
 template <class Message>

@@ -35,11 +35,13 @@ std::optional<Inode> Vfs::listed_child(InodeId directory, const DirectoryEntry& 
   return child ? std::optional(hold(std::move(*child))) : std::nullopt;
 }
 
-Task<Status> Vfs::sync_directory() {
+Task<Status> Vfs::sync_directory(UnsyncedWrites::Watch& watch) {
   // Other mounts may have made its entries, and the names that lead to it.
   pb::Access request;
   request.mutable_sync();
-  return client_.broadcast(FileId::kNames, std::move(request));
+  CO_TRY(co_await client_.broadcast(FileId::kNames, std::move(request)));
+  CO_TRY(co_await catalog_.unsynced().sync(watch.id));
+  co_return catalog_.unsynced().report(watch);
 }
 
 }  // namespace lhrs

@@ -71,10 +71,11 @@ Task<Result<pb::FileLocks>> Vfs::live_locks(const Version& version, const LockRe
   co_return locks;
 }
 
-Task<Status> Vfs::change_locks(InodeId id, LockRequest request) {
+Task<Status> Vfs::change_locks(const OpenFile& file, LockRequest request) {
   const uint64_t mount = client_.id();
   co_return co_await catalog_.run([&](Operation& operation) -> Task<Status> {
-    CO_LET(const Version version, co_await operation.get_rare(key_of(Kind::kLocks, id)));
+    CO_TRY(file.usable());
+    CO_LET(const Version version, co_await operation.get_rare(key_of(Kind::kLocks, file.id())));
     CO_LET(const pb::FileLocks locks, co_await live_locks(version, request));
     for (const pb::FileLock& lock : locks.locks()) {
       if (blocks(lock, mount, request)) co_return posix(EAGAIN);
@@ -87,7 +88,8 @@ Task<Status> Vfs::change_locks(InodeId id, LockRequest request) {
       operation.transaction().erase(version.key);
     }
     operation.transaction().use_reserve = true;
-    operation.transaction().transient = true;
+    // Mounts outlive a power cut of the nodes, which must neither free a lock nor bring one back.
+    operation.transaction().sync = true;
     co_return Ok{};
   });
 }
@@ -103,7 +105,7 @@ Task<Result<bool>> Vfs::try_lock(FileHandle& handle, LockRequest request) {
   std::ignore = co_await file.flush();
   CO_TRY(co_await presence_.established());
   CO_TRY(file.usable());
-  const Status changed_locks = co_await change_locks(file.id(), request);
+  const Status changed_locks = co_await change_locks(file, request);
   if (!unlocking && (changed_locks || changed_locks.is(Code::kUnavailable)))
     file.lock_owners[owner] = &handle;
   CO_TRY(changed_locks);

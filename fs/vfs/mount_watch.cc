@@ -31,24 +31,25 @@ Task<Status> MountWatch::look() {
   // An empty write. While nobody can write, silence is no sign of death.
   CO_TRY(co_await client_.write(FileId::kNames, 0, {}, {}));
   std::map<uint64_t, pb::MountLease> leases;
-  pb::Read request;
-  *request.mutable_range() = with_prefix(prefix_of(Kind::kLease));
-  for (bool more = true; more;) {
-    CO_LET(Found found, co_await client_.read(FileId::kNames, 0, request));
-    more = found.more;
-    for (Record& record : found.records) {
-      request.mutable_range()->set_from(record.key.name + '\0');
-      CO_LET(const Version version, co_await catalog_.transactor().interpret(std::move(record)));
-      CO_LET(leases[owner_of(version.key)], value_of<pb::MountLease>(version));
-    }
+  CO_LET(const auto records, co_await catalog_.volume_records(prefix_of(Kind::kLease)));
+  for (const Version& record : records) {
+    CO_LET(leases[owner_of(record.key)], value_of<pb::MountLease>(record));
   }
   leases.erase(client_.id());
+  std::map<uint64_t, std::set<InodeId>> spilled;
+  for (const auto& [mount, lease] : leases) {
+    const auto known = mounts_.find(mount);
+    if (lease.spill_version() == (known == mounts_.end() ? 0 : known->second.lease.spill_version()))
+      continue;
+    CO_LET(spilled[mount], co_await read_spilled_inodes(catalog_, mount));
+  }
   looks_ = begun_;
   const Time now = client_.runtime().now();
   const Duration passed = std::min(now - std::exchange(looked_at_, now), 2 * kRenewEvery);
   std::erase_if(mounts_, [&](const auto& mount) { return !leases.contains(mount.first); });
   for (auto& [mount, lease] : leases) {
     Watched& watched = mounts_[mount];
+    if (auto read = spilled.extract(mount)) watched.spilled = std::move(read.mapped());
     note(watched, std::move(lease), passed);
     if ((watched.silent >= kMountTimeout || watched.lease.revoked()) && burial_.empty()) {
       burial_.spawn(bury(mount, watched.lease.renewals()));
@@ -60,7 +61,8 @@ Task<Status> MountWatch::look() {
 
 void MountWatch::note(Watched& watched, pb::MountLease lease, Duration passed) const {
   auto& history = watched.renewals_by_look;
-  if (!history.empty() && history.back().second == lease.renewals()) {
+  // A power cut can bring back an earlier list.
+  if (!history.empty() && history.back().second >= lease.renewals()) {
     watched.silent += passed;
     history.back().first = looks_;
   } else {
@@ -81,7 +83,7 @@ MountWatch::Use MountWatch::use_of(InodeId id, uint64_t since_look) const {
   for (const auto& [mount, watched] : mounts_) {
     if (watched.listed_after < since_look) {
       use = Use::kUnknown;
-    } else if (watched.open.contains(raw(id))) {
+    } else if (watched.open.contains(raw(id)) || watched.spilled.contains(id)) {
       return Use::kOpen;
     }
   }
@@ -120,18 +122,21 @@ Task<Status> MountWatch::revoke(uint64_t mount, uint64_t renewals) {
   CO_TRY(co_await client_.broadcast(FileId::kBlocks, request));
   CO_LET(const Version taken, co_await catalog_.get(mount_key(Kind::kSerials, mount)));
   CO_LET(const pb::Serials serials, value_of<pb::Serials>(taken));
+  CO_LET(std::set<InodeId> open, co_await read_spilled_inodes(catalog_, mount));
+  for (const uint64_t id : lease.open_inodes()) open.insert(InodeId{id});
   for (const uint64_t first : serials.firsts()) {
-    CO_TRY(
-        co_await sweep(mount, make_inode_id(first, 0), make_inode_id(first + kSerialsPerRange, 0)));
+    CO_TRY(co_await sweep(mount, make_inode_id(first, 0),
+                          make_inode_id(first + kSerialsPerRange, 0), false));
   }
-  for (const uint64_t id : lease.open_inodes())
-    CO_TRY(co_await sweep(mount, InodeId{id}, InodeId{id + 1}));
-  CO_TRY(co_await catalog_.transactor().sync());
+  std::vector<Task<Status>> sweeps;
+  sweeps.reserve(open.size());
+  for (const InodeId id : open) sweeps.push_back(sweep(mount, id, InodeId{raw(id) + 1}, true));
+  CO_TRY(co_await all_ok(client_.runtime(), std::move(sweeps), kBlocksAtOnce));
   co_return co_await forget_mount(catalog_, mount);
 }
 
 // A power cut can keep blocks and lose the inode, or the reach, that was written before them.
-Task<Status> MountWatch::sweep(uint64_t mount, InodeId first, InodeId end) {
+Task<Status> MountWatch::sweep(uint64_t mount, InodeId first, InodeId end, bool was_open) {
   std::map<InodeId, uint64_t> reaches;
   pb::Read request;
   request.set_length(0);
@@ -149,7 +154,10 @@ Task<Status> MountWatch::sweep(uint64_t mount, InodeId first, InodeId end) {
       CO_LET(pb::Inode * inode, co_await operation.inode(id));
       if (reach > 1) inode->set_reach(std::max(inode->reach(), reach));
       remove_writer(*inode, mount);
+      // It may have died between its blocks and the inode.
+      if (was_open) outdate_caches(*inode);
       operation.transaction().use_reserve = true;
+      operation.transaction().sync = true;
       co_return Ok{};
     });
     if (raised) continue;

@@ -33,6 +33,7 @@ class MountWatch {
     std::deque<std::pair<uint64_t, uint64_t>> renewals_by_look;
     uint64_t listed_after = 0;  // its list of open files was made after this look
     std::set<uint64_t> open;
+    std::set<InodeId> spilled;
     Duration silent{};
     bool renewed = false;
   };
@@ -41,7 +42,7 @@ class MountWatch {
   void note(Watched& watched, pb::MountLease lease, Duration passed) const;
   Task<> bury(uint64_t mount, uint64_t renewals);
   Task<Status> revoke(uint64_t mount, uint64_t renewals);
-  Task<Status> sweep(uint64_t mount, InodeId first, InodeId end);
+  Task<Status> sweep(uint64_t mount, InodeId first, InodeId end, bool was_open);
 
   Catalog& catalog_;
   Client& client_;

@@ -50,10 +50,25 @@ Task<Result<pb::Inode*>> make_room(Operation& operation, InodeId directory, std:
 
 }  // namespace
 
+// No inode number is used twice, so it serves as a file handle.
+Task<Result<Inode>> Vfs::lookup_dots(InodeId id, bool parent) {
+  CO_LET(Inode inode, co_await catalog_.inode(id, Catalog::Freshness::kNow));
+  if (parent) {
+    if (!S_ISDIR(inode.data.mode())) co_return posix(ENOTDIR);
+    CO_LET(inode, co_await catalog_.inode(InodeId{inode.data.parent()}, Catalog::Freshness::kNow));
+  }
+  if (inode.data.links() == 0 && !files_.files.contains(inode.id)) co_return posix(ESTALE);
+  co_return hold(std::move(inode));
+}
+
 Task<Result<Inode>> Vfs::lookup(InodeId directory, std::string name, uint32_t pid) {
+  if (name == "." || name == "..") co_return co_await lookup_dots(directory, name == "..");
   auto found = co_await catalog_.lookup(directory, std::move(name));
+  if (const auto retry = std::ranges::find(retries_, pid, &Retry::pid); retry != retries_.end()) {
+    retry->looked_up = true;
+    if (!found) retries_.erase(retry);
+  }
   if (found) co_return hold(std::move(*found));
-  std::erase(told_stale_, pid);
   if (is_errno(found.error(), ENOENT)) {
     // The name may be in another directory that has taken this one's place.
     const auto parent = co_await catalog_.inode(directory, Catalog::Freshness::kAny);
@@ -65,12 +80,15 @@ Task<Result<Inode>> Vfs::lookup(InodeId directory, std::string name, uint32_t pi
 Task<Result<Inode>> Vfs::create(Credentials who, InodeId directory, std::string name,
                                 NewInode wanted) {
   if (wanted.target.size() > kLongestTarget) co_return posix(ENAMETOOLONG);
+  if (S_ISREG(wanted.mode)) CO_TRY(co_await presence_.check_room());
   CO_LET(const uint64_t serial, co_await presence_.next_serial());
   const bool is_directory = S_ISDIR(wanted.mode);
   // Directories spread over the buckets; all else stays with its entry.
   Inode made{make_inode_id(serial, is_directory ? client_.runtime().random() : hash_of(directory)),
              {},
              client_.runtime().now()};
+  // In the lease before it has a name, or it could be deleted while the answer is on its way.
+  const auto listed = S_ISREG(wanted.mode) ? files_.open(made.id) : nullptr;
   CO_TRY(co_await catalog_.run([&](Operation& operation) -> Task<Status> {
     CO_LET(pb::Inode * parent, co_await make_room(operation, directory, name));
     pb::Inode& inode = make_inode(operation, made.id, wanted.mode, who.uid, who.gid);
@@ -80,6 +98,8 @@ Task<Result<Inode>> Vfs::create(Credentials who, InodeId directory, std::string 
     if (is_directory) {
       inode.set_parent(raw(directory));
       parent->set_links(parent->links() + 1);
+      // So the fsync of a file need not ask whether the directories above it have survived.
+      operation.transaction().sync = true;
     }
     CO_TRY(co_await inherit_permissions(operation, directory, made.id, who.umask));
     operation.put_entry(directory, name, made.id, wanted.mode);

@@ -3,6 +3,7 @@
 #include <bit>
 
 #include "common/runtime/coverage.h"
+#include "fs/vfs/truncation.h"
 
 namespace lhrs {
 namespace {
@@ -26,7 +27,7 @@ Task<Result<std::optional<uint64_t>>> drop_writer(Catalog& catalog, InodeId id, 
     remove_writer(*inode, mount);
     from_version = inode->data_version() == before ? std::nullopt : std::optional(before);
     operation.transaction().use_reserve = true;
-    operation.transaction().transient = true;
+    operation.mark_transient();
     co_return Ok{};
   }));
   co_return from_version;
@@ -176,7 +177,7 @@ Task<Status> OpenFile::send(Purpose purpose) {
     dirty_ = sending_;
   } else if (!stored) {
     ++losses_;
-    table_.on_lost(id_);
+    give_up();
     last_loss_ = stored.error();
   }
   sending_ = {};
@@ -185,25 +186,45 @@ Task<Status> OpenFile::send(Purpose purpose) {
   co_return stored;
 }
 
+// Some of the blocks may have changed all the same.
+void OpenFile::give_up() {
+  table_.on_lost(id_);
+  table_.half_written.insert(id_);
+}
+
 Task<Status> OpenFile::store(Update update) {
-  Runtime& runtime = client_.runtime();
   for (;;) {
     CO_LET(const pb::Inode inode, co_await inode_for(update));
-    if (update.generation && *update.generation != inode.generation()) co_return Ok{};
+    if (update.claim && was_cut(inode, *update.claim, update.size))
+      co_return Error{Code::kOutdated, "the file was truncated"};
     if (only_overwrites(inode, update)) {
       CO_LET(const bool done, co_await overwrite(inode, update));
       if (done) co_return Ok{};
-    } else {
-      CO_TRY(co_await write_blocks(inode, update, false));
+    } else if (const Status written = co_await write_blocks(inode, update, false); !written) {
+      if (!written.is(Code::kOutdated)) co_return written;
+      reached("stalled append refused");
+      CO_LET(const Inode now, co_await catalog_.inode(id_, Catalog::Freshness::kNow));
+      if (now.data.generation() != inode.generation()) continue;
+      co_return Error{Code::kDamaged, "a block is newer than its inode"};
     }
-    std::vector<Task<Result<bool>>> steps;
-    steps.push_back(publish(update, inode.generation()));
-    if (update.sync) steps.push_back(sync_written_blocks());
-    const auto results = co_await all(runtime, std::move(steps));
-    for (const Result<bool>& result : results) CO_TRY(result);
-    if (*results.front()) co_return Ok{};
+    CO_LET(const bool published, co_await publish_and_sync(update, inode));
+    if (published) co_return Ok{};
     reached("write repeated after a truncation");
   }
+}
+
+Task<Result<bool>> OpenFile::publish_and_sync(Update& update, const pb::Inode& before) {
+  if (!update.sync) co_return co_await publish(update, before);
+  bool published = false;
+  const auto write_inode = [&]() -> Task<Status> {
+    CO_LET(published, co_await publish(update, before));
+    co_return Ok{};
+  };
+  std::vector<Task<Status>> steps;
+  steps.push_back(write_inode());
+  steps.push_back(catalog_.unsynced().sync(FileId::kBlocks, id_));
+  CO_TRY(co_await all_ok(client_.runtime(), std::move(steps)));
+  co_return published;
 }
 
 Task<Result<pb::Inode>> OpenFile::inode_for(const Update& update) {
@@ -232,17 +253,25 @@ Task<Status> OpenFile::write_blocks(const pb::Inode& inode, const Update& update
   StripeWriter::Job whole{FileId::kBlocks, inode.generation(), {}, [this] {
                             return failure_ ? Status(*failure_) : usable();
                           }};
+  // Any other write that meets a truncation is made again in the same place.
+  whole.unless_newer = update.claim.has_value();
   std::vector<Task<Status>> changes;
-  for (const BlockChange& change : update.changes) {
+  for (BlockChange change : update.changes) {
+    change.unless_newer = whole.unless_newer;
     if (change.bytes.size() == blocks.block_size() && !sync) {
       whole.records.push_back({block_key(id_, change.block), change.bytes});
     } else {
-      changes.push_back(change_block(blocks, change, sync));
+      changes.push_back(change_block(blocks, std::move(change), sync));
     }
   }
   if (!whole.records.empty()) changes.push_back(table_.stripes.write(std::move(whole), effects_));
   failure_.reset();
-  co_return co_await all_ok(client_.runtime(), std::move(changes), kBlocksAtOnce);
+  UnsyncedWrites& unsynced = catalog_.unsynced();
+  const UnsyncedWrites::Moment sent = unsynced.moment();
+  const Status written = co_await all_ok(client_.runtime(), std::move(changes), kBlocksAtOnce);
+  for (const auto& [log, number] : std::exchange(effects_.unsynced, {}))
+    unsynced.add(FileId::kBlocks, log, number, id_, UnsyncedWrites::Part::kContent, sent);
+  co_return written;
 }
 
 bool OpenFile::only_overwrites(const pb::Inode& inode, const Update& update) const {
@@ -250,8 +279,8 @@ bool OpenFile::only_overwrites(const pb::Inode& inode, const Update& update) con
          update.changes.size() < client_.settings().group_size() + kBlocksAtOnce &&
          update.size <= inode.size() && !update.times.atime &&
          same_time(update.times.mtime, inode.mtime()) &&
-         !earlier(inode.ctime(), update.times.ctime) && effects_.buckets.empty() &&
-         !effects_.lengthened && std::ranges::count(inode.writers(), client_.id()) > 0;
+         !earlier(inode.ctime(), update.times.ctime) && !effects_.lengthened &&
+         std::ranges::count(inode.writers(), client_.id()) > 0;
 }
 
 Task<Result<bool>> OpenFile::overwrite(const pb::Inode& inode, const Update& update) {
@@ -267,7 +296,6 @@ Task<Result<bool>> OpenFile::overwrite(const pb::Inode& inode, const Update& upd
   steps.push_back(write_blocks(inode, update, true));
   steps.push_back(look());
   CO_TRY(co_await all_ok(client_.runtime(), std::move(steps)));
-  effects_.buckets.clear();
   if (current.generation() != inode.generation() || !only_overwrites(current, update))
     co_return false;
   reached("synced without writing the inode");
@@ -294,16 +322,29 @@ Task<Status> OpenFile::change_block(const Blocks& blocks, BlockChange change, bo
   co_return changed;
 }
 
-Task<Result<bool>> OpenFile::publish(const Update& update, uint64_t generation) {
+Task<Result<bool>> OpenFile::publish(Update& update, const pb::Inode& before) {
   uint64_t written = 0;
   for (const BlockChange& change : update.changes) written += change.bytes.size();
   std::optional<uint64_t> from_version;
   bool listed = false;
+  bool overtakes = false;
   CO_TRY(co_await catalog_.run([&](Operation& operation) -> Task<Status> {
     from_version.reset();
     CO_TRY(usable());
     CO_LET(pb::Inode * inode, co_await operation.inode(id_));
-    if (inode->generation() != generation) co_return Ok{};
+    operation.transaction().use_reserve = true;
+    overtakes = false;
+    if (inode->generation() != before.generation()) co_return Ok{};
+    // An append beyond the old end may land on these blocks, or have done so. They are written
+    // again, and later appends leave room for that.
+    overtakes = !update.claim && !update.has_overtaken &&
+                std::min(update.size, inode->claimed()) > before.size();
+    if (overtakes) {
+      if (overtakes_append(client_, *inode, update.size))
+        CO_TRY(co_await cut_off(operation, id_, *inode, inode->size()));
+      inode->set_claimed(std::max(inode->claimed(), update.size));
+      co_return Ok{};
+    }
     from_version = inode->data_version();
     inode->set_data_version(inode->data_version() + 1);
     listed = std::ranges::count(inode->writers(), client_.id()) > 0;
@@ -322,9 +363,11 @@ Task<Result<bool>> OpenFile::publish(const Update& update, uint64_t generation) 
                                   static_cast<int64_t>(written)));
     update.times.apply(*inode);
     operation.transaction().sync = update.sync;
-    operation.transaction().use_reserve = true;
+    operation.mark_content();
     co_return Ok{};
   }));
+  if (overtakes) reached("append overtaken");
+  update.has_overtaken |= overtakes;
   if (!from_version) co_return false;
   overwriting_ = listed && (overwriting_ || update.sync);
   effects_.growth = 0;
@@ -334,19 +377,13 @@ Task<Result<bool>> OpenFile::publish(const Update& update, uint64_t generation) 
   co_return true;
 }
 
-Task<Result<bool>> OpenFile::sync_written_blocks() {
-  CO_TRY(co_await client_.sync(FileId::kBlocks, effects_.buckets));
-  effects_.buckets.clear();
-  co_return true;
-}
-
 Task<Status> OpenFile::sync() {
+  const bool sends = !dirty_.empty();
   CO_TRY(co_await send(Purpose::kSync));
-  if (!effects_.buckets.empty()) {
-    const Lock::Guard guard = co_await sending_lock_.exclusive();
-    CO_TRY(co_await sync_written_blocks());
-  }
-  CO_LET(const Inode inode, co_await catalog_.inode(id_, Catalog::Freshness::kAny));
+  CO_TRY(co_await catalog_.unsynced().sync(FileId::kBlocks, id_));
+  // Another mount may have changed or renamed it since this one last looked.
+  CO_LET(const Inode inode, co_await catalog_.inode(id_, sends ? Catalog::Freshness::kAny
+                                                               : Catalog::Freshness::kDurable));
   if (own_version_ != inode.data.data_version()) {
     // Others may have written it, and made the names that lead to it.
     CO_TRY(co_await Blocks(client_, id_, inode.data).sync());
@@ -355,58 +392,7 @@ Task<Status> OpenFile::sync() {
     CO_TRY(co_await client_.broadcast(FileId::kNames, std::move(request)));
     own_version_ = inode.data.data_version();
   }
-  co_return co_await catalog_.transactor().sync();
-}
-
-Task<Result<uint64_t>> OpenFile::append(Bytes bytes) {
-  CO_TRY(co_await flush());
-  const Lock::Guard guard = co_await sending_lock_.exclusive();
-  const uint32_t block_size = client_.settings().block_size();
-  uint64_t offset = 0;
-  uint64_t generation = 0;
-  CO_TRY(co_await catalog_.run([&](Operation& operation) -> Task<Status> {
-    CO_TRY(usable());
-    CO_LET(pb::Inode * inode, co_await operation.inode(id_));
-    offset = std::max(inode->size(), inode->claimed());
-    generation = inode->generation();
-    if (offset + bytes.size() > kLargestFile) co_return posix(EFBIG);
-    inode->set_claimed(offset + bytes.size());
-    co_return Ok{};
-  }));
-  Extents extent;
-  extent.add(offset, std::move(bytes));
-  const Status stored =
-      co_await store({extent.changes(block_size), extent.end(), {catalog_.now()}, generation});
-  if (stored) co_return offset;
-  // Otherwise the next append would leave a gap. After a timeout, the bytes may yet arrive.
-  if (!stored.is(Code::kUnavailable)) {
-    std::ignore = co_await catalog_.run([&](Operation& operation) -> Task<Status> {
-      CO_LET(pb::Inode * inode, co_await operation.inode(id_));
-      if (inode->claimed() == extent.end()) inode->set_claimed(offset);
-      operation.transaction().use_reserve = true;
-      co_return Ok{};
-    });
-  }
-  co_return stored.error();
-}
-
-Task<Status> OpenFile::clear(uint64_t from, uint64_t to, uint64_t size) {
-  CO_TRY(co_await flush());
-  const Lock::Guard guard = co_await sending_lock_.exclusive();
-  CO_LET(const Inode inode, co_await catalog_.inode(id_, Catalog::Freshness::kNow));
-  const uint32_t block_size = client_.settings().block_size();
-  Update update{{}, size, {catalog_.now()}};
-  if (from < to) {
-    CO_LET(const auto stored, co_await Blocks(client_, id_, inode.data)
-                                  .list(from / block_size, divide_up(to, block_size)));
-    for (const auto& [block, record] : stored) {
-      const uint64_t start = block * block_size;
-      const auto begin = static_cast<uint32_t>(std::max(from, start) - start);
-      const auto end = static_cast<uint32_t>(std::min(to, start + block_size) - start);
-      update.changes.push_back({block, begin, {}, end - begin});
-    }
-  }
-  co_return co_await store(std::move(update));
+  co_return co_await catalog_.unsynced().sync(FileId::kNames);
 }
 
 }  // namespace lhrs

@@ -31,6 +31,10 @@ struct FileTable {
   std::function<void(InodeId, uint64_t from_version)> on_written;
   // Told when writes are given up, which readers may have cached.
   std::function<void(InodeId)> on_lost;
+  // Told when a power cut may have undone what any mount wrote.
+  std::function<void()> on_rollback;
+  // Files whose blocks may have changed without their inodes. The janitor sees to them.
+  std::set<InodeId> half_written;
   Scope tasks;
 };
 
@@ -57,6 +61,7 @@ class OpenFile : public std::enable_shared_from_this<OpenFile> {
 
   // All content up to this version was written through this object, or is on disk.
   void set_own_version(uint64_t version) { own_version_ = version; }
+  void forget_own_version() { own_version_.reset(); }
   void note_own_change(uint64_t from_version) {
     if (own_version_ == from_version) own_version_ = from_version + 1;
   }
@@ -81,6 +86,8 @@ class OpenFile : public std::enable_shared_from_this<OpenFile> {
   // By owner and kind, the handle through which the mount last locked.
   std::map<std::pair<uint64_t, bool>, const void*> lock_owners;
   Lock locking;
+  // It was opened while the mount could not write its lease, so another may delete it.
+  bool unleased = false;
 
  private:
   enum class Purpose : uint8_t { kBackground, kFlush, kSync };
@@ -95,14 +102,18 @@ class OpenFile : public std::enable_shared_from_this<OpenFile> {
     std::vector<BlockChange> changes;
     uint64_t size = 0;
     Times times;
-    // Only in this generation: after a truncation it counts as having come before it.
-    std::optional<uint64_t> generation;
+    // Of an append, the generation in which it claimed its place.
+    std::optional<uint64_t> claim;
     bool sync = false;
+    bool has_overtaken = false;  // the appends that were under way
   };
 
   static Task<> keep_sending(std::shared_ptr<OpenFile> self);
   Task<Status> send(Purpose purpose);
+  // kOutdated if an append has lost its place.
   Task<Status> store(Update update);
+  Task<Result<bool>> publish_and_sync(Update& update, const pb::Inode& before);
+  void give_up();
   Task<Result<pb::Inode>> inode_for(const Update& update);
   Task<Status> write_blocks(const pb::Inode& inode, const Update& update, bool sync);
   Task<Status> change_block(const Blocks& blocks, BlockChange change, bool sync);
@@ -110,9 +121,9 @@ class OpenFile : public std::enable_shared_from_this<OpenFile> {
   bool only_overwrites(const pb::Inode& inode, const Update& update) const;
   // False if the inode must be written after all.
   Task<Result<bool>> overwrite(const pb::Inode& inode, const Update& update);
-  // False if the file was truncated meanwhile.
-  Task<Result<bool>> publish(const Update& update, uint64_t generation);
-  Task<Result<bool>> sync_written_blocks();
+  // False if the blocks must be written again, for a truncation or an append since that state.
+  Task<Result<bool>> publish(Update& update, const pb::Inode& before);
+  Task<Result<uint64_t>> try_append(Bytes bytes);
   void weigh();
 
   FileTable& table_;

@@ -10,6 +10,8 @@ Presence::Presence(FileTable& files)
     : files_(files),
       catalog_(files.catalog),
       client_(catalog_.client()),
+      lacking_since_(client_.runtime().now()),
+      open_list_(files),
       renewed_(client_.runtime()),
       taking_serials_(client_.runtime()) {}
 
@@ -28,18 +30,31 @@ Task<Status> Presence::renew() {
   CO_LET(const Version last, lease_ ? *lease_ : co_await catalog_.transactor().get(key));
   CO_LET(pb::MountLease lease, value_of<pb::MountLease>(last));
   if (lease.revoked() || (established_ && !last.content)) co_return Error{Code::kRevoked};
-  lease.set_renewals(++renewals_);
-  lease.clear_open_inodes();
-  for (const auto& [id, file] : files_.files) lease.add_open_inodes(raw(id));
+  // Failed attempts do not count: others rely on each list being made after the last was stored.
+  lease.set_renewals(lease.renewals() + 1);
+  CO_TRY(co_await open_list_.write(lease));
   Transaction transaction;
   transaction.rest_on(last);
   transaction.put(key, lease.SerializeAsString());
   transaction.use_reserve = true;
   transaction.sync = !established_;
-  transaction.transient = true;
-  CO_TRY(co_await catalog_.transactor().commit(transaction));
+  CO_LET(const Written written, co_await catalog_.transactor().commit(transaction));
   lease_ = transaction.items.at(key).written;
   established_ = true;
+  co_return co_await look_for_rollback(written.log.epoch);
+}
+
+// What the mount has read of other mounts' writes may be undone as well as its own.
+Task<Status> Presence::look_for_rollback(uint64_t epoch) {
+  if (epoch_ != 0 && epoch != epoch_) {
+    CO_LET(const Rollbacks rollbacks, co_await client_.sync_hash(FileId::kNames, 0, true));
+    if (std::ranges::any_of(rollbacks, [this](const pb::Rollback& rollback) {
+          return rollback.kept().epoch() >= epoch_;
+        })) {
+      files_.on_rollback();
+    }
+  }
+  epoch_ = epoch;
   co_return Ok{};
 }
 
@@ -49,6 +64,8 @@ void Presence::start_over() {
   while (!files_.files.empty()) files_.files.begin()->second.lock()->revoke();
   client_.take_new_id();
   established_ = false;
+  lacking_since_ = client_.runtime().now();
+  open_list_.reset();
   next_serial_ = end_serial_;
 }
 
@@ -58,6 +75,17 @@ Task<Status> Presence::established() {
     co_return Ok{};
   }
   co_return unavailable("the mount cannot write its lease");
+}
+
+Task<bool> Presence::await_lease() {
+  return renewed_.until([this] { return established_; }, lacking_since_ + client_.io_timeout());
+}
+
+Task<Status> Presence::check_room() {
+  if (files_.files.size() < open_list_.capacity()) co_return Ok{};
+  // The volume may have been upgraded.
+  co_await client_.locator().refresh();
+  co_return files_.files.size() < open_list_.capacity() ? Status(Ok{}) : posix(ENFILE);
 }
 
 Task<Result<uint64_t>> Presence::next_serial() {
@@ -92,7 +120,8 @@ Task<Result<uint64_t>> Presence::next_serial() {
 Task<Status> Presence::leave() { return forget_mount(catalog_, client_.id()); }
 
 Task<Status> forget_mount(Catalog& catalog, uint64_t mount) {
-  return catalog.run([mount](Operation& operation) -> Task<Status> {
+  CO_TRY(co_await erase_spilled_inodes(catalog, mount));
+  co_return co_await catalog.run([mount](Operation& operation) -> Task<Status> {
     for (const Kind kind : {Kind::kLease, Kind::kSerials}) {
       CO_LET(const Version version, co_await operation.get(mount_key(kind, mount)));
       if (version.content) operation.transaction().erase(version.key);

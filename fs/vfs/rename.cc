@@ -46,6 +46,8 @@ Task<Result<Inode>> move(Catalog& catalog, Operation& operation, const pb::Entry
     from.parent->set_links(from.parent->links() - 1);
     to.parent->set_links(to.parent->links() + 1);
   }
+  // As when it was made.
+  operation.transaction().sync |= S_ISDIR(inode->mode());
   *inode->mutable_ctime() = operation.now();
   inode->set_name_version(inode->name_version() + 1);
   operation.put_entry(to.directory, to.name, id, inode->mode());
@@ -60,11 +62,28 @@ Status check_replaceable(const pb::Entry& source, const pb::Entry& victim) {
 }  // namespace
 
 // After a power cut, a name that was replaced must have the old content or all of the new.
-Task<Status> Vfs::secure_content(InodeId id) {
-  if (const auto file = files_.find(id)) CO_TRY(co_await file->flush());
-  CO_LET(const Inode inode, co_await catalog_.inode(id, Catalog::Freshness::kNow));
+Task<Status> Vfs::secure_content(pb::Entry entry) {
+  const InodeId id{entry.inode()};
+  UnsyncedWrites& unsynced = catalog_.unsynced();
+  if (S_ISDIR(entry.type())) co_return co_await unsynced.sync_all();
+  if (!S_ISREG(entry.type())) co_return Ok{};
+  if (const auto file = files_.find(id)) {
+    if (collect_writes) co_await collect_writes(id);
+    CO_TRY(co_await file->flush());
+  }
+  // Another mount may have written it. The size too must be on disk first, since the nodes may lose
+  // power before the rename reaches them.
+  Inode inode;
+  const auto read_inode = [&]() -> Task<Status> {
+    CO_LET(inode, co_await catalog_.inode(id, Catalog::Freshness::kDurable));
+    co_return Ok{};
+  };
+  std::vector<Task<Status>> steps;
+  steps.push_back(read_inode());
+  steps.push_back(unsynced.sync(id));
+  CO_TRY(co_await all_ok(client_.runtime(), std::move(steps)));
   if (inode.data.size() > 0) CO_TRY(co_await Blocks(client_, id, inode.data).sync());
-  co_return Ok{};
+  co_return unsynced.report_content(id);
 }
 
 Task<Status> Vfs::rename(InodeId from, std::string name, InodeId to, std::string new_name,
@@ -72,6 +91,11 @@ Task<Status> Vfs::rename(InodeId from, std::string name, InodeId to, std::string
   std::vector<Inode> moved;
   std::optional<Unlinked> replaced;
   std::set<uint64_t> secured;
+  const auto secure = [&](const pb::Entry& entry) -> Task<Status> {
+    if (!secured.contains(entry.inode())) CO_TRY(co_await secure_content(entry));
+    secured.insert(entry.inode());
+    co_return Ok{};
+  };
   CO_TRY(co_await catalog_.run([&](Operation& operation) -> Task<Status> {
     moved.clear();
     replaced.reset();
@@ -85,9 +109,8 @@ Task<Status> Vfs::rename(InodeId from, std::string name, InodeId to, std::string
         operation.put_entry(from, name, InodeId{source.entry->inode()}, source.entry->type());
         co_return Ok{};
       }
-      if (S_ISREG(source.entry->type()) && secured.insert(source.entry->inode()).second) {
-        CO_TRY(co_await secure_content(InodeId{source.entry->inode()}));
-      }
+      CO_TRY(co_await secure(*source.entry));
+      if (mode == RenameMode::kExchange) CO_TRY(co_await secure(*target.entry));
     }
     CO_LET(moved.emplace_back(), co_await move(catalog_, operation, *source.entry, source, target));
     if (target.entry && mode == RenameMode::kExchange) {

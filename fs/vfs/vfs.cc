@@ -17,7 +17,9 @@ Vfs::Vfs(Client& client, AccessTimes access_times)
       presence_(files_),
       janitor_(files_) {
   held_[kRootInode].count = 1;
-  files_.on_lost = [this](InodeId id) { distrust_cache(id); };
+  files_.on_lost = [this](InodeId id) { note_stale(id); };
+  files_.on_rollback = [this] { note_rollback(); };
+  catalog_.unsynced().on_undone = [this](InodeId id) { note_undone(id); };
   files_.on_written = [this](InodeId id, uint64_t from_version) {
     const auto held = held_.find(id);
     if (held != held_.end() && held->second.cached_version == from_version)
@@ -54,7 +56,8 @@ Task<Status> Vfs::stop() {
   pb::Access request;
   request.mutable_sync();
   CO_TRY(co_await client_.broadcast(FileId::kBlocks, std::move(request)));
-  CO_TRY(co_await catalog_.transactor().sync());
+  CO_TRY(co_await catalog_.unsynced().sync_all());
+  CO_TRY(co_await janitor_.tidy_half_written());
   lease_.cancel();
   co_return co_await presence_.leave();
 }
@@ -92,13 +95,14 @@ Inode Vfs::hold(Inode inode) {
   return shown(std::move(inode));
 }
 
-void Vfs::forget(InodeId id, uint64_t count) {
+bool Vfs::forget(InodeId id, uint64_t count) {
   const auto held = held_.find(id);
-  if (held == held_.end()) return;
+  if (held == held_.end()) return true;
   held->second.count -= std::min(count, held->second.count);
-  if (held->second.count > 0) return;
+  if (held->second.count > 0) return false;
   held_.erase(held);
   removed_.erase(id);
+  return true;
 }
 
 bool Vfs::renamed(const Inode& inode) {
@@ -114,6 +118,33 @@ bool Vfs::changed(const Inode& inode) {
   const uint64_t version = settled ? inode.data.data_version() : UINT64_MAX;
   return held == held_.end() || std::exchange(held->second.cached_version, version) != version ||
          !settled;
+}
+
+bool Vfs::changed_while_open(const Inode& inode) {
+  return files_.files.contains(inode.id) && changed(inode);
+}
+
+void Vfs::note_stale(InodeId id) {
+  distrust_cache(id);
+  if (on_stale) on_stale(id);
+}
+
+void Vfs::note_undone(InodeId id) {
+  catalog_.cache().forget(inode_key(id).name);
+  removed_.erase(id);
+  if (const auto file = files_.find(id)) file->forget_own_version();
+  files_.half_written.insert(id);
+  janitor_.reconsider(id);
+  note_stale(id);
+}
+
+void Vfs::note_rollback() {
+  catalog_.cache().forget_all();
+  for (auto& [id, held] : held_) held.cached_version = UINT64_MAX;
+  for (const auto& [id, file] : files_.files) {
+    file.lock()->forget_own_version();
+    note_stale(id);
+  }
 }
 
 void Vfs::distrust_cache(InodeId id) {

@@ -10,12 +10,27 @@ namespace {
 constexpr const char* kWholeFile = "whole";
 constexpr size_t kWholeSize = size_t{5} * kBlockSize;
 
-Error overtaken() { return {Code::kRevoked, "the turn has passed to another mount"}; }
+// Through the descriptor of a lock that has gone to another mount.
+Task<> try_to_do_harm(World& world, Vfs& vfs, FileHandle& handle) {
+  // The mount may have started over by then.
+  co_await vfs.client().runtime().sleep(world.up_to(3s));
+  const Bytes bytes = Bytes::copy_of(std::string(kBlockSize, '\x7f'));
+  std::ignore = co_await vfs.set_attributes(handle.file->id(), {.size = 1, .through = handle.file});
+  std::ignore = co_await vfs.allocate(handle, FALLOC_FL_ZERO_RANGE, 0, Content::kLargest);
+  std::ignore = co_await handle.file->append(bytes);
+  std::ignore = handle.file->write(0, bytes);
+}
 
-// Failures that faults explain.
+}  // namespace
+
 Status excused(Status status) {
   const bool full = !status && errno_of(status.error()) == ENOSPC;
   return full || status.is(Code::kRevoked) ? Ok{} : status;
+}
+
+bool tells_of_power_cut(const Status& status) {
+  return status.is(Code::kOutdated) ||
+         (!status && (is_errno(status.error(), ESTALE) || is_errno(status.error(), ENOENT)));
 }
 
 Task<Result<std::string>> read_all(Vfs& vfs, FileHandle& handle, uint64_t step) {
@@ -27,13 +42,12 @@ Task<Result<std::string>> read_all(Vfs& vfs, FileHandle& handle, uint64_t step) 
   }
 }
 
-Task<Result<std::unique_ptr<FileHandle>>> open(Vfs& vfs, InodeId id) {
-  auto handle = co_await vfs.open(id, O_RDWR, 1);
+Task<Result<std::unique_ptr<FileHandle>>> open_file(Vfs& vfs, InodeId id, int flags) {
+  const auto pid = static_cast<uint32_t>(vfs.client().runtime().random());
+  auto handle = co_await vfs.open(id, flags, pid);
   co_return handle || !is_errno(handle.error(), ESTALE) ? std::move(handle)
-                                                        : co_await vfs.open(id, O_RDWR, 1);
+                                                        : co_await vfs.open(id, flags, pid);
 }
-
-}  // namespace
 
 void Content::allow(const Content& other) {
   for (size_t i = 0; i < kLargest; ++i) bytes[i] |= other.bytes[i];
@@ -47,13 +61,27 @@ void FileTraffic::set(uint64_t from, std::string_view bytes, uint64_t size) {
   since_sync_.allow(now_);
 }
 
+void FileTraffic::on_crash(size_t user) {
+  on_silence(user);
+  if (holder_ == user) holder_.reset();
+}
+
+Status FileTraffic::goes_on(Turn turn) const {
+  if (turn.number == turns_ && turn.black_outs == black_outs_) return Ok{};
+  return Error{Code::kRevoked, "the turn is over"};
+}
+
 void FileTraffic::on_black_out() {
+  ++black_outs_;
+  // What the holder still sends meets a size that it did not expect.
+  for (uint64_t size = 0; holder_ && size <= Content::kLargest; ++size)
+    since_sync_.sizes.insert(size);
   since_flush_ = since_sync_;
   append_failed_ = true;
 }
 
 Task<Status> FileTraffic::step(size_t user, Vfs& vfs) {
-  auto handle = co_await open(vfs, file_);
+  auto handle = co_await open_file(vfs, file_, O_RDWR);
   if (!handle) co_return excused(handle.error());
   const auto locked = co_await vfs.try_lock(**handle, {LockRequest::Type::kExclusive, 1, true});
   // A mount that was frozen just after it got the lock may have lost it again.
@@ -62,32 +90,31 @@ Task<Status> FileTraffic::step(size_t user, Vfs& vfs) {
   if (holds) {
     if (holder_ && !silent_.contains(*holder_)) co_return invalid("two mounts hold one lock");
     holder_ = user;
-    const uint64_t turn = ++turns_;
+    appending_ = false;
+    const Turn turn{++turns_, black_outs_};
     status = co_await take_turn(vfs, **handle, turn);
+    if (status.is(Code::kOutdated) && black_outs_ > 0) status = Ok{};
+    if (turn.number != turns_) co_await try_to_do_harm(world_, vfs, **handle);
     // After a failure, this gives up what is still buffered.
     std::ignore = co_await Vfs::flush(**handle);
-    if (turn == turns_) holder_.reset();
+    if (turn.number == turns_) holder_.reset();
   }
   co_await vfs.release(**handle);
   co_return excused(status);
 }
 
-Task<Status> FileTraffic::take_turn(Vfs& vfs, FileHandle& handle, uint64_t turn) {
+Task<Status> FileTraffic::take_turn(Vfs& vfs, FileHandle& handle, Turn turn) {
   now_ = since_flush_;
   CO_TRY(co_await check(vfs, handle, turn));
   for (uint64_t changes = world_.below(6); changes > 0; --changes) {
     CO_TRY(co_await change(vfs, handle, turn));
     if (world_.one_in(4)) co_await vfs.client().runtime().sleep(world_.up_to(1s));
-    if (turn != turns_) {
-      // It must do no harm.
-      std::ignore = handle.file->write(0, Bytes::copy_of(std::string(kBlockSize, '\x7f')));
-      co_return overtaken();
-    }
+    CO_TRY(goes_on(turn));
     if (world_.one_in(3)) CO_TRY(co_await check(vfs, handle, turn));
   }
   if (!world_.one_in(3)) {
     CO_TRY(co_await Vfs::flush(handle));
-    if (turn != turns_) co_return overtaken();
+    CO_TRY(goes_on(turn));
     since_flush_ = now_;
     co_return Ok{};
   }
@@ -103,9 +130,9 @@ Task<Status> FileTraffic::take_turn(Vfs& vfs, FileHandle& handle, uint64_t turn)
   co_return Ok{};
 }
 
-Task<Status> FileTraffic::sync(FileHandle& handle, uint64_t turn) {
+Task<Status> FileTraffic::sync(FileHandle& handle, Turn turn) {
   CO_TRY(co_await Vfs::sync(handle));
-  if (turn != turns_) co_return overtaken();
+  CO_TRY(goes_on(turn));
   since_flush_ = now_;
   // What a failed write has left beyond the end was not synced.
   std::copy_n(now_.bytes.begin(), size(), since_sync_.bytes.begin());
@@ -113,7 +140,7 @@ Task<Status> FileTraffic::sync(FileHandle& handle, uint64_t turn) {
   co_return Ok{};
 }
 
-Task<Status> FileTraffic::change(Vfs& vfs, FileHandle& handle, uint64_t turn) {
+Task<Status> FileTraffic::change(Vfs& vfs, FileHandle& handle, Turn turn) {
   const bool striped = world_.one_in(4);
   const uint64_t from =
       striped ? world_.below(2) * 4 * kBlockSize : world_.below(Content::kLargest / 2);
@@ -125,7 +152,7 @@ Task<Status> FileTraffic::change(Vfs& vfs, FileHandle& handle, uint64_t turn) {
   if (kind == 0) {
     const uint64_t next = world_.one_in(3) ? 0 : from;
     set(next, std::string(next < size() ? Content::kLargest - next : 0, '\0'), next);
-    CO_TRY(co_await vfs.set_attributes(file_, {.size = next}));
+    CO_TRY(co_await vfs.set_attributes(file_, {.size = next, .through = handle.file}));
     co_return Ok{};
   }
   if (kind == 1) {
@@ -147,21 +174,22 @@ Task<Status> FileTraffic::change(Vfs& vfs, FileHandle& handle, uint64_t turn) {
 }
 
 // One that fails may leave a gap before the next, which the model does not follow.
-Task<Status> FileTraffic::append(FileHandle& handle, uint64_t turn, std::string bytes) {
+Task<Status> FileTraffic::append(FileHandle& handle, Turn turn, std::string bytes) {
   const uint64_t end = size();
   set(end, bytes, end + bytes.size());
-  append_failed_ = true;
+  append_failed_ = appending_ = true;
   CO_LET(const uint64_t offset, co_await handle.file->append(Bytes::copy_of(bytes)));
-  if (turn != turns_) co_return overtaken();
+  CO_TRY(goes_on(turn));
+  appending_ = false;
   if (offset != end) co_return invalid(fmt::format("an append went to {}, not to {}", offset, end));
   append_failed_ = false;
   co_return Ok{};
 }
 
-Task<Status> FileTraffic::check(Vfs& vfs, FileHandle& handle, uint64_t turn) {
+Task<Status> FileTraffic::check(Vfs& vfs, FileHandle& handle, Turn turn) {
   CO_LET(const std::string content,
          co_await read_all(vfs, handle, kBlockSize / 2 + world_.below(uint64_t{4} * kBlockSize)));
-  if (turn != turns_) co_return overtaken();
+  CO_TRY(goes_on(turn));
   if (!now_.sizes.contains(content.size())) {
     co_return invalid(fmt::format("the file has {} bytes, not {}", content.size(),
                                   fmt::join(now_.sizes, " or ")));
@@ -178,22 +206,31 @@ Task<Status> FileTraffic::check(Vfs& vfs, FileHandle& handle, uint64_t turn) {
 }
 
 Task<Status> FileTraffic::verify(Vfs& vfs) {
-  CO_LET(const auto handle, co_await open(vfs, file_));
+  CO_LET(const auto handle, co_await open_file(vfs, file_, O_RDWR));
   if (!co_await vfs.try_lock(*handle, {LockRequest::Type::kExclusive, 1, true})) {
     co_return invalid("a lock has outlived its mount");
   }
   now_ = since_flush_;
-  co_return co_await check(vfs, *handle, turns_);
+  co_return co_await check(vfs, *handle, {turns_, black_outs_});
 }
 
-Task<Status> replace_whole(World& world, Vfs& vfs, InodeId directory, std::string draft) {
+Task<Status> replace_whole(World& world, Vfs& vfs, InodeId directory, std::string draft,
+                           bool exchange) {
   const auto attempt = [&]() -> Task<Status> {
     CO_LET(const Inode inode, co_await vfs.create({}, directory, draft, {S_IFREG}));
     const auto handle = vfs.open_new(inode, O_WRONLY);
     CO_TRY(handle->file->write(
         0, Bytes::copy_of(std::string(kWholeSize, static_cast<char>('a' + world.below(26))))));
     CO_TRY(co_await Vfs::flush(*handle));
-    co_return co_await vfs.rename(directory, draft, directory, kWholeFile, RenameMode::kReplace);
+    const RenameMode mode = exchange ? RenameMode::kExchange : RenameMode::kReplace;
+    const bool reversed = exchange && !world.one_in(4);
+    CO_TRY(co_await vfs.rename(directory, reversed ? kWholeFile : draft, directory,
+                               reversed ? draft : kWholeFile, mode));
+    if (!exchange) co_return Ok{};
+    // The names reach the disks, whatever the blocks do.
+    UnsyncedWrites::Watch watch = vfs.watch_directory(directory);
+    std::ignore = co_await vfs.sync_directory(watch);
+    co_return co_await vfs.remove(directory, draft, false);
   };
   co_return excused(co_await attempt());
 }

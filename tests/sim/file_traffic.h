@@ -22,15 +22,25 @@ class FileTraffic {
   Task<Status> step(size_t user, Vfs& vfs);
   // Its lock may now be taken from it.
   void on_silence(size_t user) { silent_.insert(user); }
+  void on_crash(size_t user);
   void on_black_out();
+  // The model cannot follow an append that takes its place from a size that a power cut undoes.
+  bool is_appending(size_t user) const { return holder_ == user && appending_; }
   Task<Status> verify(Vfs& vfs);
 
  private:
-  Task<Status> take_turn(Vfs& vfs, FileHandle& handle, uint64_t turn);
-  Task<Status> sync(FileHandle& handle, uint64_t turn);
-  Task<Status> change(Vfs& vfs, FileHandle& handle, uint64_t turn);
-  Task<Status> append(FileHandle& handle, uint64_t turn, std::string bytes);
-  Task<Status> check(Vfs& vfs, FileHandle& handle, uint64_t turn);
+  struct Turn {
+    uint64_t number = 0;
+    uint64_t black_outs = 0;
+  };
+
+  // Fails once the turn has passed, or a power cut has made the model forget what it knew.
+  Status goes_on(Turn turn) const;
+  Task<Status> take_turn(Vfs& vfs, FileHandle& handle, Turn turn);
+  Task<Status> sync(FileHandle& handle, Turn turn);
+  Task<Status> change(Vfs& vfs, FileHandle& handle, Turn turn);
+  Task<Status> append(FileHandle& handle, Turn turn, std::string bytes);
+  Task<Status> check(Vfs& vfs, FileHandle& handle, Turn turn);
   void set(uint64_t from, std::string_view bytes, uint64_t size);
   uint64_t size() const { return *now_.sizes.begin(); }
 
@@ -42,11 +52,22 @@ class FileTraffic {
   std::optional<size_t> holder_;
   uint64_t turns_ = 0;
   std::set<size_t> silent_;
+  uint64_t black_outs_ = 0;
+  bool appending_ = false;
   bool append_failed_ = false;
 };
 
-// A file that is replaced by renames, and must always be one whole version.
-Task<Status> replace_whole(World& world, Vfs& vfs, InodeId directory, std::string draft);
+// A file that is replaced by renames and exchanges, and must always be one whole version.
+Task<Status> replace_whole(World& world, Vfs& vfs, InodeId directory, std::string draft,
+                           bool exchange = false);
 Task<Status> check_whole(Vfs& vfs, InodeId directory);
+
+// Ok for the failures that a full disk or a lost lease explain.
+Status excused(Status status);
+// The mount has said that a power cut undid its writes, or has found that it undid its file.
+bool tells_of_power_cut(const Status& status);
+// As the kernel does, it tries a stale name once more.
+Task<Result<std::unique_ptr<FileHandle>>> open_file(Vfs& vfs, InodeId id, int flags);
+Task<Result<std::string>> read_all(Vfs& vfs, FileHandle& handle, uint64_t step);
 
 }  // namespace lhrs::sim

@@ -3,7 +3,9 @@
 
 #include "fs/fsck/fsck.h"
 #include "tests/sim/file_traffic.h"
+#include "tests/sim/log_traffic.h"
 #include "tests/sim/name_traffic.h"
+#include "tests/sim/sync_traffic.h"
 #include "tests/sim/workload.h"
 
 namespace lhrs::sim {
@@ -30,14 +32,19 @@ Task<Status> clean_up(Client& client) {
   co_return Ok{};
 }
 
-// Mounts that change names, share a file under its lock, and replace another.
+// Mounts that change names, share a file under its lock, replace another, append to a third while
+// it is rewritten, and sync files of their own.
 class FilesystemWorkload final : public Workload {
  public:
   explicit FilesystemWorkload(Cluster& cluster)
       : Workload(cluster),
-        made_(prepare(cluster)),
+        prepared_(prepare(cluster)),
+        made_(prepared_ ? *prepared_ : Made()),
         names_(world_, made_.top),
-        file_(world_, made_.shared) {}
+        file_(world_, made_.shared),
+        log_(world_, made_.log),
+        syncs_(world_, made_.own),
+        mounts_have_power_(world_.one_in(2)) {}
   ~FilesystemWorkload() override { users_ = {}; }
 
   void freeze(size_t user, Duration duration) override {
@@ -63,6 +70,7 @@ class FilesystemWorkload final : public Workload {
     TRY(checker.run(clean_up(checker.client)));
     TRY(checker.run(names_.verify(checker.vfs)));
     TRY(checker.run(file_.verify(checker.vfs)));
+    TRY(checker.run(syncs_.verify(checker.vfs)));
     TRY(checker.run(check_whole(checker.vfs, kRootInode)));
     LET(const FsckReport report, checker.run(fsck(checker.client, {})));
     if (!report.faults.empty() || !report.damaged.empty()) {
@@ -81,23 +89,28 @@ class FilesystemWorkload final : public Workload {
   struct Made {
     InodeId top{};
     InodeId shared{};
+    InodeId log{};
+    InodeId own{};
   };
 
   static Task<Result<Made>> make(World& world, User& maker) {
     CO_TRY(co_await maker.mount());
     CO_LET(const Inode top, co_await maker.vfs.create({}, kRootInode, "names", {S_IFDIR}));
     CO_LET(const Inode shared, co_await maker.vfs.create({}, kRootInode, "shared", {S_IFREG}));
+    CO_LET(const Inode log, co_await maker.vfs.create({}, kRootInode, "log", {S_IFREG}));
+    CO_LET(const Inode own, co_await maker.vfs.create({}, kRootInode, "own", {S_IFDIR}));
     CO_TRY(co_await replace_whole(world, maker.vfs, kRootInode, "draft"));
     CO_TRY(co_await maker.vfs.stop());
-    co_return Made{top.id, shared.id};
+    co_return Made{top.id, shared.id, log.id, own.id};
   }
 
-  static Made prepare(Cluster& cluster) {
+  static Result<Made> prepare(Cluster& cluster) {
     User maker(cluster.world(), "maker");
-    return *maker.run(make(cluster.world(), maker));
+    return maker.run(make(cluster.world(), maker));
   }
 
   Task<Status> work(size_t index) override {
+    if (!prepared_) co_return invalid("a new volume does not serve: " + prepared_.error().message);
     User& self = user(index);
     // The model does not follow writes that land after their call has timed out.
     self.client.set_io_timeout(1h);
@@ -106,31 +119,51 @@ class FilesystemWorkload final : public Workload {
       // At the same moment on all mounts, so that their calls meet.
       const Duration beat = 400ms;
       co_await self.process.sleep(beat - world_.now().time_since_epoch() % beat);
+      if (world_.one_in(2)) CO_TRY(co_await log_.step(index, self));
       for (uint64_t calls = world_.below(4); calls > 0; --calls)
         CO_TRY(co_await names_.step(index, self.vfs));
       const uint64_t kind = world_.below(8);
       if (kind < 3) CO_TRY(co_await file_.step(index, self.vfs));
-      if (kind == 3)
-        CO_TRY(
-            co_await replace_whole(world_, self.vfs, kRootInode, std::to_string(world_.random())));
-      if (kind == 4) CO_TRY(co_await check_whole(self.vfs, kRootInode));
+      if (kind == 3 || kind == 4) CO_TRY(co_await check_whole(self.vfs, kRootInode));
+      if (kind == 3) CO_TRY(co_await replace(self.vfs));
+      if (kind == 5 || kind == 6) CO_TRY(co_await syncs_.step(self.vfs));
     }
     co_return Ok{};
   }
 
+  Task<Status> replace(Vfs& vfs) {
+    const uint64_t black_outs = black_outs_;
+    const Status replaced = co_await replace_whole(
+        world_, vfs, kRootInode, std::to_string(world_.random()), !world_.one_in(3));
+    co_return black_outs != black_outs_&& tells_of_power_cut(replaced) ? Ok{} : replaced;
+  }
+
   void on_crash(size_t user) override {
     names_.on_crash(user);
-    file_.on_silence(user);
+    file_.on_crash(user);
+    log_.on_upset();
+  }
+
+  bool outlives_black_out(size_t user) override {
+    return mounts_have_power_ && !file_.is_appending(user) && !world_.one_in(8);
   }
 
   void on_black_out(bool /*calm*/) override {
+    ++black_outs_;
+    log_.on_upset();
+    syncs_.on_black_out();
     names_.on_black_out();
     file_.on_black_out();
   }
 
+  Result<Made> prepared_;
   Made made_;
   NameTraffic names_;
   FileTraffic file_;
+  LogTraffic log_;
+  SyncTraffic syncs_;
+  bool mounts_have_power_;
+  uint64_t black_outs_ = 0;
 };
 
 }  // namespace

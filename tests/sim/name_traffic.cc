@@ -69,17 +69,22 @@ Task<Status> NameTraffic::step(size_t user, Vfs& vfs) {
   if (under_way_.empty()) CO_TRY(end_round());
   if (round_.contains(user) || model_.states() > kMostStates) co_return Ok{};
   if (unsynced_.size() >= kMostUnsynced) {
-    const uint64_t rounds = rounds_;
-    if (!round_.empty() || !co_await vfs.sync_directory() || !round_.empty() || rounds != rounds_)
+    const std::pair before(rounds_, black_outs_);
+    UnsyncedWrites::Watch watch = vfs.watch_directory(inodes_.at(0));
+    if (!round_.empty() || !co_await vfs.sync_directory(watch) || !round_.empty() ||
+        before != std::pair(rounds_, black_outs_))
       co_return Ok{};
     synced_model_ = model_;
     unsynced_.clear();
   }
   NameCall call = round_[user] = pick();
   under_way_.insert(user);
+  const uint64_t black_outs = black_outs_;
   const Status done = co_await perform(vfs, call);
   if (done.is(Code::kDamaged) || done.is(Code::kInvalid) || (!done && is_errno(done.error(), EIO)))
     co_return done;
+  // The model has it as unanswered.
+  if (black_outs != black_outs_) co_return Ok{};
   const bool refused = done.is(Code::kPosix);
   if (done || refused) call.outcome = refused ? Outcome::kRefused : Outcome::kDone;
   round_[user] = call;
@@ -108,6 +113,8 @@ Status NameTraffic::end_round() {
 void NameTraffic::on_crash(size_t user) { under_way_.erase(user); }
 
 void NameTraffic::on_black_out() {
+  ++black_outs_;
+  under_way_.clear();
   for (const auto& [user, call] : std::exchange(round_, {})) {
     if (call.kind != Kind::kLookup) unsynced_.push_back(call);
   }

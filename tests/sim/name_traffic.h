@@ -31,6 +31,7 @@ class NameTraffic {
   std::map<size_t, NameCall> round_;
   std::set<size_t> under_way_;
   uint64_t rounds_ = 0;
+  uint64_t black_outs_ = 0;
   // Calls since all were last known to be on disk. A power cut may undo them.
   std::vector<NameCall> unsynced_;
   NamespaceModel synced_model_;

@@ -29,7 +29,9 @@ void Workload::freeze(size_t user, Duration duration) {
 }
 
 void Workload::black_out(bool calm) {
-  for (size_t index = 0; index < kUsers; ++index) crash(index);
+  for (size_t index = 0; index < kUsers; ++index) {
+    if (!outlives_black_out(index)) crash(index);
+  }
   on_black_out(calm);
 }
 

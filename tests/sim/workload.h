@@ -17,8 +17,8 @@ class Workload {
   void start_all();
   void crash(size_t user);
   virtual void freeze(size_t user, Duration duration);
-  // All machines have lost power. If `calm`, nothing had kept their disks from syncing by
-  // themselves.
+  // All daemons' machines have lost power, and those of most users. If `calm`, nothing had kept
+  // their disks from syncing by themselves.
   void black_out(bool calm);
   // Lets the users end what they have begun.
   Status drain();
@@ -31,6 +31,7 @@ class Workload {
   virtual Task<Status> work(size_t user) = 0;
   virtual void on_crash(size_t user) = 0;
   virtual void on_black_out(bool calm) = 0;
+  virtual bool outlives_black_out(size_t /*user*/) { return false; }
 
   User& user(size_t index) const { return *users_.at(index); }
   bool draining() const { return draining_; }

@@ -1,0 +1,100 @@
+#include "fs/fuse/kernel_cache.h"
+
+namespace lhrs {
+
+void KernelCache::note_attributes(const Inode& inode) {
+  if (!S_ISREG(inode.data.mode())) return;
+  File& file = files_[inode.id];
+  file.size = inode.data.size();
+  file.mtime = inode.data.mtime();
+}
+
+bool KernelCache::looks_unchanged(const Inode& inode) const {
+  const auto file = files_.find(inode.id);
+  return file != files_.end() && file->second.size == inode.data.size() &&
+         same_time(file->second.mtime, inode.data.mtime());
+}
+
+void KernelCache::note_write(InodeId id, uint64_t end, bool through_pages) {
+  File& file = files_[id];
+  file.size = std::max(file.size, end);
+  file.has_pages |= through_pages;
+}
+
+void KernelCache::begin_read(InodeId id) {
+  File& file = files_[id];
+  file.has_pages = true;
+  ++file.reads;
+}
+
+bool KernelCache::may_answer_read(InodeId id, uint64_t offset, size_t asked, size_t found) {
+  const auto known = files_.find(id);
+  if (known == files_.end() || found == asked || offset + found >= known->second.size) return true;
+  File& file = known->second;
+  // Several pages are readahead, whose failure no program sees.
+  if (std::cmp_greater(asked, getpagesize()) && std::exchange(file.refused_read, offset) != offset)
+    return false;
+  file.size = offset + found;
+  file.refused_read = UINT64_MAX;
+  return true;
+}
+
+void KernelCache::end_read(InodeId id) {
+  if (const auto file = files_.find(id); file != files_.end() && file->second.reads > 0)
+    --file->second.reads;
+  changed_.notify();
+}
+
+Task<> KernelCache::await_short_reads(const Inode& inode) {
+  const auto none = [&] {
+    const auto file = files_.find(inode.id);
+    return file == files_.end() || file->second.reads == 0 ||
+           file->second.size <= inode.data.size();
+  };
+  co_await changed_.until(none, runtime_.now() + kCacheTime);
+}
+
+void KernelCache::drop_attributes(InodeId id) {
+  fuse_lowlevel_notify_inval_inode(session_, raw(id), -1, 0);
+}
+
+// On another thread, since the kernel may wait for a request that this one has yet to answer.
+Task<> KernelCache::invalidate(InodeId id, uint64_t from, uint64_t length) {
+  const auto drop = drops_.emplace(id, ++last_drop_).first;
+  co_await runtime_.offload([session = session_, id, from, length] {
+    fuse_lowlevel_notify_inval_inode(session, raw(id), static_cast<off_t>(from),
+                                     static_cast<off_t>(length));
+  });
+  drops_.erase(drop);
+  changed_.notify();
+}
+
+Task<> KernelCache::await_drops(InodeId id) {
+  const std::pair last(id, last_drop_);
+  co_await changed_.until([&] { return drops_.lower_bound({id, 0}) == drops_.upper_bound(last); });
+}
+
+void KernelCache::start_dropping_pages(InodeId id) {
+  const auto file = files_.find(id);
+  if (file != files_.end() && std::exchange(file->second.has_pages, false))
+    tasks_.spawn(invalidate(id, 0, 0));
+}
+
+Task<> KernelCache::drop_pages(InodeId id) {
+  start_dropping_pages(id);
+  co_await await_drops(id);
+}
+
+Task<> KernelCache::drop_range(InodeId id, uint64_t from, uint64_t to) {
+  const auto file = files_.find(id);
+  if (from < to && file != files_.end() && file->second.has_pages)
+    tasks_.spawn(invalidate(id, from, to - from));
+  co_await await_drops(id);
+}
+
+bool KernelCache::is_dropping(InodeId id) const {
+  const auto drop = drops_.lower_bound({id, 0});
+  return drop != drops_.end() && drop->first == id;
+}
+
+}  // namespace lhrs

@@ -1,0 +1,116 @@
+#include "fs/fuse/adapter.h"
+
+namespace lhrs {
+
+// The kernel does this for some paths only, and never clears setgid where the group may not
+// execute.
+Task<Status> Adapter::drop_privileges(Request& request, const FileHandle& handle) {
+  CO_TRY(handle.file->usable());
+  CO_LET(const Inode inode, co_await vfs_.attributes(handle.file->id()));
+  const uint32_t bits = request.bits_dropped_by_write(inode.data);
+  if (bits == 0 && !has_attribute(inode.data, kCapabilities)) co_return Ok{};
+  CO_TRY(co_await vfs_.drop_privileges(inode.id, bits));
+  cache_.drop_attributes(inode.id);
+  co_return Ok{};
+}
+
+Task<Status> Adapter::write(Request& request, InodeId id, Bytes bytes, off_t offset,
+                            fuse_file_info file) {
+  const Handle handle = files_.at(file.fh);
+  const size_t size = bytes.size();
+  if (file.writepage != 0) co_return co_await write_back(request, handle, std::move(bytes), offset);
+  // Only a request that goes around the kernel's pages names an owner.
+  const bool direct = file.lock_owner != 0;
+  cache_.note_write(id, offset + size, !direct);
+  CO_TRY(co_await drop_privileges(request, *handle));
+  bool misplaced = false;
+  if ((file.flags & O_APPEND) != 0) {
+    // A dirty last page would be written back over the append.
+    if (direct && mappable_.contains(id)) co_await drop_pages_for_write(id);
+    CO_LET(const uint64_t end, co_await handle->file->append(std::move(bytes)));
+    misplaced = std::cmp_not_equal(end, offset);
+  } else {
+    CO_TRY(co_await handle->file->await_room());
+    // Once interrupted, it could land on top of a later write.
+    if (!request.answered()) CO_TRY(handle->file->write(offset, std::move(bytes)));
+  }
+  if (direct) co_await drop_pages_for_write(id);
+  // For direct I/O the kernel does not follow an O_SYNC write with a sync of its own.
+  if ((file.flags & O_DSYNC) != 0) CO_TRY(co_await Vfs::sync(*handle));
+  runtime_.meters().written_bytes += size;
+  request.reply(fuse_reply_write, size);
+  if (misplaced) {
+    vfs_.distrust_cache(id);
+    cache_.drop_attributes(id);
+    cache_.start_dropping_pages(id);
+  }
+  co_return Ok{};
+}
+
+// The kernel keeps pages that were read during an asynchronous write, and Linux 6.1 keeps all of
+// them after a write through direct_io.
+Task<> Adapter::drop_pages_for_write(InodeId id) {
+  cache_.start_dropping_pages(id);
+  // The reads that it waits for share the kernel's queue with these writes, and must get through.
+  if (!cache_.is_dropping(id) || writes_awaiting_drops_ >= kRequestsInBackground / 2) co_return;
+  ++writes_awaiting_drops_;
+  const Finally done([this] { --writes_awaiting_drops_; });
+  co_await cache_.drop_pages(id);
+}
+
+// Pages of a mapping. After a close, the answer to the last of them is all that munmap or umount
+// waits for, so that one is held until all are stored. The others must not fill the kernel's queue.
+Task<Status> Adapter::write_back(Request& request, Handle handle, Bytes bytes, off_t offset) {
+  OpenFile& file = *handle->file;
+  const size_t size = bytes.size();
+  CO_TRY(co_await file.await_room());
+  CO_TRY(file.write(offset, std::move(bytes)));
+  runtime_.meters().written_bytes += size;
+  if (!handle->closed_once) {
+    request.reply(fuse_reply_write, size);
+    co_return Ok{};
+  }
+  // While it drops pages, the kernel waits for each in turn.
+  if (cache_.is_dropping(file.id())) {
+    request.reply(fuse_reply_write, size);
+  } else if (const auto [held, first] = held_writes_.try_emplace(file.id(), &request, size);
+             !first) {
+    const auto [earlier, earlier_size] = std::exchange(held->second, {&request, size});
+    earlier->reply(fuse_reply_write, earlier_size);
+  }
+  const Finally release([&] {
+    const auto last = held_writes_.find(file.id());
+    if (last != held_writes_.end() && last->second.first == &request) held_writes_.erase(last);
+  });
+  const uint64_t losses = file.losses();
+  CO_TRY(co_await file.flush());
+  if (file.losses() != losses) co_return file.last_loss();
+  request.reply(fuse_reply_write, size);
+  co_return Ok{};
+}
+
+Task<Status> Adapter::flush(Request& /*request*/, InodeId /*id*/, fuse_file_info file) {
+  const Handle handle = files_.at(file.fh);
+  handle->closed_once = true;
+  const Status flushed =
+      (handle->flags & O_ACCMODE) == O_RDONLY ? Ok{} : co_await Vfs::flush(*handle);
+  CO_TRY(co_await vfs_.try_lock(*handle, {LockRequest::Type::kUnlock, file.lock_owner}));
+  co_return flushed;
+}
+
+Task<Status> Adapter::fsync(Request& /*request*/, InodeId /*id*/, int /*data_only*/,
+                            fuse_file_info file) {
+  const Handle handle = files_.at(file.fh);
+  co_return co_await Vfs::sync(*handle);
+}
+
+Task<Status> Adapter::fallocate(Request& request, InodeId id, int mode, off_t offset, off_t length,
+                                fuse_file_info file) {
+  const Handle handle = files_.at(file.fh);
+  CO_TRY(co_await drop_privileges(request, *handle));
+  CO_TRY(co_await vfs_.allocate(*handle, mode, offset, length));
+  if ((mode & FALLOC_FL_KEEP_SIZE) == 0) cache_.note_write(id, offset + length, false);
+  co_return Ok{};
+}
+
+}  // namespace lhrs

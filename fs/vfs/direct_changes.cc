@@ -1,0 +1,76 @@
+// The changes of an open file that are never buffered.
+
+#include "common/runtime/coverage.h"
+#include "fs/vfs/open_file.h"
+
+namespace lhrs {
+
+Task<Result<uint64_t>> OpenFile::append(Bytes bytes) {
+  CO_TRY(co_await flush());
+  const Lock::Guard guard = co_await sending_lock_.exclusive();
+  for (const Time start = client_.runtime().now();;) {
+    const auto offset = co_await try_append(bytes);
+    if (!offset.is(Code::kOutdated)) co_return offset;
+    reached("append repeated after a truncation");
+    if (client_.runtime().now() >= start + client_.io_timeout())
+      co_return unavailable("other mounts keep truncating the file");
+  }
+}
+
+Task<Result<uint64_t>> OpenFile::try_append(Bytes bytes) {
+  uint64_t offset = 0;
+  uint64_t generation = 0;
+  CO_TRY(co_await catalog_.run([&](Operation& operation) -> Task<Status> {
+    CO_TRY(usable());
+    CO_LET(pb::Inode * inode, co_await operation.inode(id_));
+    offset = std::max(inode->size(), inode->claimed());
+    generation = inode->generation();
+    if (offset + bytes.size() > kLargestFile) co_return posix(EFBIG);
+    inode->set_claimed(offset + bytes.size());
+    co_return Ok{};
+  }));
+  Extents extent;
+  extent.add(offset, std::move(bytes));
+  const Status stored = co_await store({extent.changes(client_.settings().block_size()),
+                                        extent.end(),
+                                        {catalog_.now()},
+                                        generation});
+  if (stored) co_return offset;
+  if (stored.is(Code::kOutdated)) co_return stored.error();
+  give_up();
+  // Otherwise the next append would leave a gap. After a timeout, the bytes may yet arrive.
+  if (!stored.is(Code::kUnavailable)) {
+    std::ignore = co_await catalog_.run([&](Operation& operation) -> Task<Status> {
+      CO_LET(pb::Inode * inode, co_await operation.inode(id_));
+      if (inode->generation() == generation && inode->claimed() == extent.end())
+        inode->set_claimed(offset);
+      operation.transaction().use_reserve = true;
+      operation.mark_transient();
+      co_return Ok{};
+    });
+  }
+  co_return stored.error();
+}
+
+Task<Status> OpenFile::clear(uint64_t from, uint64_t to, uint64_t size) {
+  CO_TRY(co_await flush());
+  const Lock::Guard guard = co_await sending_lock_.exclusive();
+  CO_LET(const Inode inode, co_await catalog_.inode(id_, Catalog::Freshness::kNow));
+  const uint32_t block_size = client_.settings().block_size();
+  Update update{{}, size, {catalog_.now()}};
+  if (from < to) {
+    CO_LET(const auto stored, co_await Blocks(client_, id_, inode.data)
+                                  .list(from / block_size, divide_up(to, block_size)));
+    for (const auto& [block, record] : stored) {
+      const uint64_t start = block * block_size;
+      const auto begin = static_cast<uint32_t>(std::max(from, start) - start);
+      const auto end = static_cast<uint32_t>(std::min(to, start + block_size) - start);
+      update.changes.push_back({block, begin, {}, end - begin});
+    }
+  }
+  const Status stored = co_await store(std::move(update));
+  if (!stored) give_up();
+  co_return stored;
+}
+
+}  // namespace lhrs

@@ -1,0 +1,276 @@
+#include "common/runtime/coverage.h"
+#include "tests/sim/file_traffic.h"
+#include "tests/sim/scenario.h"
+
+namespace lhrs::sim {
+namespace {
+
+constexpr LockRequest kWholeFileLock{LockRequest::Type::kExclusive, 1, true};
+
+class MountFaults : public Scenario, public testing::WithParamInterface<const char*> {
+ protected:
+  MountFaults() : Scenario(settings(GetParam(), "rs8", std::string(GetParam()) == "lhg" ? 1 : 2)) {}
+
+  static Task<Status> write_and_flush(FileHandle& handle, uint64_t offset, std::string bytes) {
+    CO_TRY(handle.file->write(offset, Bytes::copy_of(bytes)));
+    co_return co_await Vfs::flush(handle);
+  }
+  std::string content_of(InodeId file) { return must(read(second_, *open(second_, file))); }
+  void restart_nodes(bool power_cut) {
+    for (uint32_t node = 1; node < cluster_.machines(); ++node) {
+      if (power_cut) cluster_.cut_power(node);
+      cluster_.kill(node);
+    }
+    idle(1s);
+    cluster_.start_all();
+    must(cluster_.await_health(false));
+  }
+  // A power cut may spare what was not synced, so each test is repeated, and must meet a loss.
+  void repeat_until_lost(const std::function<bool(const std::string& name)>& loses) {
+    int losses = 0;
+    for (int round = 0; round < 40 && losses < 3; ++round)
+      losses += loses(std::to_string(round)) ? 1 : 0;
+    EXPECT_GT(losses, 0);
+  }
+  // Freezes the first mount at each moment of an append in turn, while the second changes the file.
+  void stall_appends(const std::string& line, const std::function<std::string(InodeId)>& change) {
+    for (int round = 0; round < 25; ++round) {
+      const InodeId file = store(first_, kRootInode, std::to_string(round), "old");
+      const auto handle = open(first_, file);
+      std::optional<Result<uint64_t>> offset;
+      first_.spawn([](OpenFile& to, Bytes bytes, auto& out) -> Task<> {
+        out.emplace(co_await to.append(bytes));
+      }(*handle->file, Bytes::copy_of(line), offset));
+      idle(round * 80us);
+      first_.process.pause(8s);
+      const std::string changed = change(file);
+      ASSERT_TRUE(world_.run_until([&] { return offset.has_value(); }, 1min));
+      ASSERT_TRUE(offset && *offset);
+      const std::string content = content_of(file);
+      EXPECT_TRUE(content == changed || content == changed + line) << "round " << round;
+    }
+  }
+};
+
+INSTANTIATE_TEST_SUITE_P(Schemes, MountFaults, testing::Values("lhrs", "lhg", "lhs"),
+                         [](const auto& scheme) { return scheme.param; });
+
+TEST_P(MountFaults, EachDescriptorIsToldOnceOfWritesThatAPowerCutTook) {
+  repeat_until_lost([this](const std::string& name) {
+    const InodeId file = store(first_, kRootInode, name, "old");
+    const auto writer = open(first_, file);
+    const auto other = open(first_, file);
+    const std::string content = noise(size_t{5} * kBlockSize);
+    must(first_.run(write_and_flush(*writer, 0, content)));
+    restart_nodes(true);
+    const bool closed = static_cast<bool>(first_.run(Vfs::flush(*writer)));
+    if (first_.run(Vfs::sync(*writer))) {
+      EXPECT_TRUE(closed && content_of(file) == content);
+      return false;
+    }
+    EXPECT_FALSE(closed);
+    EXPECT_FALSE(first_.run(Vfs::sync(*other)));
+    EXPECT_TRUE(first_.run(Vfs::sync(*writer)) && first_.run(Vfs::sync(*other)));
+    EXPECT_TRUE(first_.run(Vfs::sync(*open(first_, file))));
+    return true;
+  });
+}
+
+TEST_P(MountFaults, ALossWaitsForTheNextDescriptorAndStopsARename) {
+  repeat_until_lost([this](const std::string& name) {
+    store(first_, kRootInode, "final" + name, "old");
+    const InodeId file = store(first_, kRootInode, name, "n");
+    must(first_.run(write_and_flush(*open(first_, file), 0, "new")));
+    restart_nodes(true);
+    idle(1min);
+    const bool lost = content_of(file) != "new";
+    const Status renamed = first_.run(
+        first_.vfs.rename(kRootInode, name, kRootInode, "final" + name, RenameMode::kReplace));
+    const auto later = open(first_, file);
+    EXPECT_TRUE(first_.run(Vfs::flush(*later))) << "it has written nothing";
+    const Status synced = first_.run(Vfs::sync(*later));
+    EXPECT_FALSE(lost && (renamed || synced));
+    return lost;
+  });
+}
+
+TEST_P(MountFaults, ANameThatAPowerCutTookFailsTheSyncsOfFileAndDirectory) {
+  repeat_until_lost([this](const std::string& name) {
+    UnsyncedWrites::Watch directory = first_.vfs.watch_directory(kRootInode);
+    const auto handle = open(first_, make(first_, kRootInode, name, S_IFREG));
+    // Under lhs a write syncs the nodes.
+    if (world_.one_in(2)) must(first_.run(write_and_flush(*handle, 0, "new")));
+    restart_nodes(true);
+    const bool lost = !second_.run(second_.vfs.lookup(kRootInode, name));
+    const Status synced = first_.run(Vfs::sync(*handle));
+    EXPECT_EQ(lost, !first_.run(first_.vfs.sync_directory(directory)));
+    EXPECT_TRUE(!lost || (!synced && errno_of(synced.error()) == EIO));
+    return lost;
+  });
+}
+
+TEST_P(MountFaults, NoSyncFailsAfterKillsOrAFailover) {
+  const auto handle = open(first_, make(first_, kRootInode, "f", S_IFREG));
+  must(first_.run(write_and_flush(*handle, 0, noise(size_t{9} * kBlockSize))));
+  restart_nodes(false);
+  must(first_.run(Vfs::sync(*handle)));
+  for (uint32_t node = 1; node < cluster_.machines(); ++node) {
+    must(first_.run(write_and_flush(*handle, 0, noise(size_t{9} * kBlockSize))));
+    cluster_.kill(node);
+    must(first_.run(Vfs::sync(*handle)));
+    cluster_.start(node);
+    must(cluster_.await_health(false));
+  }
+}
+
+TEST_P(MountFaults, APowerCutNeitherFreesALockNorBringsOneBack) {
+  const InodeId file = store(first_, kRootInode, "f", "x");
+  const auto holder = open(first_, file);
+  const auto rival = open(second_, file);
+  for (int round = 0; round < 5; ++round) {
+    must(first_.run(first_.vfs.try_lock(*holder, kWholeFileLock)));
+    restart_nodes(true);
+    ASSERT_FALSE(second_.run(second_.vfs.try_lock(*rival, kWholeFileLock)));
+    must(first_.run(first_.vfs.try_lock(*holder, {LockRequest::Type::kUnlock, 1, true})));
+    restart_nodes(true);
+    ASSERT_FALSE(must(second_.run(second_.vfs.test_lock(*rival, kWholeFileLock))));
+  }
+}
+
+TEST_P(MountFaults, BothNamesOfAnExchangeAreWholeAfterAPowerCut) {
+  for (int round = 0; round < 6; ++round) {
+    const std::array names{"a" + std::to_string(round), "b" + std::to_string(round)};
+    const std::string content = noise(size_t{3} * kBlockSize - 1);
+    const auto handle = open(first_, make(first_, kRootInode, names[round % 2], S_IFREG));
+    store(first_, kRootInode, names[1 - round % 2], "");
+    must(first_.run(write_and_flush(*handle, 0, content)));
+    must(first_.run(
+        first_.vfs.rename(kRootInode, names[0], kRootInode, names[1], RenameMode::kExchange)));
+    restart_nodes(true);
+    EXPECT_TRUE(content_of(handle->file->id()) == content);
+  }
+}
+
+TEST_P(MountFaults, ADescriptorThatHasLostItsLockChangesNothing) {
+  const InodeId file = store(first_, kRootInode, "f", "old");
+  const auto stale = open(first_, file);
+  must(first_.run(first_.vfs.try_lock(*stale, kWholeFileLock)));
+  first_.process.pause(1min);
+  idle(70s);
+  const auto fresh = open(first_, file);
+  EXPECT_FALSE(first_.run(first_.vfs.set_attributes(file, {.size = 0, .through = stale->file})));
+  EXPECT_FALSE(first_.run(first_.vfs.allocate(*stale, FALLOC_FL_ZERO_RANGE, 0, 9)));
+  EXPECT_FALSE(first_.run(stale->file->append(Bytes::copy_of("bad"))));
+  EXPECT_EQ(content_of(file), "old");
+}
+
+TEST_P(MountFaults, AStalledAppendStaysOutOfAFileThatWasTruncatedAndRewritten) {
+  stall_appends(std::string(size_t{9} * kBlockSize, 'a'), [this](InodeId file) {
+    std::string content(size_t{10} * kBlockSize, 'n');
+    must(second_.run(second_.vfs.set_attributes(file, {.size = 0})));
+    must(second_.run(write_and_flush(*open(second_, file), 0, content)));
+    return content;
+  });
+}
+
+TEST_P(MountFaults, AStalledAppendStaysOutOfAFileThatWasRewrittenInPlace) {
+  stall_appends("line", [this](InodeId file) {
+    std::string content(100, 'n');
+    must(second_.run(write_and_flush(*open(second_, file), 0, content)));
+    return content;
+  });
+}
+
+TEST_P(MountFaults, AnAppendStaysOutOfAWriteThatHasStalledBeforeItsInode) {
+  for (int round = 0; round < 25; ++round) {
+    const InodeId file = store(first_, kRootInode, std::to_string(round), "old");
+    const auto handle = open(first_, file);
+    const std::string content(100, 'n');
+    first_.spawn([](Task<Status> task) -> Task<> {
+      EXPECT_TRUE(co_await task);
+    }(write_and_flush(*handle, 0, content)));
+    idle(round * 80us);
+    first_.process.pause(1s);
+    must(second_.run(open(second_, file)->file->append(Bytes::copy_of("line"))));
+    idle(2s);
+    EXPECT_THAT(content_of(file), testing::AnyOf(content, content + "line"));
+  }
+}
+
+TEST_P(MountFaults, AStalledAppendStaysOutOfAHoleWhoseTruncationWasReaped) {
+  stall_appends("line", [this](InodeId file) {
+    must(second_.run(second_.vfs.set_attributes(file, {.size = 0})));
+    must(second_.run(second_.vfs.set_attributes(file, {.size = 100})));
+    idle(3s);
+    return std::string(100, '\0');
+  });
+}
+
+TEST_P(MountFaults, AReadOfAFileThatWasRewrittenElsewhereInventsNoZeros) {
+  for (const std::string& next : {std::string(), std::string(10, 'n')}) {
+    const InodeId file =
+        store(first_, kRootInode, "f" + next, std::string(size_t{2} * kBlockSize, 'o'));
+    const auto reader = open(second_, file);
+    must(first_.run(first_.vfs.set_attributes(file, {.size = 0})));
+    must(first_.run(write_and_flush(*open(first_, file), 0, next)));
+    idle(600ms);
+    EXPECT_EQ(must(read(second_, *reader)), next);
+  }
+}
+
+class Leases : public Scenario {
+ protected:
+  // More than one record can list.
+  static constexpr int kManyFiles = kMostPages * kPageSize / 8 + 100;
+
+  Leases() : Scenario(tiny_but_roomy()) {}
+  static pb::Settings tiny_but_roomy() {
+    pb::Settings roomy = settings();
+    roomy.set_bucket_size(16 * kMiB);
+    return roomy;
+  }
+};
+
+TEST_F(Leases, AFileThatIsOpenedBeforeTheFirstLeaseIsNotDeleted) {
+  const InodeId file = store(first_, kRootInode, "f", "content");
+  User late(world_, "late");
+  must(late.run(late.connect()));
+  // As if its lease were held up.
+  late.spawn([](User& self) -> Task<> {
+    co_await self.process.sleep(5s);
+    self.vfs.start();
+  }(late));
+  const auto handle = open(late, file);
+  must(first_.run(first_.vfs.remove(kRootInode, "f", false)));
+  idle(20s);
+  EXPECT_EQ(must(read(late, *handle)), "content");
+}
+
+TEST_F(Leases, MoreOpenFilesThanOneRecordCanListAllLiveUntilTheyAreClosed) {
+  std::vector<std::unique_ptr<FileHandle>> handles;
+  handles.reserve(kManyFiles);
+  for (int i = 0; i < kManyFiles; ++i)
+    handles.push_back(open(first_, make(first_, kRootInode, std::to_string(i), S_IFREG)));
+  for (int i = 0; i < kManyFiles; i += 50)
+    must(second_.run(second_.vfs.remove(kRootInode, std::to_string(i), false)));
+  idle(1min);
+  for (int i = 0; i < kManyFiles; i += 50) must(first_.run(write_and_sync(*handles[i], 0, "x")));
+  handles.clear();
+  idle(10s);
+  EXPECT_EQ(must(cluster_.status()).files(0).records(), 0);
+  const uint64_t records = must(cluster_.status()).files(1).records();
+  must(first_.run(first_.vfs.stop()));
+  idle(1s);
+  EXPECT_EQ(must(cluster_.status()).files(1).records(), records - 64 - 2);
+}
+
+TEST_F(Leases, AFileHandleOpensNoDeletedFile) {
+  const InodeId file = store(first_, kRootInode, "f", "content");
+  EXPECT_EQ(must(second_.run(second_.vfs.lookup(file, "."))).id, file);
+  must(first_.run(first_.vfs.remove(kRootInode, "f", false)));
+  EXPECT_FALSE(second_.run(open_file(second_.vfs, file, O_RDONLY)));
+  EXPECT_FALSE(second_.run(second_.vfs.lookup(file, ".")));
+}
+
+}  // namespace
+}  // namespace lhrs::sim
