@@ -70,7 +70,8 @@ Status stop_lock_holders(const std::vector<Path>& locks) {
   }
   const std::vector<pid_t> left = holders();
   if (left.empty()) return Ok{};
-  return invalid("process " + std::to_string(left.front()) + " does not stop; end it as its owner");
+  return invalid("process " + std::to_string(left.front()) +
+                 " does not stop; end it as its owner, or mend its disk if that hangs");
 }
 
 Path sibling_program(std::string_view name) {

@@ -242,7 +242,11 @@ Status note_drained(const Path& dir, uint32_t id) {
   if (id > manifest.nodes) return Ok{};
   manifest.drained.insert(id);
   TRY(manifest.save(dir));
-  return stop_lock_holders({dir / fmt::format("node-{}", id) / "lock"});
+  // One whose disk hangs cannot end yet, and is drained all the same.
+  if (const Status stopped = stop_lock_holders({dir / fmt::format("node-{}", id) / "lock"});
+      !stopped)
+    report_failure("lhrsfs", stopped.error());
+  return Ok{};
 }
 
 Status down(const Volume& volume) {

@@ -1,5 +1,8 @@
 #include <gmock/gmock.h>
 
+#include "common/command/secret_file.h"
+#include "common/rpc/caller.h"
+#include "common/runtime/real/real_runtime.h"
 #include "tests/system/local_volume.h"
 
 namespace lhrs::system {
@@ -59,6 +62,27 @@ TEST_F(AsRootPackage, HasSoundUnitsAndMountsFromFstab) {
               testing::MatchesRegex("kept\n.*Read-only file system\nfile other\n"));
 }
 
+// A connection of format 1 keeps the volume from being upgraded, and is refused afterwards.
+void upgrade_beside_an_old_program(const LocalVolume& volume) {
+  const Keyring keyring(*read_secrets(volume.root() / "dir" / "secret"));
+  pb::Request request;
+  request.set_map_since(0);
+  const std::string node = LocalVolume::text("/nodes/0/address");
+  {
+    RealRuntime runtime;
+    Caller old(runtime, keyring, {1, 1});
+    ASSERT_TRUE(runtime.run(old.call(node, request)));
+    const Ran refused = run("lhrsfs upgrade $DIR");
+    EXPECT_EQ(refused.code, 1);
+    EXPECT_THAT(refused.output, HasSubstr("process " + std::to_string(getpid())));
+    EXPECT_EQ(LocalVolume::figure("/format"), 1);
+  }
+  EXPECT_THAT(must("lhrsfs upgrade $DIR"), HasSubstr("has format 2 now"));
+  EXPECT_THAT(must("lhrsfs upgrade $A"), HasSubstr("has format 2 already"));
+  RealRuntime runtime;
+  EXPECT_TRUE(runtime.run(Caller(runtime, keyring, {1, 1}).call(node, request)).is(Code::kDenied));
+}
+
 class Upgrade : public testing::TestWithParam<std::string> {};
 
 // The volume was killed at work, so its logs and journals are in use. make-volume describes it.
@@ -69,9 +93,7 @@ TEST_P(Upgrade, AVolumeOfFormatOneOpensWhole) {
   must("tar -C $ROOT --no-same-owner -xf " + fixtures + "format-1-" + GetParam() + ".tar.xz");
   LocalVolume::up();
   must(fixtures + "verify-volume $A");
-  EXPECT_EQ(LocalVolume::figure("/format"), 1);
-  EXPECT_THAT(must("lhrsfs upgrade $DIR"), HasSubstr("has format 2 now"));
-  EXPECT_THAT(must("lhrsfs upgrade $A"), HasSubstr("has format 2 already"));
+  upgrade_beside_an_old_program(volume);
   must("grep -qx 'format 2' $DIR/node-1/identity");
   EXPECT_THAT(must("lhrsfs scrub $DIR --json"), HasSubstr(R"("repaired":0,"lost":0)"));
   LocalVolume::await_health("ok", tolerates);
