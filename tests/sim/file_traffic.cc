@@ -227,9 +227,6 @@ Task<Status> replace_whole(World& world, Vfs& vfs, InodeId directory, std::strin
     CO_TRY(co_await vfs.rename(directory, reversed ? kWholeFile : draft, directory,
                                reversed ? draft : kWholeFile, mode));
     if (!exchange) co_return Ok{};
-    // The names reach the disks, whatever the blocks do.
-    UnsyncedWrites::Watch watch = vfs.watch_directory(directory);
-    std::ignore = co_await vfs.sync_directory(watch);
     co_return co_await vfs.remove(directory, draft, false);
   };
   co_return excused(co_await attempt());

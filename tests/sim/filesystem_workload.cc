@@ -44,7 +44,7 @@ class FilesystemWorkload final : public Workload {
         file_(world_, made_.shared),
         log_(world_, made_.log),
         syncs_(world_, made_.own),
-        mounts_have_power_(world_.one_in(2)) {}
+        mounts_have_power_(!world_.one_in(3)) {}
   ~FilesystemWorkload() override { users_ = {}; }
 
   void freeze(size_t user, Duration duration) override {
@@ -126,7 +126,7 @@ class FilesystemWorkload final : public Workload {
       if (kind < 3) CO_TRY(co_await file_.step(index, self.vfs));
       if (kind == 3 || kind == 4) CO_TRY(co_await check_whole(self.vfs, kRootInode));
       if (kind == 3) CO_TRY(co_await replace(self.vfs));
-      if (kind == 5 || kind == 6) CO_TRY(co_await syncs_.step(self.vfs));
+      if (kind > 4) CO_TRY(co_await syncs_.step(self.vfs));
     }
     co_return Ok{};
   }
@@ -134,14 +134,22 @@ class FilesystemWorkload final : public Workload {
   Task<Status> replace(Vfs& vfs) {
     const uint64_t black_outs = black_outs_;
     const Status replaced = co_await replace_whole(
-        world_, vfs, kRootInode, std::to_string(world_.random()), !world_.one_in(3));
-    co_return black_outs != black_outs_&& tells_of_power_cut(replaced) ? Ok{} : replaced;
+        world_, vfs, kRootInode, std::to_string(world_.random()), !world_.one_in(4));
+    const bool was_cut = black_outs != black_outs_;
+    co_return (was_cut && tells_of_power_cut(replaced)) ? Ok{} : replaced;
   }
 
   void on_crash(size_t user) override {
     names_.on_crash(user);
     file_.on_crash(user);
     log_.on_upset();
+  }
+
+  // Chance alone seldom picks the moments at which the most is at stake.
+  void await_black_out() override {
+    if (world_.one_in(4)) return;
+    world_.run_until([this, before = syncs_.exposures()] { return syncs_.exposures() != before; },
+                     4s);
   }
 
   bool outlives_black_out(size_t user) override {

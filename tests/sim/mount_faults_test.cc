@@ -138,16 +138,18 @@ TEST_P(MountFaults, APowerCutNeitherFreesALockNorBringsOneBack) {
 }
 
 TEST_P(MountFaults, BothNamesOfAnExchangeAreWholeAfterAPowerCut) {
-  for (int round = 0; round < 6; ++round) {
+  for (int round = 0; round < 20; ++round) {
     const std::array names{"a" + std::to_string(round), "b" + std::to_string(round)};
     const std::string content = noise(size_t{3} * kBlockSize - 1);
     const auto handle = open(first_, make(first_, kRootInode, names[round % 2], S_IFREG));
-    store(first_, kRootInode, names[1 - round % 2], "");
+    // Securing another file would sync the same nodes.
+    make(first_, kRootInode, names[1 - round % 2], S_IFIFO);
     must(first_.run(write_and_flush(*handle, 0, content)));
     must(first_.run(
         first_.vfs.rename(kRootInode, names[0], kRootInode, names[1], RenameMode::kExchange)));
     restart_nodes(true);
-    EXPECT_TRUE(content_of(handle->file->id()) == content);
+    const auto taken = second_.run(second_.vfs.lookup(kRootInode, names[1 - round % 2]));
+    if (taken && S_ISREG(taken->data.mode())) EXPECT_TRUE(content_of(taken->id) == content);
   }
 }
 

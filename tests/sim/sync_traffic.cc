@@ -17,7 +17,7 @@ void SyncTraffic::on_black_out() {
 Task<Status> SyncTraffic::step(Vfs& vfs) {
   const uint64_t black_outs = black_outs_;
   const Status written = co_await write_file(vfs, black_outs);
-  co_return black_outs != black_outs_&& tells_of_power_cut(written) ? Ok{} : excused(written);
+  co_return (black_outs != black_outs_ && tells_of_power_cut(written)) ? Ok{} : excused(written);
 }
 
 Task<Status> SyncTraffic::write_file(Vfs& vfs, uint64_t black_outs) {
@@ -27,6 +27,8 @@ Task<Status> SyncTraffic::write_file(Vfs& vfs, uint64_t black_outs) {
   for (uint64_t changes = 1 + world_.below(3); changes > 0; --changes) {
     CO_TRY(co_await change(vfs, draft));
     CO_TRY(co_await Vfs::flush(*draft.handle));
+    if (changes == 1 && world_.one_in(3)) co_return co_await exchange(vfs, draft);
+    if (changes == 1) ++exposures_;
     co_await vfs.client().runtime().sleep(world_.up_to(400ms));
   }
   if (world_.one_in(3)) {
@@ -67,6 +69,16 @@ Task<Status> SyncTraffic::change(Vfs& vfs, Draft& draft) {
   co_return file.write(offset, Bytes::copy_of(bytes));
 }
 
+// With a FIFO, since securing another file would mostly sync the same nodes.
+Task<Status> SyncTraffic::exchange(Vfs& vfs, Draft& draft) {
+  const std::string name = draft.name + "x";
+  CO_TRY(co_await vfs.create({}, directory_, name, {S_IFIFO}));
+  exchanged_[name] = draft.content;
+  CO_TRY(co_await vfs.rename(directory_, name, directory_, draft.name, RenameMode::kExchange));
+  ++exposures_;
+  co_return Ok{};
+}
+
 Task<Status> SyncTraffic::sync(Vfs& vfs, Draft& draft) {
   CO_LET(const auto other, co_await open_file(vfs, draft.handle->file->id(), O_RDONLY));
   const Status synced = co_await Vfs::sync(*draft.handle);
@@ -79,13 +91,18 @@ Task<Status> SyncTraffic::sync(Vfs& vfs, Draft& draft) {
 
 Task<Status> SyncTraffic::verify(Vfs& vfs) {
   synced_.merge(closed_);
+  for (const auto& [name, content] : exchanged_) {
+    const auto inode = co_await vfs.lookup(directory_, name);
+    if (inode && S_ISREG(inode->data.mode())) synced_[name] = content;
+  }
   for (const auto& [name, promised] : synced_) {
     const auto inode = co_await vfs.lookup(directory_, name);
     if (!inode) co_return invalid(fmt::format("the closed or synced file {} is gone", name));
     CO_LET(const auto handle, co_await open_file(vfs, inode->id, O_RDONLY));
     CO_LET(const std::string content, co_await read_all(vfs, *handle, size_t{8} * kBlockSize));
     if (content != promised)
-      co_return invalid(fmt::format("the closed or synced file {} has lost writes", name));
+      co_return invalid(
+          fmt::format("the closed, synced or exchanged file {} has lost writes", name));
   }
   co_return Ok{};
 }

@@ -29,6 +29,7 @@ void Workload::freeze(size_t user, Duration duration) {
 }
 
 void Workload::black_out(bool calm) {
+  await_black_out();
   for (size_t index = 0; index < kUsers; ++index) {
     if (!outlives_black_out(index)) crash(index);
   }

@@ -31,6 +31,7 @@ class Workload {
   virtual Task<Status> work(size_t user) = 0;
   virtual void on_crash(size_t user) = 0;
   virtual void on_black_out(bool calm) = 0;
+  virtual void await_black_out() {}
   virtual bool outlives_black_out(size_t /*user*/) { return false; }
 
   User& user(size_t index) const { return *users_.at(index); }
