@@ -35,22 +35,15 @@ Adapter::Handle Adapter::take(const fuse_file_info& file) {
 
 Task<Status> Adapter::open(Request& request, InodeId id, fuse_file_info file) {
   CO_LET(const Handle handle, co_await vfs_.open(id, file.flags, request.who().pid));
-  handle->changed |= cache_.is_dropping(id);
-  bool answered = false;
-  const Finally unless_answered([&] {
-    if (!answered) vfs_.distrust_cache(id);
-  });
-  // The answer to an open carries no attributes.
-  if (handle->changed || (file.flags & O_ACCMODE) == O_RDWR) {
-    CO_LET(const Inode inode, co_await vfs_.attributes(id));
-    co_await cache_.await_short_reads(inode);
-    if (handle->changed || inode.data.allocated() == 0) cache_.drop_attributes(id);
+  // The answer to an open carries no attributes, and a second open may be answered before the
+  // kernel has acted on the first.
+  if (handle->changed || cache_.is_dropping(id)) {
+    co_await cache_.drop_all(id, handle->size);
+  } else if ((file.flags & O_ACCMODE) == O_RDWR && handle->all_hole) {
+    cache_.drop_attributes(id);
   }
   keep(handle, file);
-  answered = request.reply(fuse_reply_open, &file);
-  if (!answered) take(file);
-  // The kernel keeps its pages at an open for direct I/O, whatever it is told.
-  if (handle->changed && file.direct_io != 0) cache_.start_dropping_pages(id);
+  if (!request.reply(fuse_reply_open, &file)) take(file);
   co_return Ok{};
 }
 

@@ -45,13 +45,25 @@ void KernelCache::end_read(InodeId id) {
   changed_.notify();
 }
 
-Task<> KernelCache::await_short_reads(const Inode& inode) {
-  const auto none = [&] {
-    const auto file = files_.find(inode.id);
-    return file == files_.end() || file->second.reads == 0 ||
-           file->second.size <= inode.data.size();
+Task<> KernelCache::invalidate_after_reads(InodeId id, uint64_t size) {
+  const auto drop = drops_.emplace(id, ++last_drop_).first;
+  const auto none_is_short = [&] {
+    const auto file = files_.find(id);
+    return file == files_.end() || file->second.reads == 0 || file->second.size <= size;
   };
-  co_await changed_.until(none, runtime_.now() + kCacheTime);
+  co_await changed_.until(none_is_short, runtime_.now() + kCacheTime);
+  drop_attributes(id);
+  if (const auto file = files_.find(id);
+      file != files_.end() && std::exchange(file->second.has_pages, false)) {
+    co_await invalidate(id, 0, 0);
+  }
+  drops_.erase(drop);
+  changed_.notify();
+}
+
+Task<> KernelCache::drop_all(InodeId id, uint64_t size) {
+  tasks_.spawn(invalidate_after_reads(id, size));
+  return await_drops(id);
 }
 
 void KernelCache::drop_attributes(InodeId id) {

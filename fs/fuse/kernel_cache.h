@@ -23,9 +23,9 @@ class KernelCache {
   void begin_read(InodeId id);
   bool may_answer_read(InodeId id, uint64_t offset, size_t asked, size_t found);
   void end_read(InodeId id);
-  // Until no such read could be padded if the attributes were dropped now.
-  Task<> await_short_reads(const Inode& inode);
 
+  // For a file that has changed. It lets reads end first that it could cause to be padded.
+  Task<> drop_all(InodeId id, uint64_t size);
   void drop_attributes(InodeId id);
   // The kernel writes dirty pages back before it drops them. It waits for pages that are locked, so
   // no request that holds one, and no truncation, may wait for these.
@@ -44,6 +44,7 @@ class KernelCache {
     uint64_t refused_read = UINT64_MAX;
   };
 
+  Task<> invalidate_after_reads(InodeId id, uint64_t size);
   Task<> invalidate(InodeId id, uint64_t from, uint64_t length);
   Task<> await_drops(InodeId id);
 

@@ -18,10 +18,10 @@ Task<Status> Adapter::write(Request& request, InodeId id, Bytes bytes, off_t off
                             fuse_file_info file) {
   const Handle handle = files_.at(file.fh);
   const size_t size = bytes.size();
-  if (file.writepage != 0) co_return co_await write_back(request, handle, std::move(bytes), offset);
   // Only a request that goes around the kernel's pages names an owner.
   const bool direct = file.lock_owner != 0;
   cache_.note_write(id, offset + size, !direct);
+  if (file.writepage != 0) co_return co_await write_back(request, handle, std::move(bytes), offset);
   CO_TRY(co_await drop_privileges(request, *handle));
   bool misplaced = false;
   if ((file.flags & O_APPEND) != 0) {

@@ -60,6 +60,8 @@ Task<Result<std::unique_ptr<FileHandle>>> Vfs::open(InodeId id, int flags, uint3
     if (writer != client_.id()) files_.tasks.spawn(drop_if_gone(catalog_, id, writer));
   }
   handle->changed = changed(inode);
+  handle->size = inode.data.size();
+  handle->all_hole = handle->size > 0 && inode.data.allocated() == 0;
   co_return handle;
 }
 

@@ -47,6 +47,9 @@ struct FileHandle {
   bool keeps_access_time = false;
   // The content may differ from what the caller has cached.
   bool changed = true;
+  // As the open found them.
+  uint64_t size = 0;
+  bool all_hole = false;
   int flags = 0;
   bool closed_once = false;
 };

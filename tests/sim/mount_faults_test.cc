@@ -266,6 +266,45 @@ TEST_F(Leases, MoreOpenFilesThanOneRecordCanListAllLiveUntilTheyAreClosed) {
   EXPECT_EQ(must(cluster_.status()).files(1).records(), records - 64 - 2);
 }
 
+TEST_F(Leases, ADeadMountsLongListOfOpenFilesIsCleanedUp) {
+  store(first_, kRootInode, "kept", "");
+  idle(2s);
+  const pb::VolumeStatus before = must(cluster_.status());
+  {
+    User doomed(world_, "doomed");
+    must(doomed.run(doomed.mount()));
+    std::vector<std::unique_ptr<FileHandle>> handles;
+    for (int i = 0; i < 100; ++i) {
+      handles.push_back(open(doomed, store(first_, kRootInode, "f", "x")));
+      must(first_.run(first_.vfs.remove(kRootInode, "f", false)));
+    }
+    idle(10s);
+    EXPECT_EQ(must(cluster_.status()).files(0).records(), 100);
+  }
+  idle(1min);
+  for (const int file : {0, 1})
+    EXPECT_EQ(must(cluster_.status()).files(file).records(), before.files(file).records());
+}
+
+TEST_F(Leases, AVolumeOfFormat1RefusesMoreOpenFilesThanALeaseCanList) {
+  World world(1);
+  Cluster old(world, tiny_but_roomy(), 6, 1);
+  User user(world, "user");
+  must(user.run(user.mount()));
+  std::vector<std::unique_ptr<FileHandle>> handles;
+  Result<Inode> made = Inode();
+  while ((made = user.run(
+              user.vfs.create({}, kRootInode, std::to_string(handles.size()), {S_IFREG})))) {
+    handles.push_back(user.vfs.open_new(*made, O_RDWR));
+    ASSERT_LT(handles.size(), kManyFiles);
+  }
+  EXPECT_EQ(errno_of(made.error()), ENFILE);
+  User other(world, "other");
+  must(other.run(other.mount()));
+  world.run_until([] { return false; }, 1min);
+  must(user.run(write_and_sync(*handles.front(), 0, "x")));
+}
+
 TEST_F(Leases, AFileHandleOpensNoDeletedFile) {
   const InodeId file = store(first_, kRootInode, "f", "content");
   EXPECT_EQ(must(second_.run(second_.vfs.lookup(file, "."))).id, file);
