@@ -93,7 +93,7 @@ class Adapter {
   // write_handlers.cc
   Task<Status> drop_privileges(Request& request, const FileHandle& handle);
   Task<Status> write(Request& request, InodeId id, Bytes bytes, off_t offset, fuse_file_info file);
-  Task<> drop_pages_for_write(InodeId id);
+  Task<> drop_pages_for_direct_io(InodeId id);
   Task<Status> write_back(Request& request, Handle handle, Bytes bytes, off_t offset);
   Task<Status> flush(Request& request, InodeId id, fuse_file_info file);
   Task<Status> fsync(Request& request, InodeId id, int data_only, fuse_file_info file);
@@ -112,7 +112,7 @@ class Adapter {
   std::multiset<InodeId> mappable_;
   // The last write-back of each file that is not answered yet, with its size.
   std::map<InodeId, std::pair<Request*, size_t>> held_writes_;
-  unsigned writes_awaiting_drops_ = 0;
+  unsigned requests_awaiting_drops_ = 0;
   Scope tasks_;
 };
 

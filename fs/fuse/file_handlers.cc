@@ -73,9 +73,12 @@ Task<Status> Adapter::read(Request& request, InodeId id, size_t size, off_t offs
     if (fills_pages) cache_.end_read(id);
   });
   CO_LET(const Parts parts, co_await vfs_.read(*handle, offset, size));
-  if (fills_pages && !cache_.may_answer_read(id, offset, size, total_size(parts)))
-    co_return posix(ESTALE);
-  runtime_.meters().read_bytes += total_size(parts);
+  const size_t found = total_size(parts);
+  if (fills_pages && !cache_.may_answer_read(id, offset, size, found)) co_return posix(ESTALE);
+  // The kernel would take the rest from its pages, which are of the longer file.
+  if (!fills_pages && found < size && cache_.knows_more_than(id, offset + found))
+    co_await drop_pages_for_direct_io(id);
+  runtime_.meters().read_bytes += found;
   std::vector<iovec> pieces;
   pieces.reserve(parts.size());
   for (const Bytes& part : parts) pieces.push_back({part.data(), part.size()});

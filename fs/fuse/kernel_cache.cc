@@ -15,6 +15,11 @@ bool KernelCache::looks_unchanged(const Inode& inode) const {
          same_time(file->second.mtime, inode.data.mtime());
 }
 
+bool KernelCache::knows_more_than(InodeId id, uint64_t size) const {
+  const auto file = files_.find(id);
+  return file != files_.end() && file->second.size > size;
+}
+
 void KernelCache::note_write(InodeId id, uint64_t end, bool through_pages) {
   File& file = files_[id];
   file.size = std::max(file.size, end);
@@ -28,9 +33,8 @@ void KernelCache::begin_read(InodeId id) {
 }
 
 bool KernelCache::may_answer_read(InodeId id, uint64_t offset, size_t asked, size_t found) {
-  const auto known = files_.find(id);
-  if (known == files_.end() || found == asked || offset + found >= known->second.size) return true;
-  File& file = known->second;
+  if (found == asked || !knows_more_than(id, offset + found)) return true;
+  File& file = files_.at(id);
   // Several pages are readahead, whose failure no program sees.
   if (std::cmp_greater(asked, getpagesize()) && std::exchange(file.refused_read, offset) != offset)
     return false;

@@ -14,6 +14,7 @@ class KernelCache {
   void note_attributes(const Inode& inode);
   // The kernel drops a file's pages by itself only if it is told another size or mtime.
   bool looks_unchanged(const Inode& inode) const;
+  bool knows_more_than(InodeId id, uint64_t size) const;
   void note_write(InodeId id, uint64_t end, bool through_pages);
   void forget(InodeId id) { files_.erase(id); }
 

@@ -26,7 +26,7 @@ Task<Status> Adapter::write(Request& request, InodeId id, Bytes bytes, off_t off
   bool misplaced = false;
   if ((file.flags & O_APPEND) != 0) {
     // A dirty last page would be written back over the append.
-    if (direct && mappable_.contains(id)) co_await drop_pages_for_write(id);
+    if (direct && mappable_.contains(id)) co_await drop_pages_for_direct_io(id);
     CO_LET(const uint64_t end, co_await handle->file->append(std::move(bytes)));
     misplaced = std::cmp_not_equal(end, offset);
   } else {
@@ -34,7 +34,9 @@ Task<Status> Adapter::write(Request& request, InodeId id, Bytes bytes, off_t off
     // Once interrupted, it could land on top of a later write.
     if (!request.answered()) CO_TRY(handle->file->write(offset, std::move(bytes)));
   }
-  if (direct) co_await drop_pages_for_write(id);
+  // The kernel keeps pages that were read during an asynchronous write, and Linux 6.1 keeps all of
+  // them after a write through direct_io.
+  if (direct) co_await drop_pages_for_direct_io(id);
   // For direct I/O the kernel does not follow an O_SYNC write with a sync of its own.
   if ((file.flags & O_DSYNC) != 0) CO_TRY(co_await Vfs::sync(*handle));
   runtime_.meters().written_bytes += size;
@@ -47,14 +49,12 @@ Task<Status> Adapter::write(Request& request, InodeId id, Bytes bytes, off_t off
   co_return Ok{};
 }
 
-// The kernel keeps pages that were read during an asynchronous write, and Linux 6.1 keeps all of
-// them after a write through direct_io.
-Task<> Adapter::drop_pages_for_write(InodeId id) {
+Task<> Adapter::drop_pages_for_direct_io(InodeId id) {
   cache_.start_dropping_pages(id);
-  // The reads that it waits for share the kernel's queue with these writes, and must get through.
-  if (!cache_.is_dropping(id) || writes_awaiting_drops_ >= kRequestsInBackground / 2) co_return;
-  ++writes_awaiting_drops_;
-  const Finally done([this] { --writes_awaiting_drops_; });
+  // The reads that it waits for share the kernel's queue with these requests, and must get through.
+  if (!cache_.is_dropping(id) || requests_awaiting_drops_ >= kRequestsInBackground / 2) co_return;
+  ++requests_awaiting_drops_;
+  const Finally done([this] { --requests_awaiting_drops_; });
   co_await cache_.drop_pages(id);
 }
 

@@ -129,12 +129,14 @@ TEST_F(Kernel, NoPageOutlivesAnAsynchronousDirectWrite) {
   syscall(SYS_io_destroy, context);
 }
 
-TEST_F(Kernel, ADirectReadOfAFileThatWasRewrittenElsewhereInventsNoZeros) {
+TEST_F(Kernel, ADirectReadOfAFileThatWasRewrittenElsewhereIsNotFilledUp) {
   must("head -c 4K /dev/urandom >$A/f");
   const Descriptor reader = open("a/f", O_RDONLY | O_DIRECT);
+  ASSERT_EQ(read_at(open("a/f", O_RDONLY), 0, 4 * kKiB).size(), 4 * kKiB);
   write_all(open("b/f", O_WRONLY | O_TRUNC), "new");
   const Mapping buffer(4 * kKiB);
-  EXPECT_EQ(pread(reader.get(), buffer.data(), 4 * kKiB, 0), 3);
+  // The mount may still know the file as it was between the two changes.
+  EXPECT_THAT(pread(reader.get(), buffer.data(), 4 * kKiB, 0), testing::AnyOf(3, 0));
 }
 
 class AsRootKernel : public Kernel {};
