@@ -96,6 +96,7 @@ Placement Steward::placement() const {
 
 Task<> Steward::keep_reviewing() {
   tasks_.spawn(keep_removing_drained());
+  tasks_.spawn(end_recovery());
   for (;;) {
     co_await roster_.reported().wait(runtime_.now() + 250ms);
     // For the other nodes' reports, and so that reviews take a small part of the time.

@@ -118,6 +118,7 @@ class Steward {
   // steward_quorum.cc
   std::unique_ptr<Scheme> scheme_for(const pb::View& view) const;
   Holdings holdings_of(const pb::View& view) const;
+  Task<> end_recovery();
   bool was_gathered(const pb::View& view) const;
   bool may_be_superseded(const pb::View& view) const;
   // With the heir or a replaced copy in each seat that lacks its member. Those copies are whole.

@@ -25,6 +25,17 @@ Holdings Steward::holdings_of(const pb::View& view) const {
   return heard;
 }
 
+// Once every node has brought its views, none can be superseded, whichever nodes fail afterwards.
+Task<> Steward::end_recovery() {
+  if (map_.volume().recovered_term() == 0) co_return;
+  co_await roster_.reported().until([this] {
+    return std::ranges::all_of(map_.roll().nodes(), [this](const pb::NodeInfo& info) {
+      return roster_.node(info.id()).up;
+    });
+  });
+  co_await ledger_.commit({}, [](pb::Volume& volume) { volume.clear_recovered_term(); });
+}
+
 // By a coordinator without state, which has not heard all nodes yet.
 bool Steward::was_gathered(const pb::View& view) const {
   return term_of(view.epoch()) < map_.volume().recovered_term() && !roster_.all_have_stored(0);

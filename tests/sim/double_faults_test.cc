@@ -523,6 +523,17 @@ TEST_F(WithParityTwo, ALearnerThatWasWholeAMomentAgoIsKeptBeforeAnOldCopy) {
   EXPECT_EQ(must(samples_.count_lost()), 1);
 }
 
+TEST(RebuiltCoordinators, FailOverLikeAnyOtherOnceTheyHaveHeardAllNodes) {
+  World world(5);
+  Cluster cluster(world, tiny_settings(2, 2), 4);
+  cluster.wipe(0);
+  cluster.start(0);
+  must(cluster.await_health(true));
+  cluster.kill(1);
+  cluster.kill(2);
+  must(Samples(cluster).put(0, 8));
+}
+
 TEST(NewVolumes, AreNeverReportedAsUnavailableOnceTheyServe) {
   for (uint64_t seed = 0; seed < 40; ++seed) {
     World world(seed);

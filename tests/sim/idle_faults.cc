@@ -8,7 +8,7 @@
 namespace lhrs::sim {
 namespace {
 
-constexpr uint64_t kSamples = 24;
+constexpr uint64_t kSamples = 40;
 
 struct Victims {
   std::vector<uint32_t> away;
@@ -25,8 +25,8 @@ Victims choose_victims(World& world, const pb::VolumeStatus& status) {
 // Compaction and splits become due while the only members that could repair the rot are away.
 Status rot_while_away(Cluster& cluster, Samples& samples, const Victims& victims) {
   spdlog::debug("rot on {} while {} are away", victims.other, fmt::join(victims.away, " "));
-  TRY(samples.erase(0, kSamples / 3));
-  for (int flips = 0; flips < 8; ++flips) cluster.disk(victims.other).flip_bit();
+  TRY(samples.erase(0, kSamples / 2));
+  for (int flips = 0; flips < 64; ++flips) cluster.disk(victims.other).flip_bit();
   for (const uint32_t node : victims.away) cluster.terminate(node);
   cluster.idle(1s);
   if (cluster.world().one_in(2)) {

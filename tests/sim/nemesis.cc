@@ -195,6 +195,9 @@ Status Nemesis::crash_of_all() {
   changes.set_rebuild_after_ms(in_time ? 60000 : 1 + world_.below(500));
   TRY(cluster_.tune(changes));
   interlude();
+  User& tool = cluster_.operator_user();
+  TRY(tool.run(tool.connect()));
+  const ClusterMap& map = tool.client.locator().map();
   const Time cut_at = world_.now();
   if (!in_time) workload_.black_out(false);
   std::vector<uint32_t> order;
@@ -202,11 +205,29 @@ Status Nemesis::crash_of_all() {
     cluster_.kill(machine);
     order.insert(order.begin() + static_cast<int>(world_.below(order.size() + 1)), machine);
   }
-  for (const uint32_t node : victims()) cluster_.cut_power(node);
+  std::vector<uint32_t> late{order.back()};
+  std::vector<uint32_t> dark = victims();
+  // The worst case of one group is rare by chance: those with the only copy of a write come last.
+  if (world_.one_in(2)) {
+    const pb::View& view = *map.view(map.group_of(
+        FileId::kBlocks, BucketId(world_.below(map.image(FileId::kBlocks).buckets()))));
+    late.clear();
+    for (const pb::Seat& seat : view.seats()) {
+      if (seat.position() >= view.group().size()) late.push_back(seat.node());
+    }
+    dark.front() = view.seats(static_cast<int>(world_.below(view.group().size()))).node();
+  }
+  for (const uint32_t node : dark) cluster_.cut_power(node);
+  std::erase_if(order, [&](uint32_t machine) { return std::ranges::count(late, machine) > 0; });
   for (const uint32_t machine : order) {
-    // A coordinator gives the nodes some time to join before it does without them.
-    idle(world_.up_to(machine == order.back() ? 6s : world_.one_in(8) ? 3s : 20ms));
+    idle(world_.up_to(world_.one_in(8) ? 3s : 20ms));
     cluster_.start(machine);
+  }
+  // A coordinator gives the nodes 2 s to join before it does without them.
+  idle(1500ms + world_.up_to(4s));
+  for (const uint32_t machine : late) {
+    cluster_.start(machine);
+    interlude();
   }
   TRY(cluster_.await_health(false));
   LET(const pb::VolumeStatus status, cluster_.status());
