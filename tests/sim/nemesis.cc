@@ -198,6 +198,10 @@ Status Nemesis::crash_of_all() {
   User& tool = cluster_.operator_user();
   TRY(tool.run(tool.connect()));
   const ClusterMap& map = tool.client.locator().map();
+  Samples samples(cluster_);
+  samples.syncs = false;
+  TRY(samples.put(0, 8, 1));
+  samples.syncs = true;
   const Time cut_at = world_.now();
   if (!in_time) workload_.black_out(false);
   std::vector<uint32_t> order;
@@ -232,8 +236,13 @@ Status Nemesis::crash_of_all() {
   TRY(cluster_.await_health(false));
   LET(const pb::VolumeStatus status, cluster_.status());
   // A node that has been drained meanwhile never returns to tell.
-  if (!has_drained_ && std::ranges::none_of(status.nodes(), &pb::NodeStatus::dropped_writes))
+  if (in_time ||
+      (!has_drained_ && std::ranges::none_of(status.nodes(), &pb::NodeStatus::dropped_writes))) {
     cluster_.harmless_cuts.insert(cut_at);
+    if (const Status kept = samples.check(); !kept)
+      return invalid("a crash has silently undone a write: " + kept.error().message);
+  }
+  TRY(samples.erase_all());
   changes.set_rebuild_after_ms(rebuild_after);
   return cluster_.tune(changes);
 }

@@ -17,7 +17,7 @@ Status Samples::for_each(uint64_t first, uint64_t end,
 Task<Status> Samples::write(uint64_t number, pb::Change::Kind kind, Bytes value) {
   const Key key = numbered_key(number);
   pb::Write request;
-  request.set_sync(true);
+  request.set_sync(syncs);
   pb::Change& change = *request.add_changes();
   change.set_kind(kind);
   *change.mutable_key() = to_message(key);

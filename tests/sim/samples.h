@@ -4,7 +4,7 @@
 
 namespace lhrs::sim {
 
-// Records of `blocks` whose content is known, beside those of any workload. Each write is synced.
+// Records of `blocks` whose content is known, beside those of any workload.
 class Samples {
  public:
   explicit Samples(Cluster& cluster) : user_(cluster.world(), "sampler") {}
@@ -19,6 +19,8 @@ class Samples {
   uint64_t count_on(const std::vector<uint32_t>& nodes);
   std::string_view value(uint64_t number) const { return values_.at(number).text(); }
   User& user() { return user_; }
+
+  bool syncs = true;
 
  private:
   Status for_each(uint64_t first, uint64_t end, const std::function<Task<Status>(uint64_t)>& call);
