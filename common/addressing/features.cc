@@ -11,6 +11,7 @@ bool has_feature(const pb::Volume& volume, Feature feature) {
     case Feature::kChangeNotices:
       return volume.node_format() >= 2;
     case Feature::kSplitLeases:
+    case Feature::kAppendFences:
       return volume.format() >= 2;
   }
   return false;

@@ -165,15 +165,37 @@ Task<Result<Found>> Client::search(FileId file, uint64_t hash, pb::Read request)
 }
 
 Task<Result<Written>> Client::submit(FileId file, uint64_t hash, pb::Write request, Parts parts) {
+  if (!abandoned_.empty()) CO_TRY(co_await fence_abandoned(file, hash));
+  co_return co_await submit_in(std::nullopt, file, hash, std::move(request), std::move(parts));
+}
+
+Task<Status> Client::fence_abandoned(FileId file, uint64_t hash) {
+  for (;;) {
+    const auto next = abandoned_.lower_bound({file, hash, 0});
+    if (next == abandoned_.lower_bound({file, hash, UINT32_MAX})) co_return Ok{};
+    const auto [place, sequence] = *next;
+    // A retry leaves its receipt even if it changes nothing.
+    pb::Write nothing;
+    nothing.set_retry(true);
+    CO_TRY(co_await submit_in(std::get<2>(place), file, hash, std::move(nothing), {}));
+    reached("abandoned write fenced");
+    if (const auto found = abandoned_.find(place);
+        found != abandoned_.end() && found->second == sequence)
+      abandoned_.erase(found);
+  }
+}
+
+Task<Result<Written>> Client::submit_in(std::optional<uint32_t> wanted, FileId file, uint64_t hash,
+                                        pb::Write request, Parts parts) {
   pb::Access outer = access_to(file);
   outer.set_client(request.receipt().client() != 0 ? request.receipt().client() : id_);
   const Time deadline = runtime_.now() + io_timeout();
-  while (free_slots_.empty()) {
+  while (wanted ? std::ranges::count(free_slots_, *wanted) == 0 : free_slots_.empty()) {
     if (runtime_.now() >= deadline) co_return unavailable("too many writes are waiting");
     co_await slot_freed_.wait(deadline);
   }
-  const uint32_t slot = free_slots_.back();
-  free_slots_.pop_back();
+  const uint32_t slot = wanted.value_or(free_slots_.back());
+  std::erase(free_slots_, slot);
   const Finally release([&] {
     free_slots_.push_back(slot);
     slot_freed_.notify();
@@ -190,6 +212,8 @@ Task<Result<Written>> Client::submit(FileId file, uint64_t hash, pb::Write reque
       if (!outer.write().use_reserve() && !parts.empty()) note_room();
       co_return written_in(response->reply.accessed(), outer.write().sync());
     }
+    if (response.is(Code::kUnavailable) && !wanted)
+      abandoned_[{file, hash, slot}] = outer.write().receipt().sequence();
     if (!response.is(Code::kNoSpace) || !awaits_room(start)) co_return response.error();
     co_await runtime_.sleep(kTimeToMakeRoom / 10);
   }

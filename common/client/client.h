@@ -119,6 +119,12 @@ class Client {
   Task<Status> broadcast(FileId file, pb::Access request);
 
  private:
+  // In any slot that is free, or in that one.
+  Task<Result<Written>> submit_in(std::optional<uint32_t> wanted, FileId file, uint64_t hash,
+                                  pb::Write request, Parts parts);
+  // Has the bucket refuse the writes to this hash that were given up, and may still be on their
+  // way.
+  Task<Status> fence_abandoned(FileId file, uint64_t hash);
   // hedged_read.cc
   Task<Result<Response>> access_hedged(pb::Access request);
   Task<Result<Response>> read_around(pb::Access request);
@@ -150,6 +156,8 @@ class Client {
   uint64_t failures_ = 0;
   uint64_t sequence_ = 0;
   std::vector<uint32_t> free_slots_;
+  // By file, hash and slot, the sequence number of each such write.
+  std::map<std::tuple<FileId, uint64_t, uint32_t>, uint64_t> abandoned_;
   Signal slot_freed_;
 };
 

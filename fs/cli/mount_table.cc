@@ -2,8 +2,8 @@
 
 #include <fcntl.h>
 #include <sys/mount.h>
-#include <sys/statfs.h>
 #include <sys/sysmacros.h>
+#include <sys/xattr.h>
 
 #include <fstream>
 #include <sstream>
@@ -135,8 +135,9 @@ Path resolve(const Path& path) {
 }
 
 bool is_dead(const MountEntry& mount) {
-  struct statfs usage{};
-  return statfs(mount.point.c_str(), &usage) != 0 && (errno == ENOTCONN || errno == ECONNABORTED);
+  // A live mount refuses this at once, also while its volume does not answer.
+  return getxattr(mount.point.c_str(), "system.lhrsfs", nullptr, 0) < 0 &&
+         (errno == ENOTCONN || errno == ECONNABORTED);
 }
 
 Status unmount(const Path& point, bool lazy) {

@@ -156,13 +156,14 @@ Task<Status> Adapter::take_lock(Request& request, Handle handle, LockRequest loc
   for (bool first = true;; first = false) {
     const auto changed = co_await vfs_.try_lock(*handle, lock);
     if (changed) {
+      const InodeId id = handle->file->id();
+      if (*changed) cache_.drop_attributes(id);
       // The caller has gone, and would never release it.
       if (request.answered() && lock.type != Type::kUnlock) {
+        if (*changed) cache_.start_dropping_pages(id);
         lock.type = Type::kUnlock;
         continue;
       }
-      const InodeId id = handle->file->id();
-      if (*changed) cache_.drop_attributes(id);
       if (*changed || cache_.is_dropping(id)) co_await cache_.drop_pages(id);
       co_return Ok{};
     }

@@ -2,6 +2,7 @@
 
 #include <fcntl.h>
 #include <spdlog/spdlog.h>
+#include <sys/stat.h>
 
 #include "fs/fuse/adapter.h"
 
@@ -21,6 +22,13 @@ void note_complaint(fuse_log_level /*level*/, const char* format, va_list argume
   std::vsnprintf(line.data(), line.size(), format, arguments);
   last_complaint().assign(line.data(), std::strcspn(line.data(), "\n"));
   spdlog::debug("{}", last_complaint());
+}
+
+// Asks the kernel alone, never a mount.
+std::pair<uint32_t, uint32_t> device_at(const Path& path) {
+  struct statx status{};
+  statx(AT_FDCWD, path.c_str(), AT_STATX_DONT_SYNC | AT_NO_AUTOMOUNT, 0, &status);
+  return {status.stx_dev_major, status.stx_dev_minor};
 }
 
 Task<Status> receive(RealRuntime& runtime, fuse_session* session, Adapter& adapter,
@@ -64,6 +72,7 @@ Task<Status> serve_mount(RealRuntime& runtime, Vfs& vfs, Path mount_point, std::
                       (last_complaint().empty() ? "" : " (" + last_complaint() + ")") +
                       "; it needs root, or fusermount3 and a mount point of your own");
   }
+  const auto device = device_at(mount_point);
   adapter.attach(session);
   std::vector<Task<Status>> endings;
   endings.push_back(runtime.termination());
@@ -71,7 +80,7 @@ Task<Status> serve_mount(RealRuntime& runtime, Vfs& vfs, Path mount_point, std::
   const Status ended = co_await first_of(runtime, std::move(endings));
   adapter.stop();
   // The session is left to the end of the process, since other threads may still hold it.
-  fuse_session_unmount(session);
+  if (device_at(mount_point) == device) fuse_session_unmount(session);
   co_return ended;
 }
 

@@ -108,7 +108,8 @@ Task<Status> Adapter::fallocate(Request& request, InodeId id, int mode, off_t of
                                 fuse_file_info file) {
   const Handle handle = files_.at(file.fh);
   CO_TRY(co_await drop_privileges(request, *handle));
-  CO_TRY(co_await vfs_.allocate(*handle, mode, offset, length));
+  CO_TRY(co_await vfs_.allocate(*handle, mode, offset, length,
+                                [&request] { return request.answered(); }));
   if ((mode & FALLOC_FL_KEEP_SIZE) == 0) cache_.note_write(id, offset + length, false);
   co_return Ok{};
 }

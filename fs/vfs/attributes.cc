@@ -75,7 +75,9 @@ Task<Result<Inode>> Vfs::set_attributes(InodeId id, AttributeChanges changes) {
       changes.mtime && !changes.size && !changes.mode && !changes.uid && !changes.gid;
   const bool carried = file && only_times && file->carry_times(*changes.mtime, changes.atime);
   // Buffered writes came first, and must not overrule the new size or time later.
-  if (file && (changes.size || changes.mtime)) CO_TRY(co_await file->flush());
+  const Status flushed = file && (changes.size || changes.mtime) ? co_await file->flush() : Ok{};
+  // Truncating is how room is made. The writer hears of its loss all the same.
+  if (!changes.size || !flushed.is(Code::kNoSpace)) CO_TRY(flushed);
   if (carried) co_return co_await attributes(id);
   Inode result{id, {}, client_.runtime().now()};
   CO_TRY(co_await catalog_.run([&](Operation& operation) -> Task<Status> {
@@ -97,6 +99,7 @@ Task<Result<Inode>> Vfs::set_attributes(InodeId id, AttributeChanges changes) {
     result.data = *inode;
     co_return Ok{};
   }));
+  if (changes.size == 0) catalog_.unsynced().forget_given_up(id);
   if (changes.size) {
     files_.on_written(id, result.data.data_version() - 1);
     if (file) file->note_own_change(result.data.data_version() - 1);

@@ -52,9 +52,11 @@ Task<Result<uint64_t>> OpenFile::try_append(Bytes bytes) {
   co_return stored.error();
 }
 
-Task<Status> OpenFile::clear(uint64_t from, uint64_t to, uint64_t size) {
+Task<Status> OpenFile::clear(uint64_t from, uint64_t to, uint64_t size,
+                             std::function<bool()> called_off) {
   CO_TRY(co_await flush());
   const Lock::Guard guard = co_await sending_lock_.exclusive();
+  if (called_off && called_off()) co_return posix(EINTR);
   CO_LET(const Inode inode, co_await catalog_.inode(id_, Catalog::Freshness::kNow));
   const uint32_t block_size = client_.settings().block_size();
   Update update{{}, size, {catalog_.now()}};

@@ -83,7 +83,8 @@ Task<Result<Parts>> Vfs::read(FileHandle& handle, uint64_t offset, uint64_t leng
   co_return parts;
 }
 
-Task<Status> Vfs::allocate(FileHandle& handle, int mode, uint64_t offset, uint64_t length) {
+Task<Status> Vfs::allocate(FileHandle& handle, int mode, uint64_t offset, uint64_t length,
+                           std::function<bool()> called_off) {
   const int clearing = FALLOC_FL_PUNCH_HOLE | FALLOC_FL_ZERO_RANGE;
   if ((mode & ~(clearing | FALLOC_FL_KEEP_SIZE)) != 0) co_return posix(EOPNOTSUPP);
   const uint64_t end = offset + length;
@@ -96,7 +97,8 @@ Task<Status> Vfs::allocate(FileHandle& handle, int mode, uint64_t offset, uint64
       co_return posix(ENOSPC);
   }
   co_return co_await handle.file->clear(offset, (mode & clearing) != 0 ? end : offset,
-                                        (mode & FALLOC_FL_KEEP_SIZE) != 0 ? 0 : end);
+                                        (mode & FALLOC_FL_KEEP_SIZE) != 0 ? 0 : end,
+                                        std::move(called_off));
 }
 
 Task<Status> Vfs::flush(FileHandle& handle) {
@@ -110,6 +112,7 @@ Task<Status> Vfs::sync(FileHandle& handle) {
   handle.losses_seen = handle.file->losses();
   // The inode itself may be what was undone.
   if (synced.is(Code::kPosix)) CO_TRY(co_await unsynced.sync(handle.file->id()));
+  if (!synced) unsynced.forget_given_up(handle.file->id());
   CO_TRY(unsynced.report(handle.watch));
   co_return synced;
 }

@@ -61,6 +61,7 @@ void OpenFile::revoke() {
   table_.files.erase(id_);
   revoked_ = true;
   table_.on_lost(id_);
+  if (!dirty_.empty() || !sending_.empty()) catalog_.unsynced().note_given_up(id_);
   dirty_ = {};
   lock_owners.clear();
   weigh();
@@ -177,6 +178,7 @@ Task<Status> OpenFile::send(Purpose purpose) {
     dirty_ = sending_;
   } else if (!stored) {
     ++losses_;
+    catalog_.unsynced().note_given_up(id_);
     give_up();
     last_loss_ = stored.error();
   }
@@ -288,7 +290,8 @@ Task<Result<bool>> OpenFile::overwrite(const pb::Inode& inode, const Update& upd
   // was reaped first, the write lengthens the block.
   pb::Inode current;
   const auto look = [&]() -> Task<Status> {
-    CO_LET(Inode found, co_await catalog_.inode(id_, Catalog::Freshness::kNow));
+    // Durable, since another mount may have renamed it.
+    CO_LET(Inode found, co_await catalog_.inode(id_, Catalog::Freshness::kDurable));
     current = std::move(found.data);
     co_return Ok{};
   };

@@ -71,8 +71,10 @@ class OpenFile : public std::enable_shared_from_this<OpenFile> {
   Status write(uint64_t offset, Bytes bytes);
   // Takes its place from the store and is sent at once. Returns the offset.
   Task<Result<uint64_t>> append(Bytes bytes);
-  // Clears a range, and makes the file `size` long at least.
-  Task<Status> clear(uint64_t from, uint64_t to, uint64_t size);
+  // Clears a range, and makes the file `size` long at least. A call that was interrupted while it
+  // waited must be called off, or it would clear what later writes have put there.
+  Task<Status> clear(uint64_t from, uint64_t to, uint64_t size,
+                     std::function<bool()> called_off = {});
 
   // If these fail, the writes are given up, and `losses` counts it for the file's other users.
   // A flush, unlike the other changes, may be cancelled: it then ends in the background.

@@ -41,7 +41,7 @@ bool was_cut(const pb::Inode& inode, uint64_t generation, uint64_t end) {
 bool overtakes_append(const Client& client, const pb::Inode& inode, uint64_t size) {
   // A mount of format 1 would drop its append, and not make it again.
   return inode.claimed() > inode.size() && size > inode.size() &&
-         has_feature(client.locator().map().volume(), Feature::kSplitLeases);
+         has_feature(client.locator().map().volume(), Feature::kAppendFences);
 }
 
 }  // namespace lhrs

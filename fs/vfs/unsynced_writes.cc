@@ -127,6 +127,7 @@ Status UnsyncedWrites::report(Watch& watch) {
 }
 
 Status UnsyncedWrites::report_content(InodeId id) {
+  if (given_up_.erase(id) > 0) return Error{Code::kOutdated, "writes to the file were given up"};
   const auto loss = losses_.find(id);
   if (loss == losses_.end() || !std::exchange(loss->second.content_untold, false)) return Ok{};
   return undone_writes();

@@ -34,6 +34,11 @@ class UnsyncedWrites {
   Task<Status> sync(FileId file, std::optional<InodeId> id = std::nullopt);
   Task<Status> sync_all(bool background = false);
 
+  // Buffered writes could not be stored. Many programs ignore what `close` says, so
+  // `report_content` fails until a sync has told of it, or the file is emptied.
+  void note_given_up(InodeId id) { given_up_.insert(id); }
+  void forget_given_up(InodeId id) { given_up_.erase(id); }
+
   // A descriptor inherits a loss that nobody has been told of.
   Watch watch(InodeId id);
   // Fails once for each loss.
@@ -77,6 +82,7 @@ class UnsyncedWrites {
   uint64_t ticks_ = 0;
   std::map<Place, Writes> writes_;
   std::map<InodeId, Loss> losses_;
+  std::set<InodeId> given_up_;
   Scope settler_;
 };
 

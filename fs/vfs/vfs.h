@@ -128,7 +128,8 @@ class Vfs {
   Task<Result<std::unique_ptr<FileHandle>>> open(InodeId id, int flags, uint32_t pid);
   std::unique_ptr<FileHandle> open_new(const Inode& inode, int flags);
   Task<Result<Parts>> read(FileHandle& handle, uint64_t offset, uint64_t length);
-  Task<Status> allocate(FileHandle& handle, int mode, uint64_t offset, uint64_t length);
+  Task<Status> allocate(FileHandle& handle, int mode, uint64_t offset, uint64_t length,
+                        std::function<bool()> called_off = {});
   // These also report writes that were given up or undone since the handle's last sync. A flush
   // does not count as having told: it may be for a child process that closes its copy and ignores
   // the answer.

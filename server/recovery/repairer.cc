@@ -281,7 +281,7 @@ Task<Status> Repairer::verify_parity(Pieces& pieces, pb::Scrubbed& tally) {
       tally.set_repaired(tally.repaired() + 1);
     }
     // A member without bytes has learnt nothing of the records.
-    if (!encoded[i].bytes || encoded[i].bytes->empty()) doubtful.push_back(pieces[i]);
+    if (encoded[i].bytes.value_or(Bytes()).empty()) doubtful.push_back(pieces[i]);
   }
   pieces = std::move(doubtful);
   co_return Ok{};

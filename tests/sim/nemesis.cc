@@ -22,6 +22,8 @@ Status Nemesis::run_episode() {
   TRY(strike());
   note("faults stop");
   world_.heal();
+  // A slow frame that is on its way still makes its sender look dead.
+  if (world_.slow_frames != 0) quiet_at_ = std::max(quiet_at_, world_.now() + 3s);
   world_.slow_frames = world_.resets = 0;
   for (uint32_t machine = 0; machine < cluster_.machines(); ++machine)
     cluster_.disk(machine).room = Room::kPlenty;

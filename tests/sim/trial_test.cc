@@ -108,6 +108,9 @@ TEST(Simulator, EverySeedRecovers) {
                            "notice of a change given",
                            "group revived",
                            "disk hangs",
+                           "loss accepted",
+                           "stalled append refused",
+                           "append overtaken",
                            "rebuild does not fit",
                            "image of a closed bucket corrected"}) {
     EXPECT_TRUE(path_counts().contains(path)) << "no seed reaches: " << path;
