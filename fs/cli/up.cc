@@ -80,6 +80,7 @@ class Launch {
                        "--domain", name}));
     }
     LET(const pb::VolumeStatus status, await_service(*link));
+    for (const Error& failure : failures_) report_failure("lhrsfs", failure);
     const size_t drained = manifest_.drained.size();
     manifest_.drained.insert(status.drained().begin(), status.drained().end());
     if (!std::exchange(manifest_.created, true) || manifest_.drained.size() > drained)
@@ -178,7 +179,7 @@ class Launch {
       const Error error = invalid(name + " has stopped: " + last_line(dir_ / (name + ".log")));
       if (name == "coordinator" || !manifest_.created) return error;
       // A node that was drained while it was down ends without a fault.
-      if (*code != 0) report_failure("lhrsfs", error);
+      if (*code != 0) failures_.push_back(error);
     }
     return Ok{};
   }
@@ -189,6 +190,7 @@ class Launch {
       TRY(check_children());
       auto status = link.status(0s);
       const bool late = link.runtime.now() >= deadline;
+      if (!status && late && !failures_.empty()) return failures_.front();
       if (!status && (late || !status.is(Code::kUnavailable))) return status;
       if (!status) continue;
       const bool all_up = std::ranges::all_of(started_, [&](const auto& daemon) {
@@ -206,6 +208,7 @@ class Launch {
   Path dir_;
   Manifest manifest_;
   std::map<std::string, pid_t> started_;
+  std::vector<Error> failures_;  // of nodes; left unsaid if the whole volume fails
   bool is_new_ = false;
   bool kept_ = false;
 };

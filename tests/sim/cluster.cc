@@ -227,9 +227,11 @@ Status Cluster::await_idle() {
 }
 
 Status Cluster::check_parity() {
-  TRY(operator_->run(operator_->connect()));
+  // An older map may still list groups whose end a rebuilt coordinator has never heard of.
+  User checker(world_, "parity");
+  TRY(checker.run(checker.connect()));
   return lhrs::sim::check_parity(
-      operator_->client.locator().map(),
+      checker.client.locator().map(),
       [this](uint32_t node, GroupId group) { return shelf(node, group); });
 }
 
