@@ -100,7 +100,7 @@ Task<Result<Response>> Client::access(pb::Access request, Parts parts) {
   Backoff backoff(runtime_, 2ms, 100ms);
   if (request.client() == 0) request.set_client(id_);
   if (background_) request.set_background(true);
-  for (bool relayed = false;;) {
+  for (bool relayed = false, first_try = true;; first_try = false) {
     const uint64_t ticket = state_of(file).ticket();
     const BucketId bucket = image(file).address(request.hash());
     const pb::Site site = site_of(state_of(file), bucket);
@@ -109,17 +109,25 @@ Task<Result<Response>> Client::access(pb::Access request, Parts parts) {
     const pb::NodeInfo* node = locator_.map().server_of(file, site);
     const uint32_t server = node == nullptr ? 0 : node->id();
     const auto known_cut = cut_off_.find(server);
-    const bool prefer_relay = known_cut != cut_off_.end() && runtime_.now() < known_cut->second;
+    const bool prefer_relay =
+        known_cut != cut_off_.end() && runtime_.now() < known_cut->second.until;
     relayed = !relayed && (prefer_relay || runtime_.now() > start + kRelayAfter);
     request.set_relay(relayed);
+    // One at random may be cut off too, so it is drawn again only if the last one fails.
+    if (relayed) {
+      node = prefer_relay && first_try ? locator_.map().node(known_cut->second.via)
+                                       : locator_.random_node();
+    }
+    const NodeId via{node == nullptr ? 0 : node->id()};
     pb::Request outer;
     *outer.mutable_access() = request;
-    auto response = co_await caller_.call(relayed ? locator_.random_node() : node, std::move(outer),
-                                          parts, std::max(deadline, runtime_.now() + 1s));
+    auto response = co_await caller_.call(node, std::move(outer), parts,
+                                          std::max(deadline, runtime_.now() + 1s));
     if (response) {
       runtime_.meters().forwards += response->reply.accessed().hops();
       if (!relayed) cut_off_.erase(server);
-      if (relayed && !prefer_relay) cut_off_[server] = runtime_.now() + kRelayFor;
+      if (relayed) cut_off_[server].via = via;
+      if (relayed && !prefer_relay) cut_off_[server].until = runtime_.now() + kRelayFor;
       if (!adjust_image(file, bucket, response->reply.accessed()))
         response = unavailable("the bucket is not in use");
     }

@@ -150,8 +150,12 @@ class Client {
   std::array<Image, kFileCount> images_{};
   // From closed buckets, which may be ahead of every map.
   std::array<pb::FileState, kFileCount> heard_;
-  // Nodes that did not answer this client but may answer other nodes, and until when to assume so.
-  std::map<uint32_t, Time> cut_off_;
+  // Nodes that did not answer this client, with another node that has reached each for it.
+  struct Detour {
+    Time until;
+    NodeId via{};
+  };
+  std::map<uint32_t, Detour> cut_off_;
   bool known_full_ = false;
   uint64_t failures_ = 0;
   uint64_t sequence_ = 0;
