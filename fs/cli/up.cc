@@ -80,7 +80,6 @@ class Launch {
                        "--domain", name}));
     }
     LET(const pb::VolumeStatus status, await_service(*link));
-    for (const Error& failure : failures_) report_failure("lhrsfs", failure);
     const size_t drained = manifest_.drained.size();
     manifest_.drained.insert(status.drained().begin(), status.drained().end());
     if (!std::exchange(manifest_.created, true) || manifest_.drained.size() > drained)
@@ -184,6 +183,10 @@ class Launch {
     return Ok{};
   }
 
+  void report_failures() {
+    for (const Error& failure : std::exchange(failures_, {})) report_failure("lhrsfs", failure);
+  }
+
   Result<pb::VolumeStatus> await_service(Link& link) {
     const Time deadline = link.runtime.now() + kTimeToStart;
     for (bool said = false;; std::this_thread::sleep_for(10ms)) {
@@ -193,6 +196,7 @@ class Launch {
       if (!status && late && !failures_.empty()) return failures_.front();
       if (!status && (late || !status.is(Code::kUnavailable))) return status;
       if (!status) continue;
+      report_failures();
       const bool all_up = std::ranges::all_of(started_, [&](const auto& daemon) {
         return daemon.first == "coordinator" ||
                std::ranges::any_of(status->nodes(), [&](const pb::NodeStatus& node) {
@@ -208,7 +212,7 @@ class Launch {
   Path dir_;
   Manifest manifest_;
   std::map<std::string, pid_t> started_;
-  std::vector<Error> failures_;  // of nodes; left unsaid if the whole volume fails
+  std::vector<Error> failures_;  // of nodes; left unsaid until the coordinator answers
   bool is_new_ = false;
   bool kept_ = false;
 };
