@@ -13,7 +13,14 @@ Task<> Bucket::salvage() {
 }
 
 Task<Status> Bucket::salvage_slice(std::string& cursor) {
-  if (!reader_.failure_is_final()) co_return not_decodable_now();
+  // Under lhg, a parity file that is away is waited for, unless its loss was accepted too.
+  const auto lacks_parity = [this] {
+    return peers_.shelf().scheme().kind() == SchemeKind::kLhg &&
+           peers_.runtime().now() < peers_.host().excused_until;
+  };
+  const bool parity_given_up = peers_.view().parity_given_up();
+  if (!reader_.failure_is_final() || (lacks_parity() && !parity_given_up))
+    co_return not_decodable_now();
   CO_LET(Lock::Guard guard, co_await enter(true));
   Shelf& shelf = peers_.shelf();
   const bool holds_bytes = shelf.position() == shelf.scheme().home_of(column_);
@@ -33,10 +40,8 @@ Task<Status> Bucket::salvage_slice(std::string& cursor) {
     doubtful.push_back(std::move(record));
     return true;
   });
-  // Under lhg, a parity file that has been given up will not help any more.
   std::vector<std::optional<Bytes>> values(doubtful.size());
-  if (shelf.scheme().kind() != SchemeKind::kLhg ||
-      peers_.runtime().now() >= peers_.host().excused_until) {
+  if (!parity_given_up || !lacks_parity()) {
     CO_LET(values, co_await reader_.read(doubtful, 0, UINT32_MAX));
   }
   Editor editor(peers_, column_);

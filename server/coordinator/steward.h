@@ -144,6 +144,7 @@ class Steward {
   // steward_loss.cc
   Result<pb::View> view_to_salvage(GroupId group, Placement& placement) const;
   void choose_survivors(pb::View& view) const;
+  bool lacks_parity_file(GroupId group) const;
   bool salvage_waits(const pb::View& view) const;
 
   Runtime& runtime_;

@@ -17,6 +17,7 @@ Result<pb::View> Steward::view_to_salvage(GroupId group, Placement& placement) c
   LET(pb::View view, known != nullptr ? with_other_copies(*known)
                                       : placement.new_group(group, wanted_parity(map_, group)));
   view.set_lost(true);
+  view.set_parity_given_up(lacks_parity_file(group));
   const auto scheme = scheme_for(view);
   const Quorum quorum(view, *scheme, holdings_of(view));
   uint32_t present = 0;
@@ -63,11 +64,20 @@ void Steward::choose_survivors(pb::View& view) const {
   }
 }
 
+bool Steward::lacks_parity_file(GroupId group) const {
+  return scheme_of(map_.settings(), group.file) == SchemeKind::kLhg &&
+         std::ranges::any_of(map_.groups(), [this](GroupId other) {
+           const pb::View* view = map_.view(other);
+           return other.file == FileId::kParity && (view == nullptr || sound_members(*view) == 0);
+         });
+}
+
 // Its buckets mark nothing as lost while a member is away that has not been given up.
 bool Steward::salvage_waits(const pb::View& view) const {
   const GroupId group = id_of(view.group());
   for (uint32_t column = 0; column < group.size; ++column) {
-    if (roster_.bucket(group, column).salvaging()) return !lacks_only_given_up(view);
+    if (roster_.bucket(group, column).salvaging())
+      return !lacks_only_given_up(view) || (!view.parity_given_up() && lacks_parity_file(group));
   }
   return false;
 }

@@ -481,6 +481,41 @@ TEST_F(DoubleFaults, ASalvagedRecordThatHasBecomeEmptyKeepsNoneOfItsOldBytes) {
   expect_whole();
 }
 
+// Two data nodes are lost, and the parity file's node dies while their buckets are salvaged.
+class SalvageWithoutParity : public DoubleFaults {
+ protected:
+  SalvageWithoutParity() : DoubleFaults(5, "lhg"), parity_(node_at(kParity)) {
+    must(samples_.put(kCount, 20 * kCount));
+    const uint32_t wiped = node_at(1);
+    stop(node_at(0));
+    must(samples_.put(first_in(0), first_in(0) + 1));
+    must(cluster_.await_idle());
+    replace_folder(wiped);
+    pb::Request request;
+    request.mutable_accept_loss();
+    must(tool_.run(tool_.ask(request)));
+    world_.run_until([&] { return cluster_.coordinator().status()->salvaging_buckets() > 0; }, 10s);
+    cluster_.kill(parity_);
+    cluster_.idle(20s);
+  }
+
+  uint32_t parity_;
+};
+
+TEST_F(SalvageWithoutParity, MarksNothingAsLostThatTheParityFileCanDecodeOnceItIsBack) {
+  must(cluster_.await_health(true));
+  EXPECT_THAT(must(samples_.count_lost()), testing::AnyOf(1, 2));
+}
+
+TEST_F(SalvageWithoutParity, EndsOnceThatLossIsAcceptedToo) {
+  ASSERT_GT(status().salvaging_buckets(), 0);
+  pb::Request request;
+  request.mutable_accept_loss();
+  must(tool_.run(tool_.ask(request)));
+  cluster_.idle(10s);
+  EXPECT_EQ(status().salvaging_buckets(), 0);
+}
+
 class WithParityTwo : public DoubleFaults {
  protected:
   WithParityTwo() : DoubleFaults(6, "lhrs", 2) {}
