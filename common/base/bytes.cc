@@ -1,6 +1,7 @@
 #include "common/base/bytes.h"
 
 #include <algorithm>
+#include <array>
 #include <cstring>
 
 #include "common/base/result.h"
@@ -74,7 +75,9 @@ ByteView without_trailing_zeros(ByteView bytes) {
 }
 
 void append_number(std::string& key, uint64_t number, size_t width) {
-  for (size_t i = width; i-- > 0;) key.push_back(static_cast<char>(number >> (8 * i)));
+  std::array<char, sizeof number> digits{};
+  for (size_t i = digits.size(); i-- > 0; number >>= 8) digits[i] = static_cast<char>(number);
+  key.append(digits.data() + digits.size() - width, width);
 }
 
 uint64_t number_at(std::string_view key, size_t offset, size_t width) {

@@ -30,6 +30,11 @@ struct GroupId {
   auto operator<=>(const GroupId&) const = default;
 };
 
+// For Boost's hash tables, which mix it further.
+constexpr uint64_t hash_value(GroupId group) {
+  return uint64_t{group.number} << 32 | group.size << 8 | raw(group.file);
+}
+
 constexpr const char* name_of(FileId file) {
   if (file == FileId::kParity) return "parity";
   if (file == FileId::kRecords) return "records";

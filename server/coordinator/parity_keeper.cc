@@ -28,7 +28,9 @@ void ParityKeeper::note_full_nodes() {
   roster_.parity_is_full = std::ranges::any_of(roster_.nodes(), [](const auto& entry) {
     const Roster::Entry& node = entry.second;
     return node.up && node.report.free() == 0 &&
-           node.members.lower_bound(parity_group(0)) != node.members.end();
+           std::ranges::any_of(node.members, [](const auto& member) {
+             return member.first.file == FileId::kParity;
+           });
   });
 }
 

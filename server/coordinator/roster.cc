@@ -68,14 +68,15 @@ void Roster::watch(NodeId id) {
   const auto [entry, added] = nodes_.try_emplace(id);
   if (!added) return;
   entry->second.down_since = runtime_.now();
+  by_id_[raw(id)] = &entry->second;
   hastes_.try_emplace(id, Signal(runtime_));
   tasks_.spawn(keep_polling(id));
 }
 
 const Roster::Entry& Roster::node(uint32_t id) const {
   static const Entry unknown;
-  const auto found = nodes_.find(NodeId{id});
-  return found == nodes_.end() ? unknown : found->second;
+  const auto found = by_id_.find(id);
+  return found == by_id_.end() ? unknown : *found->second;
 }
 
 bool Roster::complete() const {
@@ -277,6 +278,7 @@ Task<> Roster::keep_polling(NodeId id) {
     co_await runtime_.sleep(kHurriedPollEvery);
     if (runtime_.now() >= haste.until) co_await haste.begun.wait(start + kPollEvery);
   }
+  by_id_.erase(raw(id));
   nodes_.erase(id);
   hastes_.erase(id);
 }

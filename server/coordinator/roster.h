@@ -1,5 +1,6 @@
 #pragma once
 
+#include <boost/unordered/unordered_flat_map.hpp>
 #include <deque>
 #include <set>
 
@@ -32,7 +33,7 @@ class Roster {
     Time down_since;
     Time asked_at;  // the report tells of this time or a later one
     pb::Report report;
-    std::map<GroupId, const pb::MemberReport*> members;
+    boost::unordered_flat_map<GroupId, const pb::MemberReport*> members;
     Traffic traffic;
     std::deque<Duration> latencies;  // of the last polls
   };
@@ -93,8 +94,10 @@ class Roster {
   Ledger& ledger_;
   Time started_;
   std::map<NodeId, Entry> nodes_;
-  std::map<std::pair<GroupId, uint32_t>, pb::BucketReport> buckets_;
-  std::map<GroupId, uint64_t> parity_bytes_;
+  // Each review looks these up several times for every seat.
+  boost::unordered_flat_map<uint32_t, const Entry*> by_id_;
+  boost::unordered_flat_map<std::pair<GroupId, uint32_t>, pb::BucketReport> buckets_;
+  boost::unordered_flat_map<GroupId, uint64_t> parity_bytes_;
   std::set<GroupId> stranded_;
   std::map<GroupId, Time> last_grant_;
   bool excusing_ = false;
