@@ -56,9 +56,14 @@ find_library(GF_COMPLETE gf_complete REQUIRED)
 
 add_subdirectory(proto)
 
-# One library for the sources of a folder. It can link only to what it names.
-function(lhrs_library name folder)
-  file(GLOB sources CONFIGURE_DEPENDS ${folder}/*.cc)
+# One library for the sources of some folders, with the folders in them that are no library of their own.
+# Those must be declared first. A library can link only to what it names.
+function(lhrs_library name folders)
+  list(TRANSFORM folders APPEND /*.cc)
+  file(GLOB_RECURSE sources CONFIGURE_DEPENDS ${folders})
+  get_property(taken GLOBAL PROPERTY lhrs_sources)
+  list(REMOVE_ITEM sources "" ${taken})
+  set_property(GLOBAL APPEND PROPERTY lhrs_sources ${sources})
   list(FILTER sources EXCLUDE REGEX "(/main|_test)\\.cc$")
   add_library(${name} STATIC ${sources})
   target_link_libraries(${name} PUBLIC lhrs_proto spdlog::spdlog ${ARGN})

@@ -1,7 +1,7 @@
 lhrs_library(lhrs_base base OpenSSL::Crypto)
-lhrs_library(lhrs_runtime runtime lhrs_base)
 lhrs_library(lhrs_real_runtime runtime/real lhrs_runtime OpenSSL::SSL)
 lhrs_library(lhrs_simulated_runtime runtime/simulated lhrs_runtime)
+lhrs_library(lhrs_runtime runtime lhrs_base)
 lhrs_library(lhrs_coding coding lhrs_base PkgConfig::isal ${GF_COMPLETE})
 lhrs_library(lhrs_addressing addressing lhrs_coding)
 lhrs_library(lhrs_planning planning lhrs_addressing)

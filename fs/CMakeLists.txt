@@ -1,4 +1,5 @@
-lhrs_library(lhrs_vfs vfs lhrs_client)
+# These folders compile as one unit; each uses only those before it.
+lhrs_library(lhrs_vfs "metadata;operations;data;lease;vfs" lhrs_client)
 lhrs_library(lhrs_fsck fsck lhrs_vfs)
 lhrs_library(lhrs_fuse fuse lhrs_vfs lhrs_command PkgConfig::fuse)
 lhrs_library(lhrs_cli cli lhrs_fsck lhrs_fuse lhrs_planning lhrs_web $<LINK_ONLY:Boost::json>)

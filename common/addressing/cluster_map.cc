@@ -30,14 +30,18 @@ const pb::Seat* leader_of(const pb::View& view, uint32_t column) {
 
 std::vector<const pb::Seat*> members_of(const pb::View& view) {
   std::vector<const pb::Seat*> members(view.seats().pointer_begin(), view.seats().pointer_end());
-  if (view.has_heir()) members.push_back(&view.heir());
+  if (view.has_successor()) members.push_back(&view.successor());
   return members;
 }
 
 const pb::Seat* seat_of(const pb::View& view, NodeId node) {
-  if (view.has_heir() && view.heir().node() == raw(node)) return &view.heir();
+  if (view.has_successor() && view.successor().node() == raw(node)) return &view.successor();
   const auto found = std::ranges::find(view.seats(), raw(node), &pb::Seat::node);
   return found == view.seats().end() ? nullptr : &*found;
+}
+
+bool has_blank_seats(const pb::View& view) {
+  return std::ranges::any_of(view.seats(), &pb::Seat::blank);
 }
 
 bool is_complete(const pb::View& view) {
@@ -108,14 +112,14 @@ const pb::View* ClusterMap::view(GroupId group) const {
 }
 
 const pb::NodeInfo* ClusterMap::node(NodeId id) const {
-  const auto found = std::ranges::lower_bound(roll_.nodes(), raw(id), {}, &pb::NodeInfo::id);
-  return found == roll_.nodes().end() || found->id() != raw(id) ? nullptr : &*found;
+  const auto found = std::ranges::lower_bound(node_list_.nodes(), raw(id), {}, &pb::NodeInfo::id);
+  return found == node_list_.nodes().end() || found->id() != raw(id) ? nullptr : &*found;
 }
 
 const pb::NodeInfo* ClusterMap::server_of(const pb::View* view, const pb::Site& site) const {
   const pb::Seat* leader =
       view == nullptr ? nullptr : leader_of(*view, site.bucket() % site.group_size());
-  return leader == nullptr ? nullptr : node(NodeId{leader->node()});
+  return leader == nullptr ? nullptr : node(node_of(*leader));
 }
 
 pb::MapUpdate ClusterMap::changes_since(uint64_t version) const {
@@ -123,8 +127,8 @@ pb::MapUpdate ClusterMap::changes_since(uint64_t version) const {
   if (version >= this->version()) return update;
   *update.mutable_volume() = volume_;
   // A coordinator that rebuilt its state does not know what its predecessor announced.
-  const uint64_t first = term_of(version) != term_of(this->version()) ? 0 : version + 1;
-  if (roll_.version() >= first) *update.mutable_roll() = roll_;
+  const uint64_t first = Term{version >> 32} != term_of(volume_) ? 0 : version + 1;
+  if (node_list_.version() >= first) *update.mutable_node_list() = node_list_;
   for (auto next = by_version_.lower_bound({first, {}}); next != by_version_.end(); ++next) {
     *update.add_views() = views_.at(next->second);
   }
@@ -133,7 +137,7 @@ pb::MapUpdate ClusterMap::changes_since(uint64_t version) const {
 
 void ClusterMap::apply(const pb::MapUpdate& update) {
   if (update.volume().version() > version()) volume_ = update.volume();
-  if (update.roll().version() > roll_.version()) roll_ = update.roll();
+  if (update.node_list().version() > node_list_.version()) node_list_ = update.node_list();
   for (const pb::View& view : update.views()) apply(view);
 }
 

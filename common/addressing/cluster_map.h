@@ -16,12 +16,17 @@ inline GroupId id_of(const pb::Group& group) {
 pb::Group to_message(GroupId group);
 std::string describe(GroupId group);
 
-inline uint64_t term_of(uint64_t version_or_epoch) { return version_or_epoch >> 32; }
+inline NodeId id_of(const pb::NodeInfo& node) { return NodeId{node.id()}; }
+inline NodeId node_of(const pb::Seat& seat) { return NodeId{seat.node()}; }
+inline Position position_of(const pb::Seat& seat) { return Position{seat.position()}; }
+inline Epoch epoch_of(const pb::View& view) { return Epoch{view.epoch()}; }
+// That in which the volume was last saved.
+inline Term term_of(const pb::Volume& volume) { return Term{volume.version() >> 32}; }
 
-inline pb::Stamp make_stamp(uint64_t epoch, uint64_t number) {
+inline pb::Stamp make_stamp(Epoch epoch, DeltaNumber number) {
   pb::Stamp stamp;
-  stamp.set_epoch(epoch);
-  stamp.set_number(number);
+  stamp.set_epoch(raw(epoch));
+  stamp.set_number(raw(number));
   return stamp;
 }
 inline bool same_stamp(const pb::Stamp& a, const pb::Stamp& b) {
@@ -30,9 +35,20 @@ inline bool same_stamp(const pb::Stamp& a, const pb::Stamp& b) {
 
 // The member that serves a column: its data bucket, or a parity bucket that stands in.
 const pb::Seat* leader_of(const pb::View& view, uint32_t column);
-// The seats, and the heir if there is one.
+// The seats, and the successor if there is one.
 std::vector<const pb::Seat*> members_of(const pb::View& view);
 const pb::Seat* seat_of(const pb::View& view, NodeId node);
+inline const pb::Seat& seat_at(const pb::View& view, Position position) {
+  return view.seats(static_cast<int>(position));
+}
+inline pb::Seat& seat_at(pb::View* view, Position position) {
+  return *view->mutable_seats(static_cast<int>(position));
+}
+inline bool has_successor_at(const pb::View& view, Position position) {
+  return view.has_successor() && position_of(view.successor()) == position;
+}
+// The group is new, or has given up members, and has not started since.
+bool has_blank_seats(const pb::View& view);
 // No seat is absent or learning, apart from parity that is being added.
 bool is_complete(const pb::View& view);
 // The same, apart from the seats that an accepted loss has given up.
@@ -48,7 +64,7 @@ inline GroupId group_at(FileId file, const pb::Site& site) {
 inline FileImage image_of(const pb::FileState& file) { return {1, file.buckets()}; }
 // `other` counts only if it is the outcome of a step.
 inline const pb::FileState& later_of(const pb::FileState& file, const pb::FileState& other) {
-  return other.has_giver() && other.ticket() > file.ticket() ? other : file;
+  return other.has_sender() && other.step_id() > file.step_id() ? other : file;
 }
 
 // Where every bucket lives. The coordinator's is the truth; other copies may lag.
@@ -56,7 +72,7 @@ class ClusterMap {
  public:
   const pb::Volume& volume() const { return volume_; }
   const pb::Settings& settings() const { return volume_.settings(); }
-  const pb::Roll& roll() const { return roll_; }
+  const pb::NodeList& node_list() const { return node_list_; }
   uint64_t version() const { return volume_.version(); }
   // With those of dissolved groups.
   const std::map<GroupId, pb::View>& views() const { return views_; }
@@ -89,7 +105,7 @@ class ClusterMap {
 
  private:
   pb::Volume volume_;
-  pb::Roll roll_;
+  pb::NodeList node_list_;
   std::map<GroupId, pb::View> views_;
   std::set<std::pair<uint64_t, GroupId>> by_version_;
 };

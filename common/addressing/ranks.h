@@ -28,14 +28,14 @@ constexpr Rank make_stripe_rank(uint32_t size_class, uint64_t chance) {
   return Rank{kStripeFlag | raw(make_rank(size_class, index_of(Rank{chance})))};
 }
 
-// Under lhg, a rank is the paper's group key: it also names the group of the bucket that gave it
-// out. That is its origin, which is 0 otherwise.
+// Where records keep their ranks as they move, a rank also names the group that gave it out. That
+// is its origin, which is 0 otherwise.
 inline constexpr uint32_t kMostOrigins = 1 << 16;
 constexpr uint32_t origin_of(Rank rank) { return index_of(rank) >> 32; }
 constexpr Rank with_origin(Rank rank, uint32_t origin) {
   return make_rank(class_of(rank), uint64_t{origin} << 32 | (index_of(rank) & UINT32_MAX));
 }
-// Of its parity record.
+// Of its parity record, if those are kept in a file of their own.
 inline uint64_t parity_hash(Rank rank) { return hash_number(raw(rank)); }
 
 }  // namespace lhrs

@@ -25,6 +25,8 @@ class Form {
     return (!join.has_volume() || holds(join.volume())) && all_hold(join.views());
   }
 
+  static bool is_well_formed(const pb::View& view) { return holds(view); }
+
  private:
   bool all_hold(const auto& list) {
     return std::ranges::all_of(list, [this](const auto& item) { return this->holds(item); });
@@ -38,16 +40,16 @@ class Form {
 
   static bool holds(const pb::FileState& file) {
     const bool regroups = file.regrouped() != 0 || file.next_group_size() != 0;
-    const bool stepped = file.has_giver() || file.has_receiver();
+    const bool stepped = file.has_sender() || file.has_receiver();
     return is_group_size(file.group_size()) && file.buckets() > 0 && file.buckets() <= INT32_MAX &&
            file.regrouped() < file.buckets() &&
            (!regroups || is_group_size(file.next_group_size())) &&
-           (!stepped || (is_group_size(file.giver().group_size()) &&
+           (!stepped || (is_group_size(file.sender().group_size()) &&
                          is_group_size(file.receiver().group_size())));
   }
 
   static bool holds(const pb::BucketState& state) {
-    return state.level() < 32 && (!state.shape().has_giver() || holds(state.shape()));
+    return state.level() < 32 && (!state.shape().has_sender() || holds(state.shape()));
   }
   static bool holds(const pb::Prepare::Source& source) {
     return holds(source.blank()) && holds(source.outdated());
@@ -55,14 +57,14 @@ class Form {
 
   static bool holds(const pb::View& view) {
     if (!holds(view.group())) return false;
-    if (view.seats().empty()) return !view.has_heir();
+    if (view.seats().empty()) return !view.has_successor();
     const uint32_t seats = view.seats_size();
-    if (seats < view.group().size() || seats > kMostSeats || view.heir().position() >= seats)
+    if (seats < view.group().size() || seats > kMostSeats || view.successor().position() >= seats)
       return false;
     std::set<uint32_t> nodes;
     uint32_t position = 0;
     return std::ranges::all_of(members_of(view), [&](const pb::Seat* seat) {
-      return (seat == &view.heir() || seat->position() == position++) &&
+      return (seat == &view.successor() || seat->position() == position++) &&
              pb::Role_IsValid(seat->role()) && nodes.insert(seat->node()).second;
     });
   }
@@ -75,7 +77,7 @@ class Form {
 
   bool holds(const pb::Poll& poll) {
     const pb::MapUpdate& map = poll.map();
-    return poll.clock() >= 0 && poll.clock() < INT64_MAX / 2 && all_hold(poll.stranded()) &&
+    return poll.clock() >= 0 && poll.clock() < INT64_MAX / 2 && all_hold(poll.below_quorum()) &&
            all_hold(map.views()) &&
            (!map.has_volume() ||
             (holds(map.volume()) && map.volume().settings().page_size() == page_size_));
@@ -130,8 +132,8 @@ class Form {
              std::ranges::count(view.seats(), pb::ACTIVE, &pb::Seat::role) >= view.group().size();
     }
     return all_hold(request.append().deltas()) && all_hold(request.read_shares().pieces()) &&
-           all_hold(request.read_segments().pieces()) && all_hold(request.prepare().sources()) &&
-           request.seal().position() < kMostSeats;
+           all_hold(request.client_read_shares().pieces()) &&
+           all_hold(request.prepare().sources()) && request.seal().position() < kMostSeats;
   }
 
   const Parts& parts_;
@@ -142,12 +144,14 @@ class Form {
 
 }  // namespace
 
+bool is_well_formed(const pb::View& view) { return Form::is_well_formed(view); }
+
 Status check_form(const pb::Request& request, const Parts& parts, uint32_t page_size) {
   const pb::Access& access = request.access();
-  const int batch =
-      std::max({access.write().changes_size(), access.write().conditions_size(),
-                access.import().changes_size(), request.member().read_shares().pieces_size(),
-                request.member().read_segments().pieces_size(), access.release().entries_size()});
+  const int batch = std::max(
+      {access.write().changes_size(), access.write().conditions_size(),
+       access.import().changes_size(), request.member().read_shares().pieces_size(),
+       request.member().client_read_shares().pieces_size(), access.release().entries_size()});
   if (batch > kMostPerBatch)
     return invalid(fmt::format("a batch of {} is over the limit of {}; send less at once", batch,
                                kMostPerBatch));

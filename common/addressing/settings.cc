@@ -46,10 +46,10 @@ uint32_t most_parity(const pb::Settings& settings) {
   return scheme_of(settings) == SchemeKind::kLhg || !range ? 1 : range->most;
 }
 
-Status check_seat(const pb::Settings& settings, GroupId group, uint32_t position) {
-  TRY(Scheme::of(settings, group));
+Status check_seat(const pb::Settings& settings, GroupId group, Position position) {
+  TRY(make_scheme(settings, group));
   const uint32_t most = group.file == FileId::kBlocks ? most_parity(settings) : kMostParity;
-  if (position >= group.size + most) return invalid("the volume's code has no such seat");
+  if (raw(position) >= group.size + most) return invalid("the volume's code has no such seat");
   return Ok{};
 }
 

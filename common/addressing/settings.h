@@ -3,7 +3,7 @@
 #include <bit>
 
 #include "common/addressing/availability.h"
-#include "common/addressing/scheme.h"
+#include "common/addressing/scheme_registry.h"
 #include "common/base/bytes.h"
 #include "common/base/units.h"
 #include "proto/cluster.pb.h"
@@ -38,14 +38,13 @@ AvailabilitySchedule schedule_of(const pb::Settings& settings);
 
 // What the code and the scheme allow.
 uint32_t most_parity(const pb::Settings& settings);
-Status check_seat(const pb::Settings& settings, GroupId group, uint32_t position);
+Status check_seat(const pb::Settings& settings, GroupId group, Position position);
 
-// The parity file of lhg has one bucket a group, and no parity of its own.
 inline uint32_t group_size_of(const pb::Settings& settings, FileId file) {
-  return file == FileId::kParity ? 1 : settings.group_size();
+  return holds_parity(file) ? 1 : settings.group_size();
 }
 inline uint32_t least_parity(const pb::Settings& settings, FileId file) {
-  return file == FileId::kParity ? 0 : settings.parity();
+  return holds_parity(file) ? 0 : settings.parity();
 }
 inline uint32_t first_files(const pb::Settings& settings) {
   return scheme_of(settings) == SchemeKind::kLhg ? kFileCount : kFirstFiles;

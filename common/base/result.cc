@@ -6,8 +6,7 @@
 
 namespace lhrs {
 
-void require(bool holds, std::source_location where) {
-  if (holds) return;
+void abort_at(std::source_location where) {
   spdlog::critical("broken invariant at {}:{}", where.file_name(), where.line());
   spdlog::default_logger()->flush();
   std::abort();

@@ -11,7 +11,7 @@ namespace lhrs {
 
 // A code exists only if some caller acts on it. The numbers travel on the wire.
 enum class Code : uint8_t {
-  kUnavailable = 1,  // try again; a write may or may not have been applied
+  kUnavailable = 1,  // try again; Error::in_doubt says whether a write may have been applied
   kConflict = 2,     // a condition did not hold, and nothing was applied
   kNoSpace = 3,
   kDamaged = 4,  // bytes fail their checksum and cannot be decoded
@@ -26,14 +26,30 @@ struct Error {
   Code code = Code::kInvalid;
   std::string message;
   int posix = 0;
+  // A write was sent and not answered, so it may have committed or may yet. This is no code of its
+  // own, since released programs retry on kUnavailable and would not know another.
+  bool in_doubt = false;
 };
 
 inline Error unavailable(std::string message) { return {Code::kUnavailable, std::move(message)}; }
+inline Error in_doubt(std::string message) {
+  return {Code::kUnavailable, std::move(message), 0, true};
+}
+// For a step whose outcome does not decide that of the whole change.
+inline Error without_doubt(Error error) {
+  error.in_doubt = false;
+  return error;
+}
 inline Error invalid(std::string message) { return {Code::kInvalid, std::move(message)}; }
 inline Error posix(int number) { return {Code::kPosix, {}, number}; }
 
-// Ends the process if an invariant is broken, in release builds too.
-void require(bool holds, std::source_location where = std::source_location::current());
+[[noreturn]] void abort_at(std::source_location where);
+// Ends the process if an invariant is broken, in release builds too. It is only for what this
+// process has made itself: bad input from a peer or a disk is an error.
+inline void require(bool holds, std::source_location where = std::source_location::current()) {
+  if (!holds) [[unlikely]]
+    abort_at(where);
+}
 
 struct Ok {};
 
@@ -45,6 +61,7 @@ class [[nodiscard]] Result {
 
   explicit operator bool() const { return state_.index() == 0; }
   bool is(Code code) const { return !*this && error().code == code; }
+  bool is_in_doubt() const { return !*this && error().in_doubt; }
   T& operator*() { return std::get<0>(state_); }
   const T& operator*() const { return std::get<0>(state_); }
   T* operator->() { return &**this; }

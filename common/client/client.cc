@@ -1,6 +1,6 @@
 #include "common/client/client.h"
 
-#include "common/client/segments.h"
+#include "common/client/record_io.h"
 #include "common/runtime/concurrency.h"
 #include "common/runtime/coverage.h"
 
@@ -32,11 +32,12 @@ Found found_in(Response response) {
 
 Written written_in(const pb::Accessed& accessed, bool synced) {
   const pb::LogPosition& position = accessed.position();
-  return {accessed.growth(),
-          accessed.lengthened(),
-          {BucketId{accessed.bucket()}, position.site().group_size(), position.stamp().epoch()},
-          position.stamp().number(),
-          synced ? std::optional(accessed.rollbacks()) : std::nullopt};
+  return {
+      accessed.growth(),
+      accessed.lengthened(),
+      {BucketId{accessed.bucket()}, position.site().group_size(), Epoch{position.stamp().epoch()}},
+      DeltaNumber{position.stamp().number()},
+      synced ? std::optional(accessed.rollbacks()) : std::nullopt};
 }
 
 pb::Access access_to(FileId file) {
@@ -73,12 +74,12 @@ Client::Client(Runtime& runtime, std::vector<std::string> coordinators, Keyring 
 
 FileImage Client::image(FileId file) const {
   const pb::FileState& state = state_of(file);
-  const auto& [ticket, buckets] = images_.at(raw(file));
-  return {1, buckets != 0 && ticket == state.ticket() ? buckets : state.buckets()};
+  const auto& [step_id, buckets] = images_.at(raw(file));
+  return {1, buckets != 0 && step_id == state.step_id() ? buckets : state.buckets()};
 }
 
 void Client::set_image(FileId file, uint32_t buckets) {
-  images_.at(raw(file)) = {state_of(file).ticket(), buckets};
+  images_.at(raw(file)) = {state_of(file).step_id(), buckets};
 }
 
 bool Client::adjust_image(FileId file, BucketId first, const pb::Accessed& accessed) {
@@ -101,13 +102,13 @@ Task<Result<Response>> Client::access(pb::Access request, Parts parts) {
   if (request.client() == 0) request.set_client(id_);
   if (background_) request.set_background(true);
   for (bool relayed = false, first_try = true;; first_try = false) {
-    const uint64_t ticket = state_of(file).ticket();
-    const BucketId bucket = image(file).address(request.hash());
+    const uint64_t step_id = state_of(file).step_id();
+    const BucketId bucket = bucket_of(file, request.hash());
     const pb::Site site = site_of(state_of(file), bucket);
     request.set_bucket(site.bucket());
     request.set_group_size(site.group_size());
     const pb::NodeInfo* node = locator_.map().server_of(file, site);
-    const uint32_t server = node == nullptr ? 0 : node->id();
+    const NodeId server{node == nullptr ? 0 : node->id()};
     const auto known_cut = cut_off_.find(server);
     const bool prefer_relay =
         known_cut != cut_off_.end() && runtime_.now() < known_cut->second.until;
@@ -133,10 +134,11 @@ Task<Result<Response>> Client::access(pb::Access request, Parts parts) {
     }
     if (!response.is(Code::kUnavailable) && !response.is(Code::kDenied)) co_return response;
     ++failures_;
-    if (runtime_.now() >= deadline) co_return unavailable(response.error().message);
+    if (runtime_.now() >= deadline)
+      co_return (request.has_write() ? in_doubt : unavailable)(response.error().message);
     ++runtime_.meters().retries;
     if (request.has_write()) request.mutable_write()->set_retry(true);
-    if (state_of(file).ticket() == ticket) {
+    if (state_of(file).step_id() == step_id) {
       const uint64_t version = locator_.map().version();
       co_await locator_.refresh();
       if (locator_.map().version() == version) co_await backoff.pause();
@@ -150,15 +152,11 @@ Task<Result<Response>> Client::access(pb::Access request, Parts parts) {
 }
 
 Task<Result<Found>> Client::read(FileId file, uint64_t hash, pb::Read request) {
-  if (scheme_of(settings(), file) == SchemeKind::kLhs)
-    return read_segments(*this, hash, std::move(request));
-  return search(file, hash, std::move(request));
+  return record_io(settings(), file).read(*this, file, hash, std::move(request));
 }
 
 Task<Result<Written>> Client::write(FileId file, uint64_t hash, pb::Write request, Parts parts) {
-  if (scheme_of(settings(), file) == SchemeKind::kLhs)
-    return write_segments(*this, hash, std::move(request), std::move(parts));
-  return submit(file, hash, std::move(request), std::move(parts));
+  return record_io(settings(), file).write(*this, file, hash, std::move(request), std::move(parts));
 }
 
 Task<Result<Found>> Client::search(FileId file, uint64_t hash, pb::Read request) {
@@ -173,7 +171,10 @@ Task<Result<Found>> Client::search(FileId file, uint64_t hash, pb::Read request)
 }
 
 Task<Result<Written>> Client::submit(FileId file, uint64_t hash, pb::Write request, Parts parts) {
-  if (!abandoned_.empty()) CO_TRY(co_await fence_abandoned(file, hash));
+  // Only the fence is in doubt if it fails. This write has not been sent.
+  if (const Status fenced = abandoned_.empty() ? Ok{} : co_await fence_abandoned(file, hash);
+      !fenced)
+    co_return without_doubt(fenced.error());
   co_return co_await submit_in(std::nullopt, file, hash, std::move(request), std::move(parts));
 }
 
@@ -208,9 +209,8 @@ Task<Result<Written>> Client::submit_in(std::optional<uint32_t> wanted, FileId f
     free_slots_.push_back(slot);
     slot_freed_.notify();
   });
-  pb::Receipt& ticket = *request.mutable_receipt();
-  ticket.set_client(outer.client());
-  ticket.set_slot(slot);
+  request.mutable_receipt()->set_client(outer.client());
+  request.mutable_receipt()->set_slot(slot);
   outer.set_hash(hash);
   *outer.mutable_write() = std::move(request);
   for (const Time start = runtime_.now();;) {
@@ -220,7 +220,7 @@ Task<Result<Written>> Client::submit_in(std::optional<uint32_t> wanted, FileId f
       if (!outer.write().use_reserve() && !parts.empty()) note_room();
       co_return written_in(response->reply.accessed(), outer.write().sync());
     }
-    if (response.is(Code::kUnavailable) && !wanted)
+    if (response.is_in_doubt() && !wanted)
       abandoned_[{file, hash, slot}] = outer.write().receipt().sequence();
     if (!response.is(Code::kNoSpace) || !awaits_room(start)) co_return response.error();
     co_await runtime_.sleep(kTimeToMakeRoom / 10);

@@ -41,7 +41,7 @@ struct Found {
 struct LogEpoch {
   BucketId bucket{};
   uint32_t group_size = 0;
-  uint64_t epoch = 0;
+  Epoch epoch{};
   auto operator<=>(const LogEpoch&) const = default;
 };
 
@@ -49,7 +49,7 @@ struct Written {
   int64_t growth = 0;
   bool lengthened = false;
   LogEpoch log;
-  uint64_t number = 0;
+  DeltaNumber number{};
   std::optional<Rollbacks> synced;  // then with all that the bucket knows of
 };
 
@@ -57,7 +57,7 @@ struct Written {
 struct Effects {
   int64_t growth = 0;
   bool lengthened = false;
-  std::map<LogEpoch, uint64_t> unsynced;  // with the highest number
+  std::map<LogEpoch, DeltaNumber> unsynced;  // with the highest number
 
   void add(const Written& written) {
     growth += written.growth;
@@ -67,7 +67,8 @@ struct Effects {
 };
 
 // The LH*RS client. A call tries for the volume's I/O timeout before it fails with kUnavailable;
-// a write is applied once at most, however often it is sent.
+// a write is applied once at most, however often it is sent. If it may have been, the error is
+// `in_doubt`.
 class Client {
  public:
   Client(Runtime& runtime, std::vector<std::string> coordinators, Keyring keyring);
@@ -86,6 +87,11 @@ class Client {
   // No user waits for its calls.
   void work_in_background() { background_ = true; }
   FileImage image(FileId file) const;
+  // By the image, so the bucket may forward a request for the hash.
+  BucketId bucket_of(FileId file, uint64_t hash) const { return image(file).address(hash); }
+  GroupId group_of(FileId file, uint64_t hash) const {
+    return locator_.map().group_of(file, bucket_of(file, hash));
+  }
   // In place of the map's, until the map tells of another step. Any image is safe.
   void set_image(FileId file, uint32_t buckets);
   uint64_t id() const { return id_; }
@@ -144,7 +150,7 @@ class Client {
   bool background_ = false;
   std::optional<Duration> timeout_;
   struct Image {
-    uint64_t ticket = 0;
+    uint64_t step_id = 0;
     uint32_t buckets = 0;
   };
   std::array<Image, kFileCount> images_{};
@@ -155,7 +161,7 @@ class Client {
     Time until;
     NodeId via{};
   };
-  std::map<uint32_t, Detour> cut_off_;
+  std::map<NodeId, Detour> cut_off_;
   bool known_full_ = false;
   uint64_t failures_ = 0;
   uint64_t sequence_ = 0;

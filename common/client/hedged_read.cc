@@ -7,11 +7,11 @@ namespace lhrs {
 
 Task<Result<Response>> Client::access_hedged(pb::Access request) {
   const auto file = static_cast<FileId>(request.file());
-  const pb::Site site = site_of(state_of(file), image(file).address(request.hash()));
+  const pb::Site site = site_of(state_of(file), bucket_of(file, request.hash()));
   // A mirror cannot know without the bucket that its epoch is the latest.
   if (site.group_size() == 1) co_return co_await access(std::move(request));
   const pb::NodeInfo* server = locator_.map().server_of(file, site);
-  const uint32_t node = server == nullptr ? 0 : server->id();
+  const NodeId node{server == nullptr ? 0 : server->id()};
   const uint32_t bytes = std::min(request.read().length(), kLargestRecord);
   request.set_bucket(site.bucket());
   request.set_group_size(site.group_size());
@@ -53,7 +53,7 @@ Task<Result<Response>> Client::read_around(pb::Access request) {
   // The first parity is the cheapest to decode from.
   const auto helper = std::ranges::find_if(view->seats(), [&](const pb::Seat& seat) {
     return seat.position() >= site.group_size() && seat.role() == pb::ACTIVE && &seat != leader &&
-           !hedger_.is_slow(seat.node());
+           !hedger_.is_slow(node_of(seat));
   });
   if (helper == view->seats().end()) co_return unavailable("no parity bucket can help");
   ++runtime_.meters().hedges;
@@ -62,8 +62,8 @@ Task<Result<Response>> Client::read_around(pb::Access request) {
   pb::Request outer;
   *outer.mutable_access() = std::move(request);
   outer.mutable_access()->set_hedge(true);
-  CO_LET(Response response, co_await caller_.call(map.node(NodeId{helper->node()}),
-                                                  std::move(outer), {}, runtime_.now() + 1s));
+  CO_LET(Response response, co_await caller_.call(map.node(node_of(*helper)), std::move(outer), {},
+                                                  runtime_.now() + 1s));
   if (response.reply.accessed().closed()) co_return unavailable("the bucket is not in use");
   // This took two round trips, where a plain read takes one.
   hedger_.note_typical(bytes, (runtime_.now() - start) / 2);

@@ -22,7 +22,7 @@ size_t size_of_read(uint32_t bytes) { return bytes > 32 * kKiB ? 1 : 0; }
 
 }  // namespace
 
-Duration Hedger::patience(uint32_t node, uint32_t bytes) const {
+Duration Hedger::patience(NodeId node, uint32_t bytes) const {
   if (mode == Hedging::kAlways) return 0s;
   // A node that is always late would otherwise set its own standard.
   Duration usual = 4 * typical_.at(size_of_read(bytes));
@@ -31,7 +31,7 @@ Duration Hedger::patience(uint32_t node, uint32_t bytes) const {
   return std::max(usual, kLeastPatience.at(size_of_read(bytes)));
 }
 
-bool Hedger::is_slow(uint32_t node) const {
+bool Hedger::is_slow(NodeId node) const {
   const auto known = nodes_.find(node);
   return mode == Hedging::kAdaptive && known != nodes_.end() &&
          runtime_.now() < known->second.slow_until;
@@ -50,7 +50,7 @@ void Hedger::note_typical(uint32_t bytes, Duration time) {
   typical += (time > typical ? typical + 1us : -typical) / 16;
 }
 
-void Hedger::note(uint32_t id, uint32_t bytes, Time start, bool overtaken) {
+void Hedger::note(NodeId id, uint32_t bytes, Time start, bool overtaken) {
   if (mode != Hedging::kAdaptive) return;
   const Time now = runtime_.now();
   const bool late = overtaken || now - start > 2 * patience(id, bytes);

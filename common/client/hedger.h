@@ -3,6 +3,7 @@
 #include <array>
 #include <map>
 
+#include "common/base/ids.h"
 #include "common/runtime/runtime.h"
 
 namespace lhrs {
@@ -18,8 +19,8 @@ class Hedger {
   Hedging mode = Hedging::kAdaptive;
 
   // How long a read of so many bytes waits for this node alone.
-  Duration patience(uint32_t node, uint32_t bytes) const;
-  bool is_slow(uint32_t node) const;
+  Duration patience(NodeId node, uint32_t bytes) const;
+  bool is_slow(NodeId node) const;
   // Counts a hedge that asks so many members for so many bytes each, unless the budget is spent.
   bool may_hedge(size_t members, uint32_t bytes);
   // For what a hedge has moved beyond that.
@@ -27,7 +28,7 @@ class Hedger {
   // Other nodes than a late one have taken so long for a read.
   void note_typical(uint32_t bytes, Duration time);
   // A read that began at `start` has its answer: from the node, or from others if `overtaken`.
-  void note(uint32_t node, uint32_t bytes, Time start, bool overtaken);
+  void note(NodeId node, uint32_t bytes, Time start, bool overtaken);
 
  private:
   // Of small reads, and of large ones, which queue behind each other when they read ahead.
@@ -56,7 +57,7 @@ class Hedger {
   static void judge(Node& node, Time now);
 
   Runtime& runtime_;
-  std::map<uint32_t, Node> nodes_;
+  std::map<NodeId, Node> nodes_;
   // About the median of what is usual, over all reads that were not late.
   std::array<Duration, 2> typical_ = kLeastPatience;
   int64_t credit_ = kMostCredit;

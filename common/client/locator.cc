@@ -41,7 +41,7 @@ Task<Result<pb::Reply>> Locator::ask_coordinator(pb::Request request, Time deadl
 }
 
 const pb::NodeInfo* Locator::random_node() {
-  const auto& nodes = map_.roll().nodes();
+  const auto& nodes = map_.node_list().nodes();
   return nodes.empty() ? nullptr : &nodes[static_cast<int>(runtime_.random() % nodes.size())];
 }
 

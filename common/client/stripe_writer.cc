@@ -1,6 +1,7 @@
 #include "common/client/stripe_writer.h"
 
 #include "common/addressing/ranks.h"
+#include "common/client/record_io.h"
 #include "common/coding/checksum.h"
 #include "common/runtime/concurrency.h"
 #include "common/runtime/coverage.h"
@@ -50,36 +51,33 @@ Rank add_stripe(Client& client, pb::Stage& request, const Parts& records) {
 }
 
 Task<Status> stage_on_members(Client& client, const pb::View& view, const pb::Stage& request,
-                              std::function<Parts(uint32_t position)> shares_of) {
+                              std::function<Parts(Position position)> shares_of) {
   pb::MemberRequest outer;
   *outer.mutable_stage() = request;
   std::vector<Task<Result<Response>>> calls;
   for (const pb::Seat* seat : members_of(view)) {
     if (seat->role() == pb::ABSENT) continue;
-    calls.push_back(client.caller().call(client.locator().map().node(NodeId{seat->node()}),
-                                         member_request(view.group(), view.epoch(), outer),
-                                         shares_of(seat->position()),
+    calls.push_back(client.caller().call(client.locator().map().node(node_of(*seat)),
+                                         member_request(view, outer), shares_of(position_of(*seat)),
                                          client.runtime().now() + client.io_timeout()));
   }
   co_return co_await all_or_first_failure(client.runtime(), std::move(calls));
 }
 
 std::optional<StripeWriter::Stripe> StripeWriter::stripe_at(const Job& job, size_t first) const {
-  const ClusterMap& map = client_.locator().map();
-  const FileImage image = client_.image(job.file);
   const WholeRecord& head = job.records[first];
-  const GroupId group = map.group_of(job.file, image.address(head.key.hash));
+  const GroupId group = client_.group_of(job.file, head.key.hash);
   const uint32_t width = group.size;
   if (first + width > job.records.size() || head.bytes.size() <= client_.settings().page_size() ||
-      scheme_of(client_.settings(), job.file) != SchemeKind::kLhrs)
+      !record_io(client_.settings(), job.file).writes_stripes())
     return std::nullopt;
   Stripe stripe(width);
   for (const WholeRecord& record : std::span(job.records).subspan(first, width)) {
-    const uint32_t bucket = raw(image.address(record.key.hash));
+    const uint32_t bucket = raw(client_.bucket_of(job.file, record.key.hash));
     // Records that will stay together through every split.
     if (record.key.hash / width != head.key.hash / width ||
         record.bytes.size() != head.bytes.size() ||
-        map.group_of(job.file, BucketId{bucket}) != group || stripe[bucket % width] != nullptr) {
+        client_.group_of(job.file, record.key.hash) != group || stripe[bucket % width] != nullptr) {
       return std::nullopt;
     }
     stripe[bucket % width] = &record;
@@ -99,8 +97,7 @@ Task<Status> StripeWriter::write(Job job, Effects& effects) {
       continue;
     }
     next += stripe->size();
-    const GroupId group = client_.locator().map().group_of(
-        file, client_.image(file).address(stripe->front()->key.hash));
+    const GroupId group = client_.group_of(file, stripe->front()->key.hash);
     gathered[group].push_back(*stripe);
     if (gathered[group].size() == kStripesPerStage) {
       tasks.push_back(write_stripes(run, group, std::move(gathered.extract(group).mapped())));
@@ -115,19 +112,19 @@ Task<Status> StripeWriter::write_stripes(Run& run, GroupId group, std::vector<St
   Runtime& runtime = client_.runtime();
   const ClusterMap& map = client_.locator().map();
   std::optional<pb::Stage> staged;
-  for (int tries = 0; tries < 2 && run.outcome && map.view(group) != nullptr &&
-                      runtime.now() >= shunned_until_[group];
+  for (int tries = 0;
+       tries < 2 && run.outcome && map.view(group) != nullptr && runtime.now() >= retry_at_[group];
        ++tries) {
     const Time start = runtime.now();
-    const uint64_t epoch = map.view(group)->epoch();
+    const Epoch epoch = epoch_of(*map.view(group));
     if (auto attempt = co_await stage(*map.view(group), stripes)) {
       staged = std::move(*attempt);
       break;
     }
     const Duration wasted = runtime.now() - start;
     co_await client_.locator().refresh();
-    if (map.view(group) != nullptr && map.view(group)->epoch() == epoch) {
-      shunned_until_[group] = runtime.now() + std::clamp<Duration>(4 * wasted, 50ms, 10s);
+    if (map.view(group) != nullptr && epoch_of(*map.view(group)) == epoch) {
+      retry_at_[group] = runtime.now() + std::clamp<Duration>(4 * wasted, 50ms, 10s);
     }
   }
   reached(staged ? "stripe staged" : "stripe written without staging");
@@ -142,7 +139,7 @@ Task<Status> StripeWriter::write_stripes(Run& run, GroupId group, std::vector<St
 }
 
 Task<Result<pb::Stage>> StripeWriter::stage(pb::View view, const std::vector<Stripe>& stripes) {
-  CO_LET(const auto scheme, Scheme::of(client_.settings(), id_of(view.group())));
+  CO_LET(const auto scheme, make_scheme(client_.settings(), id_of(view.group())));
   pb::Stage request;
   std::vector<Parts> data;
   for (const Stripe& stripe : stripes) {
@@ -150,10 +147,10 @@ Task<Result<pb::Stage>> StripeWriter::stage(pb::View view, const std::vector<Str
     for (const WholeRecord* record : stripe) columns.push_back(record->bytes);
     add_stripe(client_, request, columns);
   }
-  CO_TRY(co_await stage_on_members(client_, view, request, [&](uint32_t position) {
+  CO_TRY(co_await stage_on_members(client_, view, request, [&](Position position) {
     Parts shares;
     for (const Parts& columns : data)
-      shares.push_back(scheme->code().encode(position, columns, columns.front().size()));
+      shares.push_back(scheme->code().encode(raw(position), columns, columns.front().size()));
     return shares;
   }));
   co_return request;

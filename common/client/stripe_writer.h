@@ -15,7 +15,7 @@ struct WholeRecord {
 Rank add_stripe(Client& client, pb::Stage& request, const Parts& records);
 // Hands each member that is there the shares of its position, and ends at the first refusal.
 Task<Status> stage_on_members(Client& client, const pb::View& view, const pb::Stage& request,
-                              std::function<Parts(uint32_t position)> shares_of);
+                              std::function<Parts(Position position)> shares_of);
 
 // Writes records from their first byte. Where they fill a record group, it encodes the parity
 // itself and hands each member its share, which moves 1 + k/m times the data in place of 1 + k.
@@ -57,7 +57,7 @@ class StripeWriter {
   Client& client_;
 
   // A group that cannot stage for this client is not asked again at once.
-  std::map<GroupId, Time> shunned_until_;
+  std::map<GroupId, Time> retry_at_;
 };
 
 }  // namespace lhrs

@@ -158,7 +158,8 @@ Task<Result<Written>> Transactor::commit(const Transaction& transaction) {
     hashes.insert(key.hash);
     if (!item.read.has_intent) continue;
     met_intent = true;
-    CO_TRY(co_await clear_intent(item.read));
+    if (const Status cleared = co_await clear_intent(item.read); !cleared)
+      co_return without_doubt(cleared.error());
   }
   if (met_intent) co_return conflict();
   if (hashes.empty()) co_return Written();
@@ -208,11 +209,12 @@ Task<Result<Written>> Transactor::commit_in_two_phases(const Transaction& transa
   Batch begin = batch_for(transaction, primary);
   begin.set(key, pending);
   begin.write.set_sync(true);
-  CO_TRY(co_await send(std::move(begin)));
+  if (const auto begun = co_await send(std::move(begin)); !begun)
+    co_return without_doubt(begun.error());
 
   Result<Written> outcome = Written();
   if (const Status held = co_await all_ok(client_.runtime(), std::move(intents)); !held) {
-    outcome = held.error();
+    outcome = without_doubt(held.error());
   } else {
     Batch decide = batch_for(transaction, primary);
     for (const auto& [item_key, item] : transaction.items) {
@@ -225,16 +227,21 @@ Task<Result<Written>> Transactor::commit_in_two_phases(const Transaction& transa
   }
   if (outcome.is(Code::kUnavailable)) co_return outcome;
   if (!outcome) {
-    CO_TRY(co_await finish(key, 0s));
-    // Whoever aborted the transaction may have removed its decision before the intents arrived.
-    for (const pb::Key& held : decision.keys()) CO_TRY(co_await resolve(key_of(held), key, false));
-    co_return outcome;
+    const Status undone = co_await abort(key, std::move(decision));
+    co_return undone ? outcome : without_doubt(undone.error());
   }
   // If this fails, whoever meets the intents clears them.
   if (co_await all_ok(client_.runtime(), std::move(clearings))) {
     background_.spawn(retire(std::move(key), committed, std::move(decision)));
   }
   co_return outcome;
+}
+
+Task<Status> Transactor::abort(Key decision, pb::Decision keys) {
+  CO_TRY(co_await finish(decision, 0s));
+  // Whoever aborted the transaction may have removed its decision before the intents arrived.
+  for (const pb::Key& held : keys.keys()) CO_TRY(co_await resolve(key_of(held), decision, false));
+  co_return Ok{};
 }
 
 Task<> Transactor::retire(Key decision, std::string stored, pb::Decision keys) {

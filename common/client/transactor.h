@@ -79,6 +79,7 @@ class Transactor {
   Task<Result<Verdict>> final_verdict(const Key& decision, Duration patience);
   Task<Status> resolve(Key key, const Key& decision, bool committed);
   Task<Status> finish(Key decision, Duration patience);
+  Task<Status> abort(Key decision, pb::Decision keys);
   Task<> retire(Key decision, std::string stored, pb::Decision keys);
 
   Client& client_;

@@ -3,6 +3,7 @@
 #include <map>
 #include <memory>
 
+#include "common/base/ids.h"
 #include "common/rpc/handshake.h"
 
 namespace lhrs {
@@ -12,16 +13,20 @@ struct Response {
   Parts parts;
 };
 
-inline pb::Request member_request(const pb::Group& group, uint64_t epoch, pb::MemberRequest inner) {
+inline pb::Request member_request(const pb::Group& group, Epoch epoch, pb::MemberRequest inner) {
   *inner.mutable_group() = group;
-  inner.set_epoch(epoch);
+  inner.set_epoch(raw(epoch));
   pb::Request request;
   *request.mutable_member() = std::move(inner);
   return request;
 }
 
+inline pb::Request member_request(const pb::View& view, pb::MemberRequest inner) {
+  return member_request(view.group(), Epoch{view.epoch()}, std::move(inner));
+}
+
 inline bool is_from_client(const pb::MemberRequest& request) {
-  return request.has_stage() || request.has_read_segments();
+  return request.has_stage() || request.has_client_read_shares();
 }
 
 // Sends requests, over one connection for each address. A call may take long, but fails with

@@ -24,7 +24,7 @@ std::string_view operation_of(const pb::Request& request) {
     if (request.member().has_append()) return "append";
     if (request.member().has_flush()) return "flush";
     if (request.member().has_stage()) return "stage";
-    if (request.member().has_read_segments()) return "read";
+    if (request.member().has_client_read_shares()) return "read";
     return request.member().has_read_shares() ? "read_shares" : "recover";
   }
   if (request.has_poll()) return "poll";
@@ -152,8 +152,8 @@ void Server::take(std::weak_ptr<Connection> connection, uint32_t format, pb::Req
                   Parts parts) {
   // What members ask of each other is bounded by their protocol, and must never wait for users.
   const pb::Access& access = request.access();
-  const bool for_parity =
-      access.file() == raw(FileId::kParity) || access.has_probe() || access.has_release();
+  const bool for_parity = holds_parity(static_cast<FileId>(access.file())) || access.has_probe() ||
+                          access.has_release();
   const bool of_user = (access.has_hash() && !for_parity) || is_from_client(request.member());
   Call call(runtime_, std::move(connection), of_user ? backlog_ : nullptr, std::move(request),
             std::move(parts));

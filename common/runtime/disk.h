@@ -68,7 +68,7 @@ class Disk {
   virtual void write(const WriteBatch& batch) = 0;
   virtual Task<> sync_index() = 0;
   // Gives the space of erased entries back.
-  virtual Task<> tidy_index() = 0;
+  virtual Task<> compact_index() = 0;
 
   // `log` is 0 or 1. Zeros, or what was written there earlier, may follow the last write. A power
   // cut keeps any part of what was not synced.

@@ -17,24 +17,24 @@ struct Limits {
   uint32_t receipts_per_page = 4096;
 
   // The store.
-  uint32_t pages_to_fold = 512;
+  uint32_t pages_to_destage = 512;
   uint32_t most_dirty_pages = 4096;
   uint32_t pages_per_segment = 2048;
   uint32_t most_unsynced_records = 1024;  // after a crash they are all read again
-  Duration fold_delay = 300ms;
+  Duration destage_delay = 300ms;
   Duration disk_hangs_after = 10s;
 
   // Background work.
   uint32_t ranks_per_slice = 256;
-  uint32_t records_per_tidying = 64;
+  uint32_t records_per_cleanup = 64;
   uint32_t records_per_export = 256;
   Duration time_to_publish = 20s;  // a client that takes longer writes the records the plain way
 
   // The coordinator.
   uint32_t learners_per_node = 8;
-  uint32_t heirs_per_node = 4;
+  uint32_t successors_per_node = 4;
   uint32_t views_per_save = 100;  // etcd limits the size of a transaction
-  Duration shunned_for = 15s;
+  Duration excluded_for = 15s;
 };
 
 }  // namespace lhrs

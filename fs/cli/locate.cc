@@ -2,6 +2,7 @@
 #include <fmt/format.h>
 #include <sys/stat.h>
 
+#include "common/client/record_io.h"
 #include "fs/cli/commands.h"
 #include "fs/cli/mount_table.h"
 
@@ -10,28 +11,23 @@ namespace {
 
 constexpr std::string_view kRow = "{:<28}  {:>14}  {:>8}  {:>10}  {:>6}  {}\n";
 
+std::string node_in(const pb::Seat& seat) {
+  if (seat.node() == 0) return "?";
+  return std::to_string(seat.node()) + (seat.role() == pb::ACTIVE ? "" : "*");
+}
+
 void print_record(Client& client, FileId file, const std::string& label, const Key& key,
                   const std::string& offset, const std::string& length, Rank rank = {}) {
   const ClusterMap& map = client.locator().map();
-  const BucketId bucket = client.image(file).address(key.hash);
-  const SchemeKind scheme = scheme_of(client.settings(), file);
-  std::string node = "?";
+  const BucketId bucket = client.bucket_of(file, key.hash);
+  const pb::View* view = map.view(map.group_of(file, bucket));
+  const std::string node =
+      node_in(view == nullptr ? pb::Seat()
+                              : seat_at(*view, data_position(raw(bucket) % view->group().size())));
   std::vector<std::string> parity;
-  if (const pb::View* view = map.view(map.group_of(file, bucket))) {
-    for (const pb::Seat& seat : view->seats()) {
-      const std::string name = std::to_string(seat.node()) + (seat.role() == pb::ACTIVE ? "" : "*");
-      if (seat.position() == raw(bucket) % view->group().size()) node = name;
-      // Under lhs the others have segments.
-      if (seat.position() >= view->group().size() ||
-          (scheme == SchemeKind::kLhs && seat.position() != raw(bucket) % view->group().size()))
-        parity.push_back(name);
-    }
-  }
-  if (scheme == SchemeKind::kLhg) {
-    const pb::NodeInfo* keeper =
-        map.server_of(FileId::kParity, client.image(FileId::kParity).address(parity_hash(rank)));
-    parity = {keeper == nullptr ? "?" : std::to_string(keeper->id())};
-  }
+  std::ranges::transform(
+      record_io(client.settings(), file).parity_seats(client, file, bucket, rank),
+      std::back_inserter(parity), node_in);
   fmt::print(kRow, label, offset, length, fmt::format("{}/{}", name_of(file), raw(bucket)), node,
              fmt::join(parity, ","));
 }
@@ -47,7 +43,7 @@ Task<Status> print_places(Client& client, InodeId id) {
   for (const auto& [block, record] : stored) {
     if (record.length == 0) continue;
     print_record(client, FileId::kBlocks, fmt::format("block {}:{}", raw(id), block),
-                 block_key(id, block), std::to_string(block * blocks.block_size()),
+                 blocks.map().key(block), std::to_string(blocks.map().start_of(block)),
                  record.lost ? "lost" : std::to_string(record.length), record.rank);
   }
   co_return Ok{};

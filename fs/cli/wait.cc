@@ -13,8 +13,8 @@ Task<Status> await_idle(Client& client, Time deadline) {
   Runtime& runtime = client.runtime();
   Catalog catalog(client);
   FileTable files(catalog);
-  Janitor janitor(files);
-  janitor.start(kIdleFor / 3);
+  Reclaimer reclaimer(files);
+  reclaimer.start(kIdleFor / 3);
   const Finally clear([] { draw_progress("", {}); });
   pb::Request request;
   request.mutable_status();
@@ -27,14 +27,14 @@ Task<Status> await_idle(Client& client, Time deadline) {
     if (status.health() == pb::VolumeStatus::UNAVAILABLE)
       work.emplace_back("waiting for nodes that hold unavailable data");
 
-    if (janitor.backlog() != 0) work.emplace_back("deleting, or cleaning up after a mount");
+    if (reclaimer.backlog() != 0) work.emplace_back("deleting, or cleaning up after a mount");
     const std::string text = fmt::format("{}", fmt::join(work, "; "));
     draw_progress(text, status.rebuild());
     if (!work.empty()) {
       busy_at = runtime.now();
-      searches = janitor.searches();
+      searches = reclaimer.searches();
       if (runtime.now() >= deadline) co_return unavailable("timed out while " + text);
-    } else if (runtime.now() >= busy_at + kIdleFor && janitor.searches() > searches + 1) {
+    } else if (runtime.now() >= busy_at + kIdleFor && reclaimer.searches() > searches + 1) {
       for (const std::string& line : status.blocked()) fmt::print("Waiting: {}\n", line);
       co_return Ok{};
     }

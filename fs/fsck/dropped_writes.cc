@@ -19,7 +19,7 @@ std::string subject_of(const Inventory& inventory, const pb::DroppedWrites::Entr
     }
     case Kind::kInode:
     case Kind::kAttribute:
-    case Kind::kChore:
+    case Kind::kReclaimJob:
       return quote(inventory.path_of(InodeId{owner_of(key)}));
     default:
       return "the volume's own bookkeeping";

@@ -154,8 +154,8 @@ class Inspector {
       present_.insert(version.key.name);
       const Kind kind{version.key.name.front()};
       if (file == all_.files.end()) {
-        // The janitor removes a chore that has nothing left to do.
-        if (kind != Kind::kChore)
+        // The reclaimer removes a job that has nothing left to do.
+        if (kind != Kind::kReclaimJob)
           add_removal("a record belongs to the missing " + named(id), version,
                       {Version{inode_key(id)}});
       } else if (kind == Kind::kAttribute &&
@@ -244,9 +244,9 @@ class Inspector {
                      });
     }
     if ((inode.links() == 0 || !inode.truncations().empty()) &&
-        !present_.contains(key_of(Kind::kChore, id).name)) {
+        !present_.contains(key_of(Kind::kReclaimJob, id).name)) {
       add(named(id) + " has blocks to delete, and nobody knows", {file.version},
-          [id](Operation& operation) { return operation.add_chore(id); });
+          [id](Operation& operation) { return operation.add_reclaim_job(id); });
     }
     const auto blocks = all_.blocks.find(id);
     const uint64_t reach = blocks == all_.blocks.end() ? 0 : blocks->second.rbegin()->first + 1;
@@ -286,17 +286,16 @@ class Inspector {
     const uint64_t size = file.inode.size();
     const uint64_t end = silent.empty() && given_up.empty()
                              ? 0
-                             : std::min(blocks.reach(), divide_up(size, blocks.block_size()));
+                             : std::min(blocks.reach(), blocks.map().blocks_in(size));
     std::vector<pb::Change> marks;
-    const FileImage image = client_.image(FileId::kBlocks);
     for (uint64_t block = 0; block < end; ++block) {
-      const Key key = block_key(id, block);
-      lost += silent.contains(image.address(key.hash)) ? 1 : 0;
-      if (!given_up.contains(image.address(key.hash)) || stored.contains(block)) continue;
+      const BucketId bucket = blocks.map().bucket(block);
+      lost += silent.contains(bucket) ? 1 : 0;
+      if (!given_up.contains(bucket) || stored.contains(block)) continue;
       pb::Change& mark = marks.emplace_back();
-      *mark.mutable_key() = to_message(key);
+      *mark.mutable_key() = to_message(blocks.map().key(block));
       mark.set_tag(file.inode.generation() | kLostFlag);
-      mark.set_length(std::min<uint64_t>(blocks.block_size(), size - block * blocks.block_size()));
+      mark.set_length(std::min<uint64_t>(blocks.block_size(), size - blocks.map().start_of(block)));
     }
     // A file without a name needs its marks for as long as it is open, but is no loss.
     if (marks.empty() && (lost == 0 || file.inode.links() == 0)) return;

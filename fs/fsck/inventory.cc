@@ -39,7 +39,7 @@ Status file_away(Inventory& inventory, Version version) {
     }
     case Kind::kAttribute:
     case Kind::kLocks:
-    case Kind::kChore:
+    case Kind::kReclaimJob:
       inventory.belongings.push_back(std::move(version));
       break;
     case Kind::kNextSerial: {
@@ -73,13 +73,13 @@ Task<Result<Inventory>> Inventory::take(Client& client, Transactor& transactor) 
   for (; !records.empty(); records.pop_front()) {
     const Key key = records.front().key;
     pb::Envelope envelope;
-    const bool sound = parse(records.front().bytes.text(), envelope);
+    const bool intact = parse(records.front().bytes.text(), envelope);
     auto version = co_await transactor.interpret(std::move(records.front()));
     if (version.is(Code::kUnavailable) && !inventory.silent.at(raw(FileId::kNames)).empty())
       continue;
     // If only the decision of its intent is unreadable, that goes first, and the record stays.
-    if (version.is(Code::kDamaged) && sound && !inventory.unreadable.empty()) continue;
-    if (sound) CO_TRY(version);
+    if (version.is(Code::kDamaged) && intact && !inventory.unreadable.empty()) continue;
+    if (intact) CO_TRY(version);
     if (!version || !file_away(inventory, std::move(*version))) inventory.unreadable.push_back(key);
   }
   std::ranges::sort(inventory.names, {},

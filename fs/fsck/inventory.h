@@ -2,7 +2,7 @@
 
 #include <deque>
 
-#include "fs/vfs/blocks.h"
+#include "fs/data/blocks.h"
 
 namespace lhrs {
 
@@ -30,7 +30,7 @@ struct Inventory {
 
   std::map<InodeId, File> files;
   std::deque<Name> names;
-  std::vector<Version> belongings;  // attributes, locks and chores
+  std::vector<Version> belongings;  // attributes, locks and jobs
   std::vector<Version> intents;
   std::vector<Key> unreadable;
   std::map<InodeId, std::map<uint64_t, StoredBlock>> blocks;

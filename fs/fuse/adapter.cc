@@ -30,17 +30,18 @@ Adapter& adapter_of(fuse_req_t raw) { return *static_cast<Adapter*>(fuse_req_use
 
 }  // namespace
 
-Adapter::Adapter(RealRuntime& runtime, Vfs& vfs) : runtime_(runtime), vfs_(vfs), cache_(runtime) {
-  vfs_.on_stale = [this](InodeId id) { cache_.start_dropping_pages(id); };
-  vfs_.collect_writes = [this](InodeId id) {
-    return cache_.drop_range(id, 0, mappable_.contains(id) ? kLargestFile : 0);
+Adapter::Adapter(RealRuntime& runtime, Vfs& vfs)
+    : runtime_(runtime),
+      vfs_(vfs),
+      cache_(runtime, vfs),
+      handlers_({vfs, cache_, handles_}, {vfs, cache_, handles_}, {vfs, cache_, handles_},
+                {vfs, cache_, handles_}, {vfs, cache_, handles_}, {vfs, cache_, handles_}) {
+  vfs_.names().collect_writes = [this](InodeId id) {
+    return cache_.drop_range(id, 0, handles_.may_be_mapped(id) ? kLargestFile : 0);
   };
 }
 
-Adapter::~Adapter() {
-  vfs_.on_stale = nullptr;
-  vfs_.collect_writes = nullptr;
-}
+Adapter::~Adapter() { vfs_.names().collect_writes = nullptr; }
 
 template <auto handler, Interrupt interrupt, OperationName name, class... Arguments>
 void Adapter::dispatch(fuse_req_t raw, Arguments... arguments) {
@@ -49,7 +50,8 @@ void Adapter::dispatch(fuse_req_t raw, Arguments... arguments) {
   const auto request =
       std::make_shared<Request>(raw, name.text.data(), self.vfs_.client(), self.tasks_, interrupt);
   self.tasks_.spawn(self.conclude(
-      request, (self.*handler)(*request, copy_of(std::move(arguments))...), interrupt));
+      request, (self.owner_of(handler).*handler)(*request, copy_of(std::move(arguments))...),
+      interrupt));
   request->accept_interrupts();
 }
 
@@ -83,50 +85,50 @@ fuse_lowlevel_ops Adapter::operations() {
   using enum Interrupt;
   fuse_lowlevel_ops table{};
   table.init = init;
-  table.lookup = dispatch<&Adapter::lookup, kAnySignal, "lookup">;
-  table.getattr = dispatch<&Adapter::getattr, kAnySignal, "getattr">;
-  table.setattr = dispatch<&Adapter::setattr, kCancels, "setattr">;
-  table.readlink = dispatch<&Adapter::readlink, kAnySignal, "readlink">;
-  table.mknod = dispatch<&Adapter::mknod, kCancels, "mknod">;
-  table.mkdir = dispatch<&Adapter::mkdir, kCancels, "mkdir">;
-  table.symlink = dispatch<&Adapter::symlink, kCancels, "symlink">;
-  table.link = dispatch<&Adapter::link, kCancels, "link">;
-  table.unlink = dispatch<&Adapter::unlink, kCancels, "unlink">;
-  table.rmdir = dispatch<&Adapter::rmdir, kCancels, "rmdir">;
-  table.rename = dispatch<&Adapter::rename, kCancels, "rename">;
-  table.statfs = dispatch<&Adapter::statfs, kAnySignal, "statfs">;
-  table.getxattr = dispatch<&Adapter::getxattr, kAnySignal, "getxattr">;
-  table.listxattr = dispatch<&Adapter::listxattr, kAnySignal, "listxattr">;
-  table.removexattr = dispatch<&Adapter::removexattr, kCancels, "removexattr">;
-  table.opendir = dispatch<&Adapter::opendir, kAnySignal, "opendir">;
-  table.releasedir = dispatch<&Adapter::releasedir, kAnySignal, "releasedir">;
-  table.fsyncdir = dispatch<&Adapter::fsyncdir, kAnySignal, "fsyncdir">;
-  table.open = dispatch<&Adapter::open, kAnySignal, "open">;
-  table.create = dispatch<&Adapter::create, kCancels, "create">;
-  table.read = dispatch<&Adapter::read, kAnySignal, "read">;
-  table.flush = dispatch<&Adapter::flush, kFinishes, "flush">;
-  table.release = dispatch<&Adapter::release, kFinishes, "release">;
-  table.fsync = dispatch<&Adapter::fsync, kFinishes, "fsync">;
-  table.fallocate = dispatch<&Adapter::fallocate, kFinishes, "fallocate">;
-  table.lseek = dispatch<&Adapter::lseek, kAnySignal, "lseek">;
-  table.getlk = dispatch<&Adapter::getlk, kAnySignal, "getlk">;
-  table.setlk = dispatch<&Adapter::setlk, kFinishes, "setlk">;
-  table.flock = dispatch<&Adapter::flock, kFinishes, "flock">;
+  table.lookup = dispatch<&NameHandlers::lookup, kAnySignal, "lookup">;
+  table.getattr = dispatch<&AttributeHandlers::getattr, kAnySignal, "getattr">;
+  table.setattr = dispatch<&AttributeHandlers::setattr, kCancels, "setattr">;
+  table.readlink = dispatch<&NameHandlers::readlink, kAnySignal, "readlink">;
+  table.mknod = dispatch<&NameHandlers::mknod, kCancels, "mknod">;
+  table.mkdir = dispatch<&NameHandlers::mkdir, kCancels, "mkdir">;
+  table.symlink = dispatch<&NameHandlers::symlink, kCancels, "symlink">;
+  table.link = dispatch<&NameHandlers::link, kCancels, "link">;
+  table.unlink = dispatch<&NameHandlers::unlink, kCancels, "unlink">;
+  table.rmdir = dispatch<&NameHandlers::rmdir, kCancels, "rmdir">;
+  table.rename = dispatch<&NameHandlers::rename, kCancels, "rename">;
+  table.statfs = dispatch<&AttributeHandlers::statfs, kAnySignal, "statfs">;
+  table.getxattr = dispatch<&AttributeHandlers::getxattr, kAnySignal, "getxattr">;
+  table.listxattr = dispatch<&AttributeHandlers::listxattr, kAnySignal, "listxattr">;
+  table.removexattr = dispatch<&AttributeHandlers::removexattr, kCancels, "removexattr">;
+  table.opendir = dispatch<&DirectoryHandlers::opendir, kAnySignal, "opendir">;
+  table.releasedir = dispatch<&DirectoryHandlers::releasedir, kAnySignal, "releasedir">;
+  table.fsyncdir = dispatch<&DirectoryHandlers::fsyncdir, kAnySignal, "fsyncdir">;
+  table.open = dispatch<&FileHandlers::open, kAnySignal, "open">;
+  table.create = dispatch<&FileHandlers::create, kCancels, "create">;
+  table.read = dispatch<&FileHandlers::read, kAnySignal, "read">;
+  table.flush = dispatch<&WriteHandlers::flush, kFinishes, "flush">;
+  table.release = dispatch<&FileHandlers::release, kFinishes, "release">;
+  table.fsync = dispatch<&WriteHandlers::fsync, kFinishes, "fsync">;
+  table.fallocate = dispatch<&WriteHandlers::fallocate, kFinishes, "fallocate">;
+  table.lseek = dispatch<&FileHandlers::lseek, kAnySignal, "lseek">;
+  table.getlk = dispatch<&LockHandlers::getlk, kAnySignal, "getlk">;
+  table.setlk = dispatch<&LockHandlers::setlk, kFinishes, "setlk">;
+  table.flock = dispatch<&LockHandlers::flock, kFinishes, "flock">;
   table.forget = [](fuse_req_t raw, fuse_ino_t id, uint64_t count) {
-    adapter_of(raw).forget(InodeId{id}, count);
+    std::get<NameHandlers>(adapter_of(raw).handlers_).forget(InodeId{id}, count);
     fuse_reply_none(raw);
   };
   table.readdir = [](fuse_req_t raw, fuse_ino_t, size_t room, off_t offset, fuse_file_info* file) {
-    dispatch<&Adapter::readdir, kAnySignal, "readdir">(raw, false, room, offset, file);
+    dispatch<&DirectoryHandlers::readdir, kAnySignal, "readdir">(raw, false, room, offset, file);
   };
   table.readdirplus = [](fuse_req_t raw, fuse_ino_t, size_t room, off_t offset,
                          fuse_file_info* file) {
-    dispatch<&Adapter::readdir, kAnySignal, "readdir">(raw, true, room, offset, file);
+    dispatch<&DirectoryHandlers::readdir, kAnySignal, "readdir">(raw, true, room, offset, file);
   };
   table.setxattr = [](fuse_req_t raw, fuse_ino_t id, const char* name, const char* value,
                       size_t size, int flags) {
-    dispatch<&Adapter::setxattr, kCancels, "setxattr">(raw, id, name, std::string(value, size),
-                                                       flags);
+    dispatch<&AttributeHandlers::setxattr, kCancels, "setxattr">(raw, id, name,
+                                                                 std::string(value, size), flags);
   };
   table.write = [](fuse_req_t raw, fuse_ino_t id, const char* data, size_t size, off_t offset,
                    fuse_file_info* file) {
@@ -135,7 +137,7 @@ fuse_lowlevel_ops Adapter::operations() {
     const bool fills_buffer = size > buffer.size() / 2;
     // The request's own header stays alive through `bytes` until the dispatch is over.
     if (fills_buffer) buffer = {};
-    dispatch<&Adapter::write, kFinishes, "write">(
+    dispatch<&WriteHandlers::write, kFinishes, "write">(
         raw, id, fills_buffer ? bytes : Bytes::copy_of(bytes.span()), offset, file);
   };
   return table;

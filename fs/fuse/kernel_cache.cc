@@ -2,17 +2,16 @@
 
 namespace lhrs {
 
+KernelCache::KernelCache(RealRuntime& runtime, Vfs& vfs)
+    : runtime_(runtime), vfs_(vfs), changed_(runtime) {
+  vfs_.validity().on_stale = [this](InodeId id) { start_dropping_pages(id); };
+}
+
 void KernelCache::note_attributes(const Inode& inode) {
   if (!S_ISREG(inode.data.mode())) return;
   File& file = files_[inode.id];
   file.size = inode.data.size();
   file.mtime = inode.data.mtime();
-}
-
-bool KernelCache::looks_unchanged(const Inode& inode) const {
-  const auto file = files_.find(inode.id);
-  return file != files_.end() && file->second.size == inode.data.size() &&
-         same_time(file->second.mtime, inode.data.mtime());
 }
 
 bool KernelCache::knows_more_than(InodeId id, uint64_t size) const {
@@ -65,9 +64,59 @@ Task<> KernelCache::invalidate_after_reads(InodeId id, uint64_t size) {
   changed_.notify();
 }
 
-Task<> KernelCache::drop_all(InodeId id, uint64_t size) {
-  tasks_.spawn(invalidate_after_reads(id, size));
-  return await_drops(id);
+// The answer to an open carries no attributes, and a second open may be answered before the kernel
+// has acted on the first.
+Task<> KernelCache::before_open(const FileHandle& handle) {
+  const InodeId id = handle.file->id();
+  if (handle.changed || is_dropping(id)) {
+    tasks_.spawn(invalidate_after_reads(id, handle.size));
+    co_await await_drops(id);
+  } else if ((handle.flags & O_ACCMODE) == O_RDWR && handle.all_hole) {
+    drop_attributes(id);
+  }
+}
+
+bool KernelCache::has_changed_while_open(const Inode& inode) {
+  return vfs_.files().is_open(inode.id) && vfs_.validity().revalidate(inode);
+}
+
+// The kernel drops a file's pages by itself only if it is told another size or mtime. Otherwise a
+// read of them may follow the answer at once.
+Task<bool> KernelCache::before_attributes(const Inode& inode) {
+  const auto file = files_.find(inode.id);
+  if (file == files_.end() || file->second.size != inode.data.size() ||
+      !same_time(file->second.mtime, inode.data.mtime()))
+    co_return false;
+  if (has_changed_while_open(inode) || is_dropping(inode.id)) co_await drop_pages(inode.id);
+  co_return true;
+}
+
+// Before the answer, this would have the kernel take that for outdated.
+void KernelCache::after_attributes(const Inode& inode) {
+  if (has_changed_while_open(inode)) start_dropping_pages(inode.id);
+}
+
+Task<> KernelCache::after_lock(InodeId id, bool changed, bool waits) {
+  if (changed) {
+    drop_attributes(id);
+    start_dropping_pages(id);
+  }
+  if (waits && is_dropping(id)) co_await drop_pages(id);
+}
+
+void KernelCache::after_misplaced_append(InodeId id) {
+  vfs_.validity().distrust(id);
+  drop_attributes(id);
+  start_dropping_pages(id);
+}
+
+Task<> KernelCache::drop_for_direct_io(InodeId id) {
+  start_dropping_pages(id);
+  // The reads that it waits for share the kernel's queue with these requests, and must get through.
+  if (!is_dropping(id) || requests_awaiting_drops_ >= kRequestsInBackground / 2) co_return;
+  ++requests_awaiting_drops_;
+  const Finally done([this] { --requests_awaiting_drops_; });
+  co_await drop_pages(id);
 }
 
 void KernelCache::drop_attributes(InodeId id) {

@@ -5,15 +5,19 @@
 
 namespace lhrs {
 
-// What the kernel may have cached of regular files, and the means to make it drop that.
+inline constexpr unsigned kRequestsInBackground = 128;
+
+// Keeps the kernel's pages and attributes of regular files right. The Vfs's CacheValidity says
+// which are stale; this class knows when they can be dropped, and does so.
 class KernelCache {
  public:
-  explicit KernelCache(RealRuntime& runtime) : runtime_(runtime), changed_(runtime) {}
+  KernelCache(RealRuntime& runtime, Vfs& vfs);
+  KernelCache(const KernelCache&) = delete;
+  KernelCache& operator=(const KernelCache&) = delete;
+  ~KernelCache() { vfs_.validity().on_stale = nullptr; }
   void attach(fuse_session* session) { session_ = session; }
 
   void note_attributes(const Inode& inode);
-  // The kernel drops a file's pages by itself only if it is told another size or mtime.
-  bool looks_unchanged(const Inode& inode) const;
   bool knows_more_than(InodeId id, uint64_t size) const;
   void note_write(InodeId id, uint64_t end, bool through_pages);
   void forget(InodeId id) { files_.erase(id); }
@@ -25,15 +29,20 @@ class KernelCache {
   bool may_answer_read(InodeId id, uint64_t offset, size_t asked, size_t found);
   void end_read(InodeId id);
 
-  // For a file that has changed. It lets reads end first that it could cause to be padded.
-  Task<> drop_all(InodeId id, uint64_t size);
-  void drop_attributes(InodeId id);
-  // The kernel writes dirty pages back before it drops them. It waits for pages that are locked, so
-  // no request that holds one, and no truncation, may wait for these.
-  Task<> drop_pages(InodeId id);
+  // The moments at which pages may prove to be stale. The kernel writes dirty pages back before it
+  // drops them, and waits for those that are locked. So no request that holds a page, and no
+  // truncation, may wait for one of these tasks.
+  Task<> before_open(const FileHandle& handle);
+  // Around an answer with attributes. The second is needed unless the first was called, and was
+  // true.
+  Task<bool> before_attributes(const Inode& inode);
+  void after_attributes(const Inode& inode);
+  Task<> after_lock(InodeId id, bool changed, bool waits);
+  // It has landed elsewhere than the kernel thinks.
+  void after_misplaced_append(InodeId id);
+  Task<> drop_for_direct_io(InodeId id);
   Task<> drop_range(InodeId id, uint64_t from, uint64_t to);
-  void start_dropping_pages(InodeId id);
-  // Then nobody may be told that its pages are current.
+  void drop_attributes(InodeId id);
   bool is_dropping(InodeId id) const;
 
  private:
@@ -45,15 +54,21 @@ class KernelCache {
     uint64_t refused_read = UINT64_MAX;
   };
 
+  bool has_changed_while_open(const Inode& inode);
+  Task<> drop_pages(InodeId id);
+  void start_dropping_pages(InodeId id);
+  // It lets reads end first that it could cause to be padded.
   Task<> invalidate_after_reads(InodeId id, uint64_t size);
   Task<> invalidate(InodeId id, uint64_t from, uint64_t length);
   Task<> await_drops(InodeId id);
 
   RealRuntime& runtime_;
+  Vfs& vfs_;
   fuse_session* session_ = nullptr;
   std::unordered_map<InodeId, File> files_;
   std::set<std::pair<InodeId, uint64_t>> drops_;
   uint64_t last_drop_ = 0;
+  unsigned requests_awaiting_drops_ = 0;
   Signal changed_;
   Scope tasks_;
 };

@@ -2,7 +2,7 @@
 
 #include "common/base/keyring.h"
 #include "common/client/hedger.h"
-#include "fs/vfs/access_times.h"
+#include "fs/metadata/access_times.h"
 
 namespace lhrs {
 

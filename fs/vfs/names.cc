@@ -1,87 +1,45 @@
+#include "fs/vfs/names.h"
+
 #include <sys/stat.h>
 
-#include "fs/vfs/acl.h"
-#include "fs/vfs/vfs.h"
+#include "fs/operations/link.h"
 
 namespace lhrs {
 namespace {
 
 constexpr size_t kLongestTarget = 4095;
 
-void add_attribute(Operation& operation, InodeId id, std::string_view name, std::string value) {
-  operation.create_inode(id).add_attribute_names(std::string(name));
-  operation.transaction().put(key_of(Kind::kAttribute, id, name), std::move(value));
-}
-
-// A default ACL takes the place of the umask.
-Task<Status> inherit_permissions(Operation& operation, InodeId directory, InodeId id,
-                                 uint32_t umask) {
-  CO_LET(const pb::Inode* parent, co_await operation.inode(directory));
-  pb::Inode& inode = operation.create_inode(id);
-  if ((parent->mode() & S_ISGID) != 0) {
-    inode.set_gid(parent->gid());
-    if (S_ISDIR(inode.mode())) inode.set_mode(inode.mode() | S_ISGID);
-  }
-  if (S_ISLNK(inode.mode())) co_return Ok{};
-  if (std::ranges::find(parent->attribute_names(), kDefaultAcl) ==
-      parent->attribute_names().end()) {
-    inode.set_mode(inode.mode() & ~(umask & ACCESSPERMS));
-    co_return Ok{};
-  }
-  CO_LET(const Version stored,
-         co_await operation.get(key_of(Kind::kAttribute, directory, kDefaultAcl)));
-  CO_LET(Acl acl, Acl::parse(stored.content ? stored.content->value() : ""));
-  if (S_ISDIR(inode.mode())) add_attribute(operation, id, kDefaultAcl, acl.value());
-  inode.set_mode(inode.mode() & (acl.permissions() | ~uint32_t{ACCESSPERMS}));
-  acl.set_permissions(inode.mode());
-  if (acl.extended()) add_attribute(operation, id, kAccessAcl, acl.value());
-  co_return Ok{};
-}
-
-// Checks that the name is free, and marks the directory as changed.
-Task<Result<pb::Inode*>> make_room(Operation& operation, InodeId directory, std::string_view name) {
-  CO_LET(pb::Inode * parent, co_await operation.directory(directory));
-  CO_LET(const auto existing, co_await operation.entry(directory, name));
-  if (existing) co_return posix(EEXIST);
-  operation.touch(*parent);
-  operation.transaction().primary = hash_of(directory);
-  co_return parent;
-}
-
 }  // namespace
 
 // No inode number is used twice, so it serves as a file handle.
-Task<Result<Inode>> Vfs::lookup_dots(InodeId id, bool parent) {
+Task<Result<Inode>> Names::lookup_dots(InodeId id, bool parent) {
   CO_LET(Inode inode, co_await catalog_.inode(id, Catalog::Freshness::kNow));
   if (parent) {
     if (!S_ISDIR(inode.data.mode())) co_return posix(ENOTDIR);
     CO_LET(inode, co_await catalog_.inode(InodeId{inode.data.parent()}, Catalog::Freshness::kNow));
   }
   if (inode.data.links() == 0 && !files_.files.contains(inode.id)) co_return posix(ESTALE);
-  co_return hold(std::move(inode));
+  co_return held_.hold(std::move(inode));
 }
 
-Task<Result<Inode>> Vfs::lookup(InodeId directory, std::string name, uint32_t pid) {
+Task<Result<Inode>> Names::lookup(InodeId directory, std::string name, uint32_t pid) {
   if (name == "." || name == "..") co_return co_await lookup_dots(directory, name == "..");
   auto found = co_await catalog_.lookup(directory, std::move(name));
-  if (const auto retry = std::ranges::find(retries_, pid, &Retry::pid); retry != retries_.end()) {
-    retry->looked_up = true;
-    if (!found) retries_.erase(retry);
-  }
-  if (found) co_return hold(std::move(*found));
+  held_.note_lookup(pid, static_cast<bool>(found));
+  if (found) co_return held_.hold(std::move(*found));
   if (is_errno(found.error(), ENOENT)) {
     // The name may be in another directory that has taken this one's place.
     const auto parent = co_await catalog_.inode(directory, Catalog::Freshness::kAny);
-    if (parent && renamed(*parent)) co_return posix(ESTALE);
+    if (parent && held_.was_renamed(*parent)) co_return posix(ESTALE);
   }
   co_return found;
 }
 
-Task<Result<Inode>> Vfs::create(Credentials who, InodeId directory, std::string name,
-                                NewInode wanted) {
+Task<Result<Inode>> Names::create(Credentials who, InodeId directory, std::string name,
+                                  NewInode wanted) {
   if (wanted.target.size() > kLongestTarget) co_return posix(ENAMETOOLONG);
-  if (S_ISREG(wanted.mode)) CO_TRY(co_await presence_.check_room());
-  CO_LET(const uint64_t serial, co_await presence_.next_serial());
+  if (S_ISREG(wanted.mode)) CO_TRY(co_await lease_.check_room());
+  CO_LET(const uint64_t serial, co_await serials_.next());
   const bool is_directory = S_ISDIR(wanted.mode);
   // Directories spread over the buckets; all else stays with its entry.
   Inode made{make_inode_id(serial, is_directory ? client_.runtime().random() : hash_of(directory)),
@@ -89,101 +47,78 @@ Task<Result<Inode>> Vfs::create(Credentials who, InodeId directory, std::string 
              client_.runtime().now()};
   // In the lease before it has a name, or it could be deleted while the answer is on its way.
   const auto listed = S_ISREG(wanted.mode) ? files_.open(made.id) : nullptr;
-  CO_TRY(co_await catalog_.run([&](Operation& operation) -> Task<Status> {
-    CO_LET(pb::Inode * parent, co_await make_room(operation, directory, name));
-    pb::Inode& inode = make_inode(operation, made.id, wanted.mode, who.uid, who.gid);
-    inode.set_device(wanted.device);
-    inode.set_target(wanted.target);
-    inode.set_size(wanted.target.size());
-    if (is_directory) {
-      inode.set_parent(raw(directory));
-      parent->set_links(parent->links() + 1);
-      // So the fsync of a file need not ask whether the directories above it have survived.
-      operation.transaction().sync = true;
-    }
-    CO_TRY(co_await inherit_permissions(operation, directory, made.id, who.umask));
-    operation.put_entry(directory, name, made.id, wanted.mode);
-    made.data = inode;
-    co_return Ok{};
+  CO_LET(made.data, co_await catalog_.run<pb::Inode>([&](Operation& operation) {
+    return create_inode(operation, who, directory, name, made.id, wanted);
   }));
-  co_return hold(std::move(made));
+  co_return held_.hold(std::move(made));
 }
 
-Task<Result<Inode>> Vfs::link(InodeId id, InodeId directory, std::string name) {
+Task<Result<Inode>> Names::link(InodeId id, InodeId directory, std::string name) {
   Inode linked{id, {}, client_.runtime().now()};
-  CO_TRY(co_await catalog_.run([&](Operation& operation) -> Task<Status> {
-    CO_TRY(co_await make_room(operation, directory, name));
-    CO_LET(pb::Inode * inode, co_await operation.inode(id));
-    if (S_ISDIR(inode->mode())) co_return posix(EPERM);
-    if (inode->links() == 0) co_return posix(ESTALE);
-    if (inode->links() >= kMostLinks) co_return posix(EMLINK);
-    inode->set_links(inode->links() + 1);
-    *inode->mutable_ctime() = operation.now();
-    operation.put_entry(directory, name, id, inode->mode());
-    linked.data = *inode;
-    co_return Ok{};
+  CO_LET(linked.data, co_await catalog_.run<pb::Inode>([&](Operation& operation) {
+    return link_inode(operation, id, directory, name);
   }));
-  co_return hold(std::move(linked));
+  co_return held_.hold(std::move(linked));
 }
 
-// Takes one name from the inode. The caller erases or replaces the entry.
-Task<Result<Vfs::Unlinked>> Vfs::unlink(Operation& operation, InodeId id, pb::Inode& parent) {
-  CO_LET(pb::Inode * inode, co_await operation.inode(id));
-  if (S_ISDIR(inode->mode())) {
-    pb::Read request;
-    *request.mutable_range() = with_prefix(key_of(Kind::kEntry, id).name);
-    operation.transaction().empty[hash_of(id)] = request.range();
-    request.set_limit(1);
-    for (;;) {
-      CO_LET(Found found, co_await client_.read(FileId::kNames, hash_of(id), request));
-      if (found.records.empty()) break;
-      CO_LET(const Version entry,
-             co_await catalog_.transactor().interpret(std::move(found.records.front())));
-      if (entry.content) co_return posix(ENOTEMPTY);
-      CO_TRY(co_await catalog_.transactor().clear_intent(entry));
-    }
-    parent.set_links(parent.links() - 1);
-    inode->set_links(1);
-  }
-  inode->set_links(inode->links() - 1);
-  inode->set_name_version(inode->name_version() + 1);
-  *inode->mutable_ctime() = operation.now();
-  operation.transaction().use_reserve = true;
-  Unlinked unlinked{{id, *inode}, inode->links() == 0 && S_ISREG(inode->mode())};
-  if (unlinked.orphaned) {
-    CO_TRY(co_await operation.add_chore(id));
-  } else if (inode->links() == 0) {
-    CO_TRY(co_await erase_with_belongings(operation, id));
-  }
-  co_return unlinked;
-}
-
-void Vfs::after_unlink(Unlinked unlinked) {
-  Inode& inode = unlinked.inode;
-  renamed(inode);
-  if (unlinked.orphaned) {
-    janitor_.notice(inode.id, true);
-  } else if (inode.data.links() == 0 && held_.contains(inode.id)) {
-    inode.data.clear_attribute_names();
-    removed_[inode.id] = std::move(inode.data);
-  }
-}
-
-Task<Status> Vfs::remove(InodeId directory, std::string name, bool is_directory) {
-  Unlinked unlinked;
-  CO_TRY(co_await catalog_.run([&](Operation& operation) -> Task<Status> {
-    CO_LET(pb::Inode * parent, co_await operation.directory(directory));
-    CO_LET(const auto entry, co_await operation.entry(directory, name));
-    if (!entry) co_return posix(ENOENT);
-    if (S_ISDIR(entry->type()) != is_directory) co_return posix(is_directory ? ENOTDIR : EISDIR);
-    CO_LET(unlinked, co_await unlink(operation, InodeId{entry->inode()}, *parent));
-    operation.transaction().erase(entry_key(directory, name));
-    operation.transaction().primary = hash_of(directory);
-    operation.touch(*parent);
-    co_return Ok{};
+Task<Status> Names::remove(InodeId directory, std::string name, bool is_directory) {
+  CO_LET(Unlinked unlinked, co_await catalog_.run<Unlinked>([&](Operation& operation) {
+    return remove_name(operation, directory, name, is_directory);
   }));
   after_unlink(std::move(unlinked));
   co_return Ok{};
+}
+
+void Names::after_unlink(Unlinked unlinked) {
+  held_.was_renamed(unlinked.inode);
+  if (unlinked.orphaned) {
+    reclaimer_.notice(unlinked.inode.id, true);
+  } else if (unlinked.inode.data.links() == 0) {
+    held_.note_removed(std::move(unlinked.inode));
+  }
+}
+
+Task<Status> Names::rename(InodeId from, std::string name, InodeId to, std::string new_name,
+                           RenameMode mode) {
+  // Once for all attempts.
+  std::set<uint64_t> secured;
+  const auto secure = [&](const pb::Entry& entry) -> Task<Status> {
+    if (!secured.contains(entry.inode())) CO_TRY(co_await secure_content(entry));
+    secured.insert(entry.inode());
+    co_return Ok{};
+  };
+  const Rename request{from, std::move(name), to, std::move(new_name), mode, secure};
+  CO_LET(Renamed renamed, co_await catalog_.run<Renamed>([&](Operation& operation) {
+    return rename_entry(operation, request);
+  }));
+  for (const Inode& inode : renamed.moved) held_.was_renamed(inode);
+  if (renamed.replaced) after_unlink(std::move(*renamed.replaced));
+  co_return Ok{};
+}
+
+// After a power cut, a name that was replaced must have the old content or all of the new.
+Task<Status> Names::secure_content(pb::Entry entry) {
+  const InodeId id{entry.inode()};
+  UnsyncedWrites& unsynced = catalog_.unsynced();
+  if (S_ISDIR(entry.type())) co_return co_await unsynced.sync_all();
+  if (!S_ISREG(entry.type())) co_return Ok{};
+  if (const auto file = files_.find(id)) {
+    if (collect_writes) co_await collect_writes(id);
+    CO_TRY(co_await file->flush());
+  }
+  // Another mount may have written it. The size too must be on disk first, since the nodes may lose
+  // power before the rename reaches them.
+  Inode inode;
+  const auto read_inode = [&]() -> Task<Status> {
+    CO_LET(inode, co_await catalog_.inode(id, Catalog::Freshness::kDurable));
+    co_return Ok{};
+  };
+  std::vector<Task<Status>> steps;
+  steps.push_back(read_inode());
+  steps.push_back(unsynced.sync(id));
+  CO_TRY(co_await all_ok(client_.runtime(), std::move(steps)));
+  if (inode.data.size() > 0) CO_TRY(co_await Blocks(client_, id, inode.data).sync());
+  co_return unsynced.report_content(id);
 }
 
 }  // namespace lhrs

@@ -1,5 +1,6 @@
+#include "server/bucket/bucket_reads.h"
+
 #include "common/addressing/settings.h"
-#include "server/bucket/bucket.h"
 
 namespace lhrs {
 namespace {
@@ -7,21 +8,22 @@ namespace {
 constexpr size_t kMostRecordsPerRead = 1024;
 constexpr uint64_t kMostBytesPerRead = 24 * kMiB;
 
-}  // namespace
-
-std::optional<std::string> Bucket::list(const pb::Read& request, size_t limit,
-                                        std::vector<Located>& found) const {
+// Up to `limit` owned records of the range, and as many bytes as one message should carry. Returns
+// the name from which more may follow.
+std::optional<std::string> list_records(ColumnLeader& leader, const pb::Read& request, size_t limit,
+                                        std::vector<Located>& found) {
   const uint32_t length = request.has_length() ? request.length() : UINT32_MAX;
   const pb::Scan& scan = request.scan();
   std::optional<std::string> next;
   uint64_t bytes = 0;
   size_t skipped = 0;
-  peers_.shelf().list(
-      column_, request.range().from(), request.range().to(), [&](std::string_view name, Rank rank) {
-        Located record = reader_.at(rank);
+  leader.peers().shard().list(
+      leader.number(), request.range().from(), request.range().to(),
+      [&](std::string_view name, Rank rank) {
+        Located record = leader.reader().at(rank);
         const uint64_t hash = record.cell.key().hash();
         const bool wanted =
-            owns(hash) && raw(hash_at_level(hash, scan.level())) == scan.bucket() &&
+            leader.owns(hash) && raw(hash_at_level(hash, scan.level())) == scan.bucket() &&
             (scan.parity_level() == 0 ||
              raw(hash_at_level(parity_hash(rank), scan.parity_level())) == scan.parity_bucket());
         // Only a scan can go on from an empty page.
@@ -37,7 +39,10 @@ std::optional<std::string> Bucket::list(const pb::Read& request, size_t limit,
   return next;
 }
 
-Task<Result<Response>> Bucket::read(const pb::Read& request, Lock::Guard guard) {
+}  // namespace
+
+Task<Result<Response>> read_records(ColumnLeader& leader, const pb::Read& request,
+                                    Lock::Guard guard) {
   if (std::cmp_greater(request.names_size(), kMostRecordsPerRead))
     co_return invalid("too many keys");
   if (std::max(request.scan().level(), request.scan().parity_level()) > 32)
@@ -46,16 +51,16 @@ Task<Result<Response>> Bucket::read(const pb::Read& request, Lock::Guard guard) 
   Response response;
   pb::Accessed& accessed = *response.reply.mutable_accessed();
   std::vector<Located> found;
-  uint64_t newest = 0;
+  DeltaNumber newest{};
   const auto look_up = [&](const std::string& name) {
-    newest = std::max(newest, replicator_.in_flight(name));
-    auto record = reader_.find(name);
-    if (record && owns(record->cell.key().hash())) found.push_back(std::move(*record));
+    newest = std::max(newest, leader.replicator().in_flight(name));
+    auto record = leader.reader().find(name);
+    if (record && leader.owns(record->cell.key().hash())) found.push_back(std::move(*record));
   };
   if (request.has_range()) {
-    newest = replicator_.in_flight(request.range());
+    newest = leader.replicator().in_flight(request.range());
     const size_t limit = request.limit() == 0 ? kMostRecordsPerRead : request.limit();
-    if (auto next = list(request, std::min(limit, kMostRecordsPerRead), found))
+    if (auto next = list_records(leader, request, std::min(limit, kMostRecordsPerRead), found))
       accessed.set_next(std::move(*next));
   }
   const size_t listed = found.size();
@@ -69,8 +74,10 @@ Task<Result<Response>> Bucket::read(const pb::Read& request, Lock::Guard guard) 
   for (const Located& record : found) bytes += std::min(length, record.cell.length());
   if (bytes > kMostBytesPerRead)
     co_return invalid("a read asks for too many bytes; ask for fewer keys at once");
-  const uint64_t applied = replicator_.applied();
-  CO_LET(const auto values, co_await reader_.read(found, request.offset(), length));
+  const DeltaNumber applied = leader.replicator().applied();
+  CO_LET(const auto values, co_await leader.reader().read(found, request.offset(), length));
+  // Nothing can have changed under the lock, so the values are of the records that were found.
+  require(values.size() == found.size() && leader.replicator().applied() == applied);
   guard.release();
   for (size_t i = 0; i < found.size(); ++i) {
     if (const auto& value = values[i];
@@ -82,24 +89,24 @@ Task<Result<Response>> Bucket::read(const pb::Read& request, Lock::Guard guard) 
     response.parts.push_back(values[i].value_or(Bytes()));
   }
   // What is not committed could still be undone by a failover.
-  CO_TRY(
-      co_await (request.durable() ? replicator_.stable(applied) : replicator_.committed(newest)));
+  CO_TRY(co_await (request.durable() ? leader.replicator().stable(applied)
+                                     : leader.replicator().committed(newest)));
   co_return response;
 }
 
-Task<Result<bool>> Bucket::holds(const pb::Condition& condition) {
+Task<Result<bool>> holds(ColumnLeader& leader, const pb::Condition& condition) {
   if (condition.has_empty()) {
     pb::Read request;
     *request.mutable_range() = condition.empty();
     std::vector<Located> found;
-    co_return !list(request, 0, found);
+    co_return !list_records(leader, request, 0, found);
   }
-  if (condition.has_present()) co_return reader_.find(condition.present()).has_value();
-  if (condition.has_absent()) co_return !reader_.find(condition.absent());
-  const auto record = reader_.find(condition.equals().name());
+  if (condition.has_present()) co_return leader.reader().find(condition.present()).has_value();
+  if (condition.has_absent()) co_return !leader.reader().find(condition.absent());
+  const auto record = leader.reader().find(condition.equals().name());
   const std::string& expected = condition.equals().value();
   if (!record || record->cell.length() != expected.size()) co_return false;
-  CO_LET(const Bytes value, co_await reader_.read(*record));
+  CO_LET(const Bytes value, co_await leader.reader().read(*record));
   co_return value.text() == expected;
 }
 

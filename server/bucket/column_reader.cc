@@ -19,13 +19,13 @@ pb::Record to_message(Located record, bool readable, bool with_version) {
 }
 
 Located ColumnReader::at(Rank rank) const {
-  Located located{rank, {}, peers_.shelf().load(rank)};
+  Located located{rank, {}, peers_.shard().load(rank)};
   located.cell = cell_at(located.record.cells(), column_);
   return located;
 }
 
 std::optional<Located> ColumnReader::find(std::string_view name) const {
-  const auto rank = peers_.shelf().find(column_, name);
+  const auto rank = peers_.shard().find(column_, name);
   if (!rank) return std::nullopt;
   Located located = at(*rank);
   if (located.cell.key().name() != name) {
@@ -37,8 +37,8 @@ std::optional<Located> ColumnReader::find(std::string_view name) const {
 Task<Result<std::vector<std::optional<Bytes>>>> ColumnReader::read(std::span<const Located> records,
                                                                    uint32_t offset,
                                                                    uint32_t length) {
-  Shelf& shelf = peers_.shelf();
-  const uint32_t home = shelf.scheme().home_of(column_);
+  Shard& shard = peers_.shard();
+  const Position home = shard.scheme().home_of(column_);
   std::vector<std::optional<Bytes>> values(records.size());
   std::vector<size_t> missing;
   Pieces pieces;
@@ -47,19 +47,19 @@ Task<Result<std::vector<std::optional<Bytes>>>> ColumnReader::read(std::span<con
     const uint32_t wanted = std::min(length, cell.length() - std::min(cell.length(), offset));
     if (wanted == 0) {
       // Even a listing without bytes tells which records are lost.
-      if (!record.damaged() || shelf.is_parity()) values[i] = Bytes();
-    } else if (shelf.position() == home) {
-      // The caller may have waited since it found the record, and pages may have been folded.
-      values[i] = shelf.store().ranks().read({shelf.id(), rank}, record, offset, wanted);
-      if (!values[i]) values[i] = shelf.read(rank, shelf.load(rank), offset, wanted).bytes;
+      if (!record.damaged() || shard.is_parity()) values[i] = Bytes();
+    } else if (shard.position() == home) {
+      // The caller may have waited since it found the record, and pages may have been destaged.
+      values[i] = shard.store().ranks().read({shard.id(), rank}, record, offset, wanted);
+      if (!values[i]) values[i] = shard.read(rank, shard.load(rank), offset, wanted).bytes;
     }
     if (values[i]) continue;
     missing.push_back(i);
     pieces.push_back(wanted == 0 ? make_piece(rank, 0, 1) : make_piece(rank, offset, wanted));
   }
   if (missing.empty()) co_return values;
-  reached(shelf.is_parity() ? "stand-in decoded" : "damaged record decoded");
-  if (home == column_) peers_.runtime().meters().degraded_reads += missing.size();
+  reached(shard.is_parity() ? "stand-in decoded" : "damaged record decoded");
+  if (home == data_position(column_)) peers_.runtime().meters().degraded_reads += missing.size();
   CO_LET(std::vector<Held> decoded, co_await decode(peers_, home, std::move(pieces)));
   for (size_t i = 0; i < missing.size(); ++i) {
     const bool has_any = offset < records[missing[i]].cell.length();

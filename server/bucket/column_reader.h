@@ -18,8 +18,8 @@ inline Error not_decodable_now() {
 }
 
 // Reads the records of one column at its leader: from the disk of a data bucket, or by decoding if
-// a parity bucket stands in, a checksum fails or the record lies in segments. The column must not
-// change during a call.
+// a parity bucket stands in, a checksum fails or no one member has the whole record. The column
+// must not change during a call.
 class ColumnReader {
  public:
   ColumnReader(Peers& peers, uint32_t column) : peers_(peers), column_(column) {}
@@ -35,7 +35,7 @@ class ColumnReader {
                            uint32_t length = UINT32_MAX);
   // A record that cannot be decoded now never will be. Only then may it be marked as lost.
   bool failure_is_final() const {
-    return peers_.all_present() || (peers_.shelf().column(column_).record.state().salvaging() &&
+    return peers_.all_present() || (peers_.shard().column(column_).record.state().salvaging() &&
                                     lacks_only_given_up(peers_.view()));
   }
 

@@ -1,8 +1,8 @@
+#include "server/bucket/export.h"
+
 #include <set>
 
-#include "common/addressing/settings.h"
 #include "common/runtime/coverage.h"
-#include "server/bucket/bucket.h"
 
 namespace lhrs {
 namespace {
@@ -11,36 +11,33 @@ constexpr size_t kChangesPerBatch = 16;
 // After so many rounds of changed records, writers are held until the rest is sent.
 constexpr int kMostRoundsBesideWriters = 4;
 
-}  // namespace
-
-// One attempt to hand records to another bucket: half of them in a split, and otherwise all. It
-// copies them while writers go on, then copies what those changed, and holds them only for the last
-// of it. Until the giver switches, nobody reads the copies, so a failed attempt is begun again.
-class Bucket::Export {
+class Export {
  public:
-  Export(Bucket& source, const pb::Reshape& request)
-      : source_(source),
+  Export(ColumnLeader& sender, BucketScheme& scheme, const pb::Reshape& request, uint64_t& batches)
+      : sender_(sender),
+        scheme_(scheme),
+        batches_(batches),
         request_(request),
         target_{request.next().receiver().bucket()},
-        splits_(target_ > source.id_) {
-    source.on_change_ = [this](const std::string& name) {
+        splits_(target_ > sender.id()) {
+    sender.on_change = [this](const std::string& name) {
       if (name < cursor_ || scanned_) changed_.insert(name);
     };
   }
   Export(const Export&) = delete;
   Export& operator=(const Export&) = delete;
-  ~Export() { source_.on_change_ = nullptr; }
+  ~Export() { sender_.on_change = nullptr; }
 
   Task<Status> run() {
     batch_.set_restart(true);
     CO_TRY(co_await send());
-    const Host& host = source_.peers_.host();
+    const NodeContext& context = sender_.peers().context();
     while (!scanned_) {
       // Writers must not keep a bucket from splitting for ever.
-      const bool yields = !splits_ || std::cmp_less(source_.column().record.data_bytes() / 2,
-                                                    host.map.settings().bucket_size());
-      CO_TRY(co_await source_.peers_.host().pacer.run(
-          copy_beside_writers(), yields ? Pacer::Yield::kFar : Pacer::Yield::kNever));
+      const bool yields = !splits_ || std::cmp_less(sender_.column().record.data_bytes() / 2,
+                                                    context.map.settings().bucket_size());
+      CO_TRY(co_await sender_.peers().context().throttle.run(
+          copy_beside_writers(), yields ? Throttle::Yield::kFar : Throttle::Yield::kNever));
     }
     for (int round = 0; round < kMostRoundsBesideWriters; ++round) {
       for (const size_t goal = taken_ + changed_.size(); taken_ < goal;)
@@ -54,7 +51,7 @@ class Bucket::Export {
 
  private:
   Task<Result<uint64_t>> copy_beside_writers() {
-    CO_LET(Lock::Guard guard, co_await source_.enter(false));
+    CO_LET(Lock::Guard guard, co_await sender_.enter(false));
     CO_TRY(co_await pack(scanned_ ? take_changed() : scan_on()));
     guard.release();
     const uint64_t bytes = total_size(parts_);
@@ -63,42 +60,42 @@ class Bucket::Export {
   }
 
   Task<Status> switch_over() {
-    CO_LET(const Lock::Guard guard, co_await source_.enter(true));
+    CO_LET(const Lock::Guard guard, co_await sender_.enter(true));
     while (!changed_.empty()) {
       CO_TRY(co_await pack(take_changed()));
       CO_TRY(co_await send());
     }
     // A receipt outlives a failed attempt at the target, so its write must not be undone here.
-    CO_TRY(co_await source_.replicator_.stable(source_.replicator_.applied()));
-    CO_TRY(co_await source_.ready_switch());
+    CO_TRY(co_await sender_.replicator().stable(sender_.replicator().applied()));
+    CO_TRY(co_await scheme_.ready_switch());
     for (std::string cursor; !batch_.sync();) {
       for (pb::Receipt& receipt :
-           source_.column().receipts.page(cursor, limits_.receipts_per_page)) {
+           sender_.column().receipts.page(cursor, limits_.receipts_per_page)) {
         *batch_.add_receipts() = std::move(receipt);
       }
       batch_.set_sync(cursor.empty());
       if (!batch_.sync()) CO_TRY(co_await send());
     }
-    *batch_.mutable_rollbacks() = source_.rollbacks();
+    *batch_.mutable_rollbacks() = sender_.rollbacks();
     CO_TRY(co_await send());
-    pb::BucketState state = source_.state();
+    pb::BucketState state = sender_.state();
     *state.mutable_shape() = request_.next();
     state.set_level(state.level() + (splits_ ? 1 : 0));
     state.set_open(splits_);
     state.set_importing(false);
     state.set_leftovers(true);
-    source_.switched_at_ = source_.submit(std::move(state));
+    sender_.switch_to(std::move(state));
     co_return Ok{};
   }
 
   bool moves(const pb::Cell& cell) const {
     const uint64_t hash = cell.key().hash();
-    return source_.owns(hash) &&
-           (!splits_ || hash_at_level(hash, source_.state().level() + 1) == target_);
+    return sender_.owns(hash) &&
+           (!splits_ || hash_at_level(hash, sender_.state().level() + 1) == target_);
   }
   bool has_room(size_t records) const {
     return records < limits_.records_per_export &&
-           bytes_ < source_.peers_.shelf().store().ranks().largest_record();
+           bytes_ < sender_.peers().shard().store().ranks().largest_record();
   }
   void consider(Located record, std::vector<Located>& records) {
     if (!moves(record.cell)) return;
@@ -110,13 +107,13 @@ class Bucket::Export {
     std::vector<Located> records;
     size_t seen = 0;
     scanned_ = true;
-    source_.peers_.shelf().list(source_.column_, std::string(cursor_), "",
-                                [&](std::string_view name, Rank rank) {
-                                  cursor_ = name;
-                                  scanned_ = has_room(seen++);
-                                  if (scanned_) consider(source_.reader_.at(rank), records);
-                                  return scanned_;
-                                });
+    sender_.peers().shard().list(sender_.number(), std::string(cursor_), "",
+                                 [&](std::string_view name, Rank rank) {
+                                   cursor_ = name;
+                                   scanned_ = has_room(seen++);
+                                   if (scanned_) consider(sender_.reader().at(rank), records);
+                                   return scanned_;
+                                 });
     return records;
   }
 
@@ -126,8 +123,8 @@ class Bucket::Export {
     for (size_t seen = 0; !changed_.empty() && has_room(seen); ++seen, ++taken_) {
       const std::string name = std::move(changed_.extract(changed_.begin()).value());
       // The target's Δ-record carries what the change replaces, which may be of any size.
-      bytes_ += source_.peers_.shelf().store().ranks().largest_record() / kChangesPerBatch;
-      if (auto record = source_.reader_.find(name)) {
+      bytes_ += sender_.peers().shard().store().ranks().largest_record() / kChangesPerBatch;
+      if (auto record = sender_.reader().find(name)) {
         consider(std::move(*record), records);
         continue;
       }
@@ -141,9 +138,9 @@ class Bucket::Export {
   }
 
   Task<Status> pack(std::vector<Located> records) {
-    CO_LET(const auto values, co_await source_.reader_.read(records, 0, UINT32_MAX));
+    CO_LET(const auto values, co_await sender_.reader().read(records, 0, UINT32_MAX));
     for (size_t i = 0; i < records.size(); ++i) {
-      if (!values[i] && !source_.reader_.failure_is_final())
+      if (!values[i] && !sender_.reader().failure_is_final())
         co_return Error{Code::kDamaged, not_decodable_now().message};
       const pb::Cell& cell = records[i].cell;
       pb::Change& change = *batch_.add_changes();
@@ -158,10 +155,10 @@ class Bucket::Export {
   }
 
   Task<Status> send() {
-    if (source_.state().fence() > request_.ticket())
+    if (sender_.state().fence() > request_.step_id())
       co_return unavailable("the step was called off");
-    CO_TRY(co_await source_.ready_batch(batch_, parts_, request_));
-    const Peers& peers = source_.peers_;
+    CO_TRY(co_await scheme_.ready_batch(batch_, parts_, request_));
+    const Peers& peers = sender_.peers();
     pb::Request request;
     pb::Access& access = *request.mutable_access();
     access.set_file(peers.view().group().file());
@@ -169,19 +166,21 @@ class Bucket::Export {
     access.set_group_size(request_.next().receiver().group_size());
     pb::Import& import = *access.mutable_import() = std::exchange(batch_, {});
     import.mutable_fence()->set_epoch(peers.view().epoch());
-    import.mutable_fence()->set_number(++source_.exports_);
-    import.set_ticket(request_.ticket());
-    import.set_lost(source_.state().lost());
+    import.mutable_fence()->set_number(++batches_);
+    import.set_step_id(request_.step_id());
+    import.set_lost(sender_.state().lost());
     bytes_ = 0;
-    const Host& host = peers.host();
+    const NodeContext& context = peers.context();
     const pb::NodeInfo* node =
-        host.map.server_of(&request_.receivers(), request_.next().receiver());
-    CO_TRY(co_await host.caller.call(node, std::move(request), std::exchange(parts_, {})));
+        context.map.server_of(&request_.receivers(), request_.next().receiver());
+    CO_TRY(co_await context.caller.call(node, std::move(request), std::exchange(parts_, {})));
     co_return Ok{};
   }
 
-  Bucket& source_;
-  const Limits& limits_ = source_.peers_.runtime().limits();
+  ColumnLeader& sender_;
+  BucketScheme& scheme_;
+  uint64_t& batches_;
+  const Limits& limits_ = sender_.peers().runtime().limits();
   const pb::Reshape& request_;
   BucketId target_;
   bool splits_;
@@ -194,22 +193,16 @@ class Bucket::Export {
   uint64_t bytes_ = 0;
 };
 
-// The receiver gives them ranks of its own.
-Task<Status> Bucket::ready_batch(pb::Import& batch, Parts& /*parts*/, const pb::Reshape& /*step*/) {
-  for (pb::Change& change : *batch.mutable_changes()) {
-    change.clear_rank();
-    change.clear_cell();
-  }
-  co_return Ok{};
-}
+}  // namespace
 
-Task<Status> Bucket::give(const pb::Reshape& request) {
-  if (on_change_) co_return unavailable("the bucket is still at an earlier attempt");
-  if (!state().open() || !is_here(request.next().giver()) ||
-      !is_group_size(request.next().receiver().group_size())) {
-    co_return invalid("the bucket is not the giver of this step");
+Task<Status> export_records(ColumnLeader& sender, BucketScheme& scheme, const pb::Reshape& step,
+                            uint64_t& batches) {
+  if (sender.on_change) co_return unavailable("the bucket is still at an earlier attempt");
+  if (!sender.state().open() || !sender.is_here(step.next().sender()) ||
+      !is_group_size(step.next().receiver().group_size())) {
+    co_return invalid("the bucket is not the sender of this step");
   }
-  co_return co_await Export(*this, request).run();
+  co_return co_await Export(sender, scheme, step, batches).run();
 }
 
 }  // namespace lhrs

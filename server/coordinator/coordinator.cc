@@ -6,11 +6,11 @@
 #include "common/addressing/request_form.h"
 #include "common/addressing/settings.h"
 #include "common/runtime/coverage.h"
-#include "server/coordinator/levels.h"
-#include "server/coordinator/parity_keeper.h"
+#include "server/coordinator/membership/node_registry.h"
+#include "server/coordinator/placement/parity_levels.h"
 #include "server/coordinator/requests.h"
 #include "server/coordinator/scrubber.h"
-#include "server/coordinator/survey.h"
+#include "server/coordinator/status/status_builder.h"
 #include "server/coordinator/upgrader.h"
 
 namespace lhrs {
@@ -21,7 +21,7 @@ constexpr uint64_t kTermsToSkip = 1024;
 constexpr Duration kTimeForStragglers = 2s;
 
 void add_file(pb::Volume& volume, uint32_t group_size) {
-  if (volume.files_size() == raw(FileId::kParity)) group_size = 1;
+  if (holds_parity(static_cast<FileId>(volume.files_size()))) group_size = 1;
   pb::FileState& file = *volume.add_files();
   file.set_buckets(group_size);
   file.set_group_size(group_size);
@@ -33,13 +33,12 @@ bool learn_volume(const pb::Register& node, pb::Volume& volume) {
   bool changed = merge_formats(node.volume(), volume);
   for (const pb::View& view : node.views()) {
     const uint32_t files = std::max(first_files(volume.settings()), view.group().file() + 1);
-    const uint32_t size = id_of(view.group()).file == FileId::kParity
-                              ? volume.settings().group_size()
-                              : view.group().size();
+    const uint32_t size = holds_parity(id_of(view.group()).file) ? volume.settings().group_size()
+                                                                 : view.group().size();
     for (; std::cmp_less(volume.files_size(), files); changed = true) add_file(volume, size);
   }
   for (int file = 0; file < std::min(volume.files_size(), node.volume().files_size()); ++file) {
-    if (node.volume().files(file).ticket() <= volume.files(file).ticket()) continue;
+    if (node.volume().files(file).step_id() <= volume.files(file).step_id()) continue;
     *volume.mutable_files(file) = node.volume().files(file);
     changed = true;
   }
@@ -48,35 +47,35 @@ bool learn_volume(const pb::Register& node, pb::Volume& volume) {
 
 }  // namespace
 
-struct Coordinator::Term {
-  Term(Runtime& runtime, Caller& caller, const Server& server, StateStore& store,
-       const pb::MapUpdate& saved)
-      : ledger(runtime, store, saved, term_of(saved.volume().version()) + 1),
-        roster(runtime, caller, ledger),
-        steward(runtime, caller, ledger, roster),
-        growths(make_growths(runtime, caller)),
-        keeper(runtime, caller, ledger, roster, steward, growths.at(raw(FileId::kParity))),
-        scrubber(runtime, caller, ledger, steward),
-        forecast(runtime, ledger, roster, steward),
-        survey(ledger.map(), roster, steward, growths, keeper, forecast),
-        upgrader(runtime, ledger, roster, server),
-        requests(runtime) {}
-
-  std::deque<Growth> make_growths(Runtime& runtime, Caller& caller) {
-    std::deque<Growth> made;
+// The parts that exist while this coordinator leads.
+struct Coordinator::Leadership {
+  Leadership(Runtime& runtime, Caller& caller, const Server& server, StateStore& store,
+             const pb::MapUpdate& saved)
+      : cluster(runtime, store, saved, Term{raw(term_of(saved.volume())) + 1}),
+        poller(runtime, caller, cluster),
+        context{runtime, caller, cluster, poller},
+        registry(runtime, cluster, poller),
+        scheme(make_scheme_rules(context)),
+        groups(context, *scheme),
+        scrubber(context, groups, *scheme),
+        estimator(context, groups, *scheme),
+        status(context, groups, growths, *scheme, estimator),
+        upgrader(context, server),
+        requests(runtime) {
     for (uint32_t file = 0; file < kFileCount; ++file)
-      made.emplace_back(runtime, caller, ledger, roster, steward, static_cast<FileId>(file));
-    return made;
+      growths.emplace_back(context, groups, *scheme, static_cast<FileId>(file));
   }
 
-  Ledger ledger;
-  Roster roster;
-  Steward steward;
+  ClusterState cluster;
+  NodePoller poller;
+  TermContext context;
+  NodeRegistry registry;
+  std::unique_ptr<SchemeRules> scheme;
+  GroupManager groups;
   std::deque<Growth> growths;
-  ParityKeeper keeper;
   Scrubber scrubber;
-  Forecast forecast;
-  Survey survey;
+  ReliabilityEstimator estimator;
+  StatusBuilder status;
   Upgrader upgrader;
   Lock requests;  // each is checked against what the last has left
   bool open = false;
@@ -109,27 +108,29 @@ Task<Error> Coordinator::lead() {
 Task<Error> Coordinator::lead_from(pb::MapUpdate saved) {
   if (const Status known = check_peer_format(saved.volume(), Peer::kOther, kFormat); !known)
     co_return invalid(known.error().message);
-  term_ = std::make_unique<Term>(runtime_, caller_, server_, store_, saved);
+  if (!std::ranges::all_of(saved.views(), is_well_formed))
+    co_return invalid(
+        "the saved state is garbled; start with an empty folder, to gather it from the nodes");
+  term_ = std::make_unique<Leadership>(runtime_, caller_, server_, store_, saved);
   const Finally end([this] { term_.reset(); });
-  Term& term = *term_;
+  Leadership& term = *term_;
   const auto begin = [&]() -> Task<> {
-    co_await term.ledger.commit({}, {}, [](pb::Roll& /*saved again, in this term*/) {});
-    spdlog::info("leading in term {}", term.ledger.term());
+    co_await term.cluster.commit({}, {}, [](pb::NodeList& /*saved again, in this term*/) {});
+    spdlog::info("leading in term {}", term.cluster.term());
     term.open = true;
-    term.roster.start();
-    term.steward.start();
-    if (term.ledger.map().volume().files().empty()) co_await make_files();
+    term.poller.start();
+    term.groups.start();
+    if (term.cluster.map().volume().files().empty()) co_await make_files();
     for (Growth& growth : term.growths) term.tasks.spawn(growth.run());
-    if (scheme_of(term.ledger.map().settings()) == SchemeKind::kLhg)
-      term.tasks.spawn(term.keeper.run());
+    term.tasks.spawn(term.scheme->run(term.groups, term.growths));
     term.tasks.spawn(term.scrubber.keep_schedule());
-    term.tasks.spawn(term.forecast.run());
+    term.tasks.spawn(term.estimator.run());
     term.tasks.spawn(term.upgrader.run());
   };
   term.tasks.spawn(begin());
   for (;;) {
-    if (const auto deposed = term.ledger.deposed()) co_return *deposed;
-    co_await term.ledger.changed().wait(runtime_.now() + 250ms);
+    if (const auto deposed = term.cluster.deposed()) co_return *deposed;
+    co_await term.cluster.changed().wait(runtime_.now() + 250ms);
   }
 }
 
@@ -143,7 +144,7 @@ Task<Result<pb::MapUpdate>> Coordinator::first_state() {
   co_return state;
 }
 
-// LH*g, 2.5.3. The views follow as the nodes join, and the file state as it is found to lag.
+// The views follow as the nodes join, and the file state as it is found to lag.
 Task<pb::MapUpdate> Coordinator::gather_from_nodes() {
   spdlog::warn("no state here; waiting for a majority of the nodes (a new volume needs --create)");
   auto& nodes = gathered_.emplace();
@@ -154,12 +155,14 @@ Task<pb::MapUpdate> Coordinator::gather_from_nodes() {
     uint64_t term = 0;
     for (const auto& [id, node] : nodes) {
       if (node.volume().version() > newest.version()) newest = node.volume();
-      if (node.roll().version() > state.roll().version()) *state.mutable_roll() = node.roll();
+      if (node.node_list().version() > state.node_list().version())
+        *state.mutable_node_list() = node.node_list();
       term = std::max(term, node.term());
     }
-    const int known = state.roll().nodes_size();
-    const auto heard = std::ranges::count_if(
-        state.roll().nodes(), [&](const pb::NodeInfo& info) { return nodes.contains(info.id()); });
+    const int known = state.node_list().nodes_size();
+    const auto heard =
+        std::ranges::count_if(state.node_list().nodes(),
+                              [&](const pb::NodeInfo& info) { return nodes.contains(info.id()); });
     if (2 * heard <= known) continue;
     majority_since = std::min(majority_since, runtime_.now());
     if (heard < known && runtime_.now() < majority_since + kTimeForStragglers) continue;
@@ -172,13 +175,13 @@ Task<pb::MapUpdate> Coordinator::gather_from_nodes() {
 }
 
 Task<> Coordinator::make_files() {
-  Term& term = *term_;
-  const pb::Settings settings = term.ledger.map().settings();
-  for (;; co_await term.roster.reported().wait()) {
-    const auto up =
-        std::ranges::count_if(term.roster.nodes(), [](const auto& node) { return node.second.up; });
+  Leadership& term = *term_;
+  const pb::Settings settings = term.cluster.map().settings();
+  for (;; co_await term.poller.reported().wait()) {
+    const auto up = std::ranges::count_if(term.poller.reports().nodes(),
+                                          [](const auto& node) { return node.second.up; });
     if (up < options_.first_nodes) continue;
-    Placement placement = term.steward.placement();
+    Placement placement = term.groups.placement();
     std::vector<pb::View> views;
     for (uint32_t number = 0; number < first_files(settings); ++number) {
       const auto file = static_cast<FileId>(number);
@@ -187,7 +190,7 @@ Task<> Coordinator::make_files() {
         views.push_back(std::move(*view));
     }
     if (views.size() < first_files(settings)) continue;
-    co_await term.ledger.commit(std::move(views), [](pb::Volume& volume) {
+    co_await term.cluster.commit(std::move(views), [](pb::Volume& volume) {
       for (uint32_t file = 0; file < first_files(volume.settings()); ++file)
         add_file(volume, volume.settings().group_size());
     });
@@ -196,34 +199,34 @@ Task<> Coordinator::make_files() {
 }
 
 Status Coordinator::check_leads() const {
-  if (term_ && term_->open && !term_->ledger.deposed()) return Ok{};
+  if (term_ && term_->open && !term_->cluster.deposed()) return Ok{};
   return unavailable(gathered_ ? "the coordinator is waiting for a majority of the nodes"
                                : "this coordinator does not lead");
 }
 
 Status Coordinator::check_informed() const {
   TRY(check_leads());
-  const ClusterMap& map = term_->ledger.map();
+  const ClusterMap& map = term_->cluster.map();
   if (map.volume().files().empty())
     return unavailable(fmt::format("the volume waits for its first nodes; {} have joined",
-                                   map.roll().nodes_size()));
-  if (!term_->roster.complete())
+                                   map.node_list().nodes_size()));
+  if (!term_->poller.complete())
     return unavailable("the coordinator is waiting to hear from the nodes");
   return Ok{};
 }
 
 Result<pb::VolumeStatus> Coordinator::status() const {
   TRY(check_informed());
-  pb::VolumeStatus status = term_->survey.status();
+  pb::VolumeStatus status = term_->status.status();
   *status.mutable_coordinator() = options_.info;
-  if (term_->ledger.hangs())
+  if (term_->cluster.hangs())
     status.add_blocked(
         "the coordinator cannot save its state, so no group can fail over; check its disk");
   return status;
 }
 
 std::vector<GroupPicture> Coordinator::groups() const {
-  return check_informed() ? term_->survey.groups() : std::vector<GroupPicture>();
+  return check_informed() ? term_->status.groups() : std::vector<GroupPicture>();
 }
 
 void Coordinator::handle(Call call) {
@@ -235,15 +238,15 @@ void Coordinator::handle(Call call) {
   if (const pb::Register& join = call.request.join(); !join.volume().files().empty()) {
     if (gathered_) (*gathered_)[join.node().id()] = join;
     // So that --create is safe to leave in place when the coordinator's state is lost.
-    if (term_ && term_->ledger.map().volume().files().empty() &&
-        join.volume().id() != term_->ledger.map().volume().id())
-      term_->ledger.depose({Code::kDamaged, "a node holds one already"});
+    if (term_ && term_->cluster.map().volume().files().empty() &&
+        join.volume().id() != term_->cluster.map().volume().id())
+      term_->cluster.depose({Code::kDamaged, "a node holds one already"});
   }
   if (const Status leads = check_leads(); !leads) {
     call.answer(leads.error());
   } else if (const Status known = check_peer_format(
-                 term_->ledger.map().volume(), call.request.has_join() ? Peer::kNode : Peer::kOther,
-                 call.format);
+                 term_->cluster.map().volume(),
+                 call.request.has_join() ? Peer::kNode : Peer::kOther, call.format);
              !known) {
     call.answer(known.error());
   } else if (call.request.node() != 0) {
@@ -255,19 +258,20 @@ void Coordinator::handle(Call call) {
 }
 
 Task<Result<Response>> Coordinator::serve(pb::Request request) {
-  Term& term = *term_;
-  const ClusterMap& map = term.ledger.map();
+  Leadership& term = *term_;
+  const ClusterMap& map = term.cluster.map();
   Response response;
   pb::Reply& reply = response.reply;
   if (request.has_join()) {
-    CO_LET(const NodeId id, co_await term.roster.admit(request.join()));
+    CO_LET(const NodeId id, co_await term.registry.admit(request.join()));
     reply.mutable_registered()->set_id(raw(id));
     if (pb::Volume trial = map.volume(); learn_volume(request.join(), trial)) {
-      co_await term.ledger.commit(
+      co_await term.cluster.commit(
           {}, [&](pb::Volume& volume) { learn_volume(request.join(), volume); });
     }
     *reply.mutable_registered()->mutable_volume() = map.volume();
-    if (!request.join().has_volume()) *reply.mutable_registered()->mutable_roll() = map.roll();
+    if (!request.join().has_volume())
+      *reply.mutable_registered()->mutable_node_list() = map.node_list();
   } else if (request.has_map_since() && !map.volume().files().empty()) {
     *reply.mutable_map() = map.changes_since(request.map_since());
   } else if (const Status informed = check_informed(); !informed) {
@@ -277,7 +281,7 @@ Task<Result<Response>> Coordinator::serve(pb::Request request) {
   } else if (request.has_scrub()) {
     CO_LET(*reply.mutable_scrubbed(), co_await term.scrubber.scrub(0s));
   } else if (request.has_accept_loss()) {
-    CO_LET(*reply.mutable_accepted_loss(), co_await term.steward.accept_loss());
+    CO_LET(*reply.mutable_accepted_loss(), co_await term.groups.accept_loss());
   } else if (request.has_upgrade()) {
     CO_LET(*reply.mutable_upgraded(), co_await term.upgrader.upgrade());
   } else if (request.has_tune()) {
@@ -293,54 +297,55 @@ Task<Result<Response>> Coordinator::serve(pb::Request request) {
 }
 
 Task<Status> Coordinator::tune(pb::Settings changes) {
-  Term& term = *term_;
+  Leadership& term = *term_;
   const Lock::Guard guard = co_await term.requests.exclusive();
-  const pb::Volume& before = term.ledger.map().volume();
+  const pb::Volume& before = term.cluster.map().volume();
   CO_LET(const pb::Settings settings, retuned(before.settings(), changes));
   const bool sets_level = changes.parity() + changes.max_parity() + changes.parity_step() != 0 ||
                           changes.target_mttf_years() != 0;
   const auto change = [&](pb::Volume& volume) {
     *volume.mutable_settings() = settings;
-    if (sets_level) volume.set_level(term.forecast.level_for_target(settings));
+    if (sets_level) volume.set_level(term.estimator.level_for_target(settings));
   };
   pb::Volume after = before;
   change(after);
-  CO_TRY(check_tuning(before, after, term.survey.status()));
-  co_await term.ledger.commit({}, change);
-  term.roster.hurry();
+  CO_TRY(check_tuning(before, after, term.status.status()));
+  co_await term.cluster.commit({}, change);
+  term.poller.hurry();
   co_return Ok{};
 }
 
 Task<Status> Coordinator::drain(NodeId id) {
-  Term& term = *term_;
+  Leadership& term = *term_;
   const Lock::Guard guard = co_await term.requests.exclusive();
-  const ClusterMap& map = term.ledger.map();
+  const ClusterMap& map = term.cluster.map();
   const pb::NodeInfo* info = map.node(id);
-  if (info != nullptr ? info->draining() : std::ranges::count(map.roll().drained(), raw(id)) > 0)
+  if (info != nullptr ? info->draining()
+                      : std::ranges::count(map.node_list().drained(), raw(id)) > 0)
     co_return Ok{};
-  CO_TRY(check_drain(map, term.survey.status(), id));
-  co_await term.ledger.commit({}, {}, [id](pb::Roll& roll) {
-    std::ranges::find(*roll.mutable_nodes(), raw(id), &pb::NodeInfo::id)->set_draining(true);
+  CO_TRY(check_drain(map, term.status.status(), id));
+  co_await term.cluster.commit({}, {}, [id](pb::NodeList& node_list) {
+    std::ranges::find(*node_list.mutable_nodes(), raw(id), &pb::NodeInfo::id)->set_draining(true);
   });
   co_return Ok{};
 }
 
 Task<Status> Coordinator::make_file(uint32_t number) {
-  Term& term = *term_;
+  Leadership& term = *term_;
   const Lock::Guard guard = co_await term.requests.exclusive();
-  const ClusterMap& map = term.ledger.map();
+  const ClusterMap& map = term.cluster.map();
   if (std::cmp_less(number, map.volume().files_size())) co_return Ok{};
   if (number != raw(FileId::kRecords) || std::cmp_greater(number, map.volume().files_size()))
     co_return invalid("no such file");
   // Its members may be among the nodes that are down.
-  if (map.volume().recovered_term() != 0 && !term.roster.all_have_stored(0)) {
+  if (map.volume().recovered_term() != 0 && !term.poller.reports().all_have_stored(0)) {
     co_return unavailable("a new file needs all nodes; start or drain those that are down");
   }
   const GroupId group{static_cast<FileId>(number), 0, map.settings().group_size()};
   CO_LET(pb::View view,
-         term.steward.placement().new_group(group, intended_parity(map.volume(), group.file)));
-  co_await term.ledger.commit({std::move(view)},
-                              [&](pb::Volume& volume) { add_file(volume, group.size); });
+         term.groups.placement().new_group(group, intended_parity(map.volume(), group.file)));
+  co_await term.cluster.commit({std::move(view)},
+                               [&](pb::Volume& volume) { add_file(volume, group.size); });
   co_return Ok{};
 }
 

@@ -2,8 +2,8 @@
 
 #include "common/base/ids.h"
 #include "common/rpc/server.h"
-#include "server/coordinator/group_picture.h"
 #include "server/coordinator/state_store.h"
+#include "server/coordinator/status/group_picture.h"
 
 namespace lhrs {
 
@@ -34,7 +34,7 @@ class Coordinator {
   std::vector<GroupPicture> groups() const;
 
  private:
-  struct Term;
+  struct Leadership;
 
   Task<Result<pb::MapUpdate>> first_state();
   Task<Error> lead_from(pb::MapUpdate saved);
@@ -54,7 +54,7 @@ class Coordinator {
   Caller caller_;
   Server server_;
   std::optional<std::map<uint32_t, pb::Register>> gathered_;
-  std::unique_ptr<Term> term_;
+  std::unique_ptr<Leadership> term_;
 };
 
 }  // namespace lhrs

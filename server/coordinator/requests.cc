@@ -3,7 +3,7 @@
 #include <spdlog/fmt/fmt.h>
 
 #include "common/addressing/settings.h"
-#include "server/coordinator/levels.h"
+#include "server/coordinator/placement/parity_levels.h"
 
 namespace lhrs {
 namespace {

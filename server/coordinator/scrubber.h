@@ -1,14 +1,18 @@
 #pragma once
 
-#include "server/coordinator/steward.h"
+#include "server/coordinator/group_manager.h"
 
 namespace lhrs {
 
 // Has every member verify its records, on request and on a schedule.
 class Scrubber {
  public:
-  Scrubber(Runtime& runtime, Caller& caller, Ledger& ledger, const Steward& steward)
-      : runtime_(runtime), caller_(caller), ledger_(ledger), steward_(steward) {}
+  Scrubber(const TermContext& term, const GroupManager& groups, const SchemeRules& scheme)
+      : runtime_(term.runtime),
+        caller_(term.caller),
+        cluster_(term.cluster),
+        groups_(groups),
+        scheme_(scheme) {}
 
   // `pause` comes after each slice, and leaves the disks to users.
   Task<Result<pb::Scrubbed>> scrub(Duration pause);
@@ -19,8 +23,9 @@ class Scrubber {
 
   Runtime& runtime_;
   Caller& caller_;
-  Ledger& ledger_;
-  const Steward& steward_;
+  ClusterState& cluster_;
+  const GroupManager& groups_;
+  const SchemeRules& scheme_;
 };
 
 }  // namespace lhrs

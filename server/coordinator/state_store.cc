@@ -13,7 +13,7 @@ class DiskStateStore final : public StateStore {
 
   Task<Result<pb::MapUpdate>> lead() override {
     pb::MapUpdate state;
-    disk_.scan(kRollKey, prefix_end(std::string(kVolumeKey)),
+    disk_.scan(kNodeListKey, prefix_end(std::string(kVolumeKey)),
                [&](std::string_view key, std::string_view value) {
                  if (add_entry(state, key, value)) return true;
                  throw DiskFailure(DiskFailure::Kind::kCorrupt, "unreadable entry");
@@ -28,7 +28,7 @@ class DiskStateStore final : public StateStore {
     }
     disk_.write(batch);
     co_await disk_.sync_index();
-    co_await disk_.tidy_index();
+    co_await disk_.compact_index();
     co_return Ok{};
   }
 
@@ -43,7 +43,8 @@ class DiskStateStore final : public StateStore {
 std::vector<std::pair<std::string, std::string>> entries_of(const pb::MapUpdate& update) {
   std::vector<std::pair<std::string, std::string>> entries;
   entries.emplace_back(kVolumeKey, update.volume().SerializeAsString());
-  if (update.has_roll()) entries.emplace_back(kRollKey, update.roll().SerializeAsString());
+  if (update.has_node_list())
+    entries.emplace_back(kNodeListKey, update.node_list().SerializeAsString());
   for (const pb::View& view : update.views()) {
     entries.emplace_back(fmt::format("view/{}/{}/{}", view.group().file(), view.group().size(),
                                      view.group().number()),
@@ -53,7 +54,7 @@ std::vector<std::pair<std::string, std::string>> entries_of(const pb::MapUpdate&
 }
 
 bool add_entry(pb::MapUpdate& update, std::string_view key, std::string_view value) {
-  if (key == kRollKey) return parse(value, *update.mutable_roll());
+  if (key == kNodeListKey) return parse(value, *update.mutable_node_list());
   return key == kVolumeKey ? parse(value, *update.mutable_volume())
                            : parse(value, *update.add_views());
 }

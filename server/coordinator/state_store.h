@@ -22,8 +22,8 @@ class StateStore {
 };
 
 inline constexpr std::string_view kVolumeKey = "volume";
-inline constexpr std::string_view kRollKey = "roll";
-// The entries of an update: the volume, the roll, and one for each view.
+inline constexpr std::string_view kNodeListKey = "roll";
+// The entries of an update: the volume, the list of nodes, and one for each view.
 std::vector<std::pair<std::string, std::string>> entries_of(const pb::MapUpdate& update);
 [[nodiscard]] bool add_entry(pb::MapUpdate& update, std::string_view key, std::string_view value);
 

@@ -1,7 +1,7 @@
 #pragma once
 
 #include "common/rpc/server.h"
-#include "server/coordinator/roster.h"
+#include "server/coordinator/term_context.h"
 
 namespace lhrs {
 
@@ -9,8 +9,12 @@ namespace lhrs {
 // step is one saved change of the volume, and any later coordinator goes on from it.
 class Upgrader {
  public:
-  Upgrader(Runtime& runtime, Ledger& ledger, Roster& roster, const Server& server)
-      : runtime_(runtime), ledger_(ledger), roster_(roster), server_(server) {}
+  Upgrader(const TermContext& term, const Server& server)
+      : runtime_(term.runtime),
+        cluster_(term.cluster),
+        poller_(term.poller),
+        reports_(term.reports()),
+        server_(server) {}
 
   Task<> run();
   // Shuts out older programs, unless some are running. Then it names them.
@@ -20,8 +24,9 @@ class Upgrader {
   std::vector<pb::NodeInfo> old_nodes() const;
 
   Runtime& runtime_;
-  Ledger& ledger_;
-  Roster& roster_;
+  ClusterState& cluster_;
+  NodePoller& poller_;
+  const NodeReports& reports_;
   const Server& server_;
 };
 

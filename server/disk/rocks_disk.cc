@@ -131,7 +131,7 @@ class RocksDisk final : public Disk {
     return runtime_.offload([db = db_] { check(db->SyncWAL()); });
   }
 
-  Task<> tidy_index() override {
+  Task<> compact_index() override {
     if (written_ < kMiB / 4) co_return;
     written_ = 0;
     uint64_t keys = 0;

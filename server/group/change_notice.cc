@@ -9,7 +9,7 @@ ChangeNotice::ChangeNotice(Peers& peers, uint32_t column, Signal& progress)
     : peers_(peers), column_(column), work_(peers.runtime()), progress_(progress) {
   if (!is_watched(peers.view(), column)) return;
   for (const pb::Seat& seat : peers.view().seats()) {
-    if (seat.role() == pb::ACTIVE && !peers.shelf().scheme().covers(seat.position(), column))
+    if (seat.role() == pb::ACTIVE && !peers.shard().scheme().covers(position_of(seat), column))
       observers_.push_back({seat});
   }
 }

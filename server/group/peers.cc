@@ -6,24 +6,23 @@ Task<Result<Response>> Peers::call(const pb::Seat& seat, pb::MemberRequest reque
   const Time start = runtime().now();
   // A member that decodes for another may fail for a third one's silence.
   const bool direct = !request.read_shares().has_target();
-  auto response = co_await host_.caller.call(
-      host_.map.node(NodeId{seat.node()}),
-      member_request(view_.group(), view_.epoch(), std::move(request)), std::move(parts));
+  auto response =
+      co_await context_.caller.call(context_.map.node(node_of(seat)),
+                                    member_request(view_, std::move(request)), std::move(parts));
   if (response) {
-    silent_.erase(seat.node());
+    silent_.erase(node_of(seat));
   } else if (direct || runtime().now() - start >= kPatience / 2) {
-    silent_.try_emplace(seat.node(), start).first->second.last = runtime().now();
+    silent_.try_emplace(node_of(seat), start).first->second.last = runtime().now();
   }
   co_return response;
 }
 
 bool Peers::all_present() const {
-  return is_complete(view_) &&
-         (shelf_.scheme().kind() != SchemeKind::kLhg || !host_.map.volume().unprotected());
+  return is_complete(view_) && !context_.scheme->lacks_outside_parity(*this);
 }
 
-std::vector<uint32_t> Peers::unheard() const {
-  std::vector<uint32_t> nodes;
+std::vector<NodeId> Peers::unheard() const {
+  std::vector<NodeId> nodes;
   for (const auto& [node, silence] : silent_) {
     if (silence.last - silence.since >= 3 * kPatience / 2) nodes.push_back(node);
   }

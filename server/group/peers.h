@@ -3,8 +3,9 @@
 #include "common/addressing/cluster_map.h"
 #include "common/client/client.h"
 #include "common/rpc/caller.h"
-#include "server/group/pacer.h"
-#include "server/store/shelf.h"
+#include "server/group/node_scheme.h"
+#include "server/group/throttle.h"
+#include "server/store/shard.h"
 
 namespace lhrs {
 
@@ -12,47 +13,48 @@ namespace lhrs {
 inline constexpr Duration kPatience = 2s;
 
 // What a node lends to its members.
-struct Host {
+struct NodeContext {
   Runtime& runtime;
   Caller& caller;
   const ClusterMap& map;
   Client& client;  // for schemes whose buckets call other groups
   NodeId node{};
   uint64_t fetched_bytes = 0;  // by learners and repairs
-  Pacer pacer{runtime, map};
-  Time excused_until;           // under lhg, from updating the parity file
-  bool parity_is_full = false;  // under lhg, a node of that file is
+  Throttle throttle{runtime, map};
+  std::unique_ptr<NodeScheme> scheme;  // once the node knows its volume
 };
 
 // One member's group during one epoch.
 class Peers {
  public:
-  Peers(Host& host, Shelf& shelf, pb::View view)
-      : host_(host), shelf_(shelf), view_(std::move(view)) {}
+  Peers(NodeContext& context, Shard& shard, pb::View view)
+      : context_(context), shard_(shard), view_(std::move(view)) {}
 
-  Host& host() const { return host_; }
-  Runtime& runtime() const { return host_.runtime; }
-  Shelf& shelf() const { return shelf_; }
+  NodeContext& context() const { return context_; }
+  Runtime& runtime() const { return context_.runtime; }
+  Shard& shard() const { return shard_; }
   const pb::View& view() const { return view_; }
-  uint32_t group_size() const { return shelf_.group_size(); }
-  bool is_self(const pb::Seat& seat) const { return seat.node() == raw(host_.node); }
+  Epoch epoch() const { return epoch_of(view_); }
+  FileId file() const { return id_of(view_.group()).file; }
+  uint32_t group_size() const { return shard_.group_size(); }
+  bool is_self(const pb::Seat& seat) const { return node_of(seat) == context_.node; }
   // Nobody is away who could help to decode a record, so a failure to do so is final.
   bool all_present() const;
   Time patience() const { return runtime().now() + kPatience; }
 
   Task<Result<Response>> call(const pb::Seat& seat, pb::MemberRequest request, Parts parts = {});
   // Nodes that have failed every call for a while.
-  std::vector<uint32_t> unheard() const;
+  std::vector<NodeId> unheard() const;
 
  private:
   struct Silence {
     Time since;
     Time last;
   };
-  Host& host_;
-  Shelf& shelf_;
+  NodeContext& context_;
+  Shard& shard_;
   pb::View view_;
-  std::map<uint32_t, Silence> silent_;
+  std::map<NodeId, Silence> silent_;
 };
 
 // Δ-records as a message with its parts, and back.

@@ -7,7 +7,7 @@ namespace lhrs {
 
 Replicator::Replicator(Peers& peers, uint32_t column)
     : peers_(peers),
-      shelf_(peers.shelf()),
+      shard_(peers.shard()),
       column_(column),
       committed_(applied()),
       stable_(applied()),
@@ -17,7 +17,7 @@ Replicator::Replicator(Peers& peers, uint32_t column)
   for (const pb::Seat* member : members_of(peers.view())) {
     const pb::Seat& seat = *member;
     if (seat.role() != pb::ABSENT && !peers.is_self(seat) &&
-        shelf_.scheme().covers(seat.position(), column)) {
+        shard_.scheme().covers(position_of(seat), column)) {
       followers_.push_back({seat, applied()});
     }
   }
@@ -40,15 +40,15 @@ Task<Status> Replicator::await(Condition holds) {
   co_return Ok{};
 }
 
-uint64_t Replicator::submit(Delta delta, std::vector<std::string> names) {
+DeltaNumber Replicator::submit(Delta delta, std::vector<std::string> names) {
   require(!retired_ && notice_.given());
-  const uint64_t number = applied() + 1;
-  delta.message.set_number(number);
+  const DeltaNumber number = applied() + 1;
+  delta.message.set_number(raw(number));
   for (pb::CellChange& change : *delta.message.mutable_changes()) {
     if (!change.cell().has_key() || change.cell().has_stamp()) continue;
-    *change.mutable_cell()->mutable_stamp() = make_stamp(peers_.view().epoch(), number);
+    *change.mutable_cell()->mutable_stamp() = make_stamp(peers_.epoch(), number);
   }
-  shelf_.apply(column_, delta);
+  shard_.apply(column_, delta);
   for (const std::string& name : names) pending_names_[name] = number;
   pending_.push_back({std::move(delta), std::move(names)});
   commit_acknowledged();
@@ -56,11 +56,13 @@ uint64_t Replicator::submit(Delta delta, std::vector<std::string> names) {
   return number;
 }
 
-Task<Status> Replicator::committed(uint64_t number) {
+Task<Status> Replicator::committed(DeltaNumber number) {
+  require(number <= applied());
   return await([this, number] { return committed_ >= number; });
 }
 
-Task<Status> Replicator::stable(uint64_t number) {
+Task<Status> Replicator::stable(DeltaNumber number) {
+  require(number <= applied());
   if (number > std::max(stable_, wanted_stable_)) {
     wanted_stable_ = number;
     work_.notify();
@@ -68,13 +70,13 @@ Task<Status> Replicator::stable(uint64_t number) {
   return await([this, number] { return std::min(stable_, committed_) >= number; });
 }
 
-uint64_t Replicator::in_flight(const std::string& name) const {
+DeltaNumber Replicator::in_flight(const std::string& name) const {
   const auto found = pending_names_.find(name);
-  return found == pending_names_.end() ? 0 : found->second;
+  return found == pending_names_.end() ? DeltaNumber{} : found->second;
 }
 
-uint64_t Replicator::in_flight(const pb::NameRange& range) const {
-  uint64_t last = 0;
+DeltaNumber Replicator::in_flight(const pb::NameRange& range) const {
+  DeltaNumber last{};
   for (auto next = pending_names_.lower_bound(range.from());
        next != pending_names_.end() && (range.to().empty() || next->first < range.to()); ++next) {
     last = std::max(last, next->second);
@@ -107,7 +109,7 @@ Task<Status> Replicator::readable() {
 
 Task<Status> Replicator::writable() {
   if (retired_) co_return unavailable("the bucket's group is changing");
-  if (!co_await shelf_.store().await_room(peers_.patience())) {
+  if (!co_await shard_.store().await_room(peers_.patience())) {
     co_return unavailable("the node's disk lags behind");
   }
   notice_.give();
@@ -117,20 +119,20 @@ Task<Status> Replicator::writable() {
 
 bool Replicator::log_is_long(uint64_t records) const {
   return settled() < applied() &&
-         shelf_.column(column_).log.bytes() >= records * shelf_.store().ranks().largest_record();
+         shard_.column(column_).log.bytes() >= records * shard_.store().ranks().largest_record();
 }
 
 bool Replicator::log_is_filling() const { return log_is_long(limits_.log_to_flush); }
 
-void Replicator::keep_log_after(uint64_t number) {
+void Replicator::keep_log_after(DeltaNumber number) {
   kept_after_ = number;
-  shelf_.trim(column_, settled(), true);
+  shard_.trim(column_, settled(), true);
   nudge();
   progress_.notify();
 }
 
 bool Replicator::full() const {
-  return shelf_.store().full() || std::ranges::any_of(followers_, &Follower::full);
+  return shard_.store().full() || std::ranges::any_of(followers_, &Follower::full);
 }
 
 void Replicator::allow_reads(Time until) {
@@ -150,12 +152,14 @@ Task<> Replicator::feed(Follower& follower) {
     pb::MemberRequest request;
     pb::Append& append = *request.mutable_append();
     append.set_column(column_);
-    append.set_stable(settled());
+    append.set_stable(raw(settled()));
     Parts parts;
-    uint64_t last = follower.acknowledged;
+    DeltaNumber last = follower.acknowledged;
     while (last < applied() && last - follower.acknowledged < limits_.deltas_per_append &&
            total_size(parts) < kLargestRecord) {
-      pack(pending_.at(last++ - committed_).delta, append, parts);
+      const Delta& delta = pending_.at(last - committed_).delta;
+      require(delta.number() == ++last);
+      pack(delta, append, parts);
     }
     const Time sent = peers_.runtime().now();
     const auto response = co_await peers_.call(follower.seat, std::move(request), std::move(parts));
@@ -172,7 +176,7 @@ Task<> Replicator::feed(Follower& follower) {
 }
 
 void Replicator::commit_acknowledged() {
-  uint64_t everywhere = applied();
+  DeltaNumber everywhere = applied();
   for (const Follower& follower : followers_)
     everywhere = std::min(everywhere, follower.acknowledged);
   for (; committed_ < everywhere; pending_.pop_front()) {
@@ -181,6 +185,7 @@ void Replicator::commit_acknowledged() {
       if (in_flight(name) == committed_) pending_names_.erase(name);
     }
   }
+  require(pending_.size() == applied() - committed_);
   progress_.notify();
 }
 
@@ -189,13 +194,13 @@ Task<> Replicator::keep_stable() {
   const auto unstable = [this] { return stable_ < applied(); };
   for (;;) {
     if (!co_await work_.until(unstable, runtime.now() + limits_.idle_after)) {
-      shelf_.trim(column_, settled(), true);
+      shard_.trim(column_, settled(), true);
       nudge();
       co_await work_.until(unstable);
     }
     co_await work_.until([this] { return wanted_stable_ > stable_ || log_is_filling(); },
                          runtime.now() + limits_.stable_within);
-    const uint64_t through = applied();
+    const DeltaNumber through = applied();
     std::vector<Task<Status>> flushes;
     flushes.reserve(followers_.size() + 1);
     for (const Follower& follower : followers_) flushes.push_back(flush(&follower, through));
@@ -205,19 +210,19 @@ Task<> Replicator::keep_stable() {
       continue;
     }
     stable_ = through;
-    shelf_.trim(column_, settled(), false);
+    shard_.trim(column_, settled(), false);
     progress_.notify();
   }
 }
 
-Task<Status> Replicator::flush(const Follower* follower, uint64_t through) {
+Task<Status> Replicator::flush(const Follower* follower, DeltaNumber through) {
   if (follower == nullptr) {
-    co_await shelf_.store().sync();
+    co_await shard_.store().sync();
     co_return Ok{};
   }
   pb::MemberRequest request;
   request.mutable_flush()->set_column(column_);
-  request.mutable_flush()->set_through(through);
+  request.mutable_flush()->set_through(raw(through));
   CO_TRY(co_await peers_.call(follower->seat, std::move(request)));
   co_return Ok{};
 }

@@ -14,22 +14,22 @@ class Replicator {
   Replicator(Peers& peers, uint32_t column);
   void start(Scope& scope);
 
-  uint64_t applied() const { return shelf_.applied(column_); }
+  DeltaNumber applied() const { return shard_.applied(column_); }
   // Numbers and stamps the Δ-record. `names` are those of the records whose value it changes.
-  uint64_t submit(Delta delta, std::vector<std::string> names);
-  Task<Status> committed(uint64_t number);
-  Task<Status> stable(uint64_t number);
-  uint64_t last_stable() const { return stable_; }
+  DeltaNumber submit(Delta delta, std::vector<std::string> names);
+  Task<Status> committed(DeltaNumber number);
+  Task<Status> stable(DeltaNumber number);
+  DeltaNumber last_stable() const { return stable_; }
   // Notified when Δ-records become committed or stable.
   Signal& progress() { return progress_; }
   // From now on the logs also keep the stable Δ-records after this one, and writers wait for them.
-  void keep_log_after(uint64_t number);
+  void keep_log_after(DeltaNumber number);
   // Writers will soon have to wait.
   bool log_is_filling() const;
 
   // The last Δ-record in flight that changes this name, or a name in the range; 0 if none does.
-  uint64_t in_flight(const std::string& name) const;
-  uint64_t in_flight(const pb::NameRange& range) const;
+  DeltaNumber in_flight(const std::string& name) const;
+  DeltaNumber in_flight(const pb::NameRange& range) const;
 
   // No later epoch can have started.
   Task<Status> readable();
@@ -44,7 +44,7 @@ class Replicator {
  private:
   struct Follower {
     pb::Seat seat;
-    uint64_t acknowledged = 0;
+    DeltaNumber acknowledged{};
     Time leased_until;
     bool nudged = false;
     bool full = false;
@@ -56,9 +56,9 @@ class Replicator {
 
   Task<> feed(Follower& follower);
   Task<> keep_stable();
-  Task<Status> flush(const Follower* follower, uint64_t through);
+  Task<Status> flush(const Follower* follower, DeltaNumber through);
   void commit_acknowledged();
-  uint64_t settled() const { return std::min(stable_, kept_after_); }
+  DeltaNumber settled() const { return std::min(stable_, kept_after_); }
   bool leased();
   bool log_is_long(uint64_t records) const;
   void nudge();
@@ -66,16 +66,16 @@ class Replicator {
   Task<Status> await(Condition holds);
 
   Peers& peers_;
-  Shelf& shelf_;
+  Shard& shard_;
   const Limits& limits_ = peers_.runtime().limits();
   uint32_t column_;
   std::vector<Follower> followers_;
   std::deque<Pending> pending_;
-  std::map<std::string, uint64_t> pending_names_;
-  uint64_t committed_;
-  uint64_t stable_;
-  uint64_t wanted_stable_ = 0;
-  uint64_t kept_after_ = UINT64_MAX;
+  std::map<std::string, DeltaNumber> pending_names_;
+  DeltaNumber committed_;
+  DeltaNumber stable_;
+  DeltaNumber wanted_stable_{};
+  DeltaNumber kept_after_ = kLastDelta;
   Time reads_until_;
   Time nudged_at_;
   bool retired_ = false;

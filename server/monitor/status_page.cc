@@ -61,7 +61,7 @@ void add_group(Html& html, const GroupPicture& group, uint32_t pointer, bool den
     const bool is_data = position < group.id.size;
     const bool is_next = is_data && first + position == pointer;
     const char* tag = is_data ? "i" : "b";
-    if (dense && state == GroupPicture::State::kSound && !is_next) {
+    if (dense && state == GroupPicture::State::kInSync && !is_next) {
       html.add("<{0}></{0}>", tag);
       continue;
     }

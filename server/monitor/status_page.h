@@ -3,7 +3,7 @@
 #include "common/base/result.h"
 #include "common/web/http_server.h"
 #include "proto/wire.pb.h"
-#include "server/coordinator/group_picture.h"
+#include "server/coordinator/status/group_picture.h"
 
 namespace lhrs {
 

@@ -14,23 +14,20 @@ void Node::access(Call call) {
   const pb::Access& request = call.request.access();
   const uint32_t group_size = request.group_size();
   if (request.has_hash() && !request.background()) {
-    host_.pacer.note_use(total_size(call.parts));
-    if (request.has_sync() || request.write().sync()) host_.pacer.note_sync();
+    context_.throttle.note_use(total_size(call.parts));
+    if (request.has_sync() || request.write().sync()) context_.throttle.note_sync();
   }
   const auto member = members_.find(
       {static_cast<FileId>(request.file()), request.bucket() / group_size, group_size});
-  Tenure* tenure = member == members_.end() ? nullptr : member->second->tenure();
-  Bucket* bucket = tenure == nullptr ? nullptr : tenure->bucket(request.bucket() % group_size);
-  // A bucket of the parity file has no group that could tell it that it was replaced.
-  const bool may_be_stale = request.relay() && request.file() == raw(FileId::kParity) &&
-                            runtime_.now() > polled_at_ + kLease;
-  if (may_be_stale) {
-    call.answer(unavailable("this node has not heard from a coordinator"));
+  RunningMember* running = member == members_.end() ? nullptr : member->second->running();
+  Bucket* bucket = running == nullptr ? nullptr : running->bucket(request.bucket() % group_size);
+  if (const Status admitted = context_.scheme->admit(request, polled_at_); !admitted) {
+    call.answer(admitted.error());
   } else if (bucket != nullptr) {
-    tenure->spawn(serve_access(*bucket, std::move(call)));
-  } else if (request.hedge() && tenure != nullptr) {
-    auto task = tenure->read_around(request);
-    tenure->spawn(answer(std::move(call), std::move(task)));
+    running->spawn(serve_access(*bucket, std::move(call)));
+  } else if (request.hedge() && running != nullptr) {
+    auto task = running->serve_hedged_read(request);
+    running->spawn(answer(std::move(call), std::move(task)));
   } else if (request.relay()) {
     reached("request relayed");
     tasks_.spawn(pass_on(std::move(call), std::nullopt));
@@ -46,8 +43,8 @@ Task<> Node::serve_access(Bucket& bucket, Call call) {
     call.answer(outcome.error());
   } else if (auto* response = std::get_if<Response>(&*outcome)) {
     if (request.has_read() && !request.background())
-      host_.pacer.note_use(total_size(response->parts));
-    if (request.file() != raw(FileId::kParity)) {
+      context_.throttle.note_use(total_size(response->parts));
+    if (!holds_parity(static_cast<FileId>(request.file()))) {
       if (request.has_read()) runtime_.meters().read_bytes += total_size(response->parts);
       if (request.has_write()) runtime_.meters().written_bytes += total_size(call.parts);
     }
@@ -60,7 +57,7 @@ Task<> Node::serve_access(Bucket& bucket, Call call) {
     request.set_group_size(next.group_size());
     request.set_hops(request.hops() + 1);
     *request.mutable_shape() = shape;
-    tasks_.spawn(pass_on(std::move(call), bucket.state().level()));
+    tasks_.spawn(pass_on(std::move(call), bucket.leader().state().level()));
   }
 }
 

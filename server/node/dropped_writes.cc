@@ -17,24 +17,25 @@ void DroppedWriteList::load() {
   tables_.scan_prefix(list_prefix(), [this](auto /*key*/, auto /*value*/) { return ++size_ > 0; });
 }
 
-void DroppedWriteList::note(const Shelf& shelf, const Rollbacks& rollbacks) {
+void DroppedWriteList::note(const Shard& shard, const Rollbacks& rollbacks) {
   const uint64_t before = size_;
   for (const pb::Rollback& rollback : rollbacks) {
-    const uint32_t number = rollback.site().bucket() % shelf.group_size();
-    if (!rollback.abandoned() || !shelf.columns().contains(number)) continue;
-    const Shelf::Column& column = shelf.column(number);
+    const uint32_t number = rollback.site().bucket() % shard.group_size();
+    if (!rollback.abandoned() || !shard.columns().contains(number)) continue;
+    const Shard::Column& column = shard.column(number);
     const pb::ColumnRecord& held = column.record;
     // Format 1 did not store the epoch of the last Δ-record.
     const uint64_t epoch =
-        held.last_epoch() != 0 ? held.last_epoch() : shelf.record().joined_epoch();
+        held.last_epoch() != 0 ? held.last_epoch() : shard.record().joined_epoch();
     if (epoch != rollback.kept().epoch()) continue;
-    for (uint64_t last = std::max(rollback.kept().number(), held.trimmed()); last < held.applied();)
-      add(shelf.record().group().file(), column.log.read(++last).message);
+    for (auto last = std::max(DeltaNumber{rollback.kept().number()}, column.trimmed());
+         last < column.applied();)
+      add(shard.record().group().file(), column.log.read(++last).message);
   }
   if (size_ == before) return;
   reached("dropped writes listed");
   spdlog::error("{} has gone on without writes that only this node had; lhrsfs fsck names them",
-                describe(id_of(shelf.record().group())));
+                describe(id_of(shard.record().group())));
 }
 
 void DroppedWriteList::add(uint32_t file, const pb::Delta& delta) {

@@ -1,7 +1,7 @@
 #pragma once
 
 #include "common/addressing/rollbacks.h"
-#include "server/store/shelf.h"
+#include "server/store/shard.h"
 
 namespace lhrs {
 
@@ -12,8 +12,8 @@ class DroppedWriteList {
   explicit DroppedWriteList(Tables& tables) : tables_(tables) {}
   void load();
 
-  // Call it before the shelf is changed or dropped.
-  void note(const Shelf& shelf, const Rollbacks& rollbacks);
+  // Call it before the shard is changed or dropped.
+  void note(const Shard& shard, const Rollbacks& rollbacks);
   uint64_t size() const { return size_; }
   // Forgets the request's entries, and lists one page.
   pb::DroppedWrites serve(const pb::DroppedWrites& request);

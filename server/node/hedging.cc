@@ -1,44 +1,48 @@
-// A parity member's part in hedged reads. It has every committed Δ-record of its epoch, so it may
-// answer if the record's last change can no longer be undone and the epoch is still the latest.
-#include "server/node/tenure.h"
+#include "server/node/hedging.h"
+
+#include "server/bucket/column_reader.h"
 
 namespace lhrs {
+namespace {
 
 // A later epoch would have sealed a group size of complete members, and so one of these. Each seat
 // that is not active may have such a member outside this epoch.
-Task<Status> Tenure::confirm_epoch(uint32_t without) {
-  std::vector<const pb::Seat*> others = members_of(peers_.view());
+Task<Status> confirm_epoch(Peers& peers, NodeId without) {
+  std::vector<const pb::Seat*> others = members_of(peers.view());
   std::erase_if(others, [&](const pb::Seat* seat) {
-    return seat->role() == pb::ABSENT || peers_.is_self(*seat);
+    return seat->role() == pb::ABSENT || peers.is_self(*seat);
   });
-  const size_t needed = others.size() + 1 - peers_.group_size() +
-                        std::ranges::count_if(peers_.view().seats(), [](const pb::Seat& seat) {
+  const size_t needed = others.size() + 1 - peers.group_size() +
+                        std::ranges::count_if(peers.view().seats(), [](const pb::Seat& seat) {
                           return seat.role() != pb::ACTIVE && !seat.fresh();
                         });
-  std::erase_if(others, [&](const pb::Seat* seat) { return seat->node() == without; });
+  std::erase_if(others, [&](const pb::Seat* seat) { return node_of(*seat) == without; });
   if (others.size() < needed) co_return unavailable("too few members can vouch for the epoch");
   pb::MemberRequest request;
   request.mutable_read_shares();
   std::vector<Task<Result<Response>>> calls;
   for (const pb::Seat* seat : std::span(others).first(needed))
-    calls.push_back(peers_.call(*seat, request));
-  co_return co_await all_ok(peers_.runtime(), std::move(calls));
+    calls.push_back(peers.call(*seat, request));
+  co_return co_await all_ok(peers.runtime(), std::move(calls));
 }
 
-Task<Result<Response>> Tenure::read_around(pb::Access access) {
+}  // namespace
+
+Task<Result<Response>> answer_hedged_read(Peers& peers, pb::Access access) {
+  const Shard& shard = peers.shard();
   const Error refusal = unavailable("only the bucket itself can answer this read");
-  const uint32_t number = access.bucket() % peers_.group_size();
+  const uint32_t number = access.bucket() % peers.group_size();
   const pb::Read& request = access.read();
-  const pb::Seat* own = seat_of(peers_.view(), peers_.host().node);
-  if (!running_ || !shelf_.is_parity() || own->role() != pb::ACTIVE || request.names_size() != 1 ||
-      !shelf_.owns(number, access.hash()))
+  const pb::Seat* own = seat_of(peers.view(), peers.context().node);
+  if (!shard.is_parity() || own->role() != pb::ACTIVE || request.names_size() != 1 ||
+      !shard.owns(number, access.hash()))
     co_return refusal;
-  const Shelf::Column& column = shelf_.column(number);
+  const Shard::Column& column = shard.column(number);
   if (column.record.state().lost() || column.receipts.revoked(access.client())) co_return refusal;
-  ColumnReader reader(peers_, number);
+  ColumnReader reader(peers, number);
   const auto record = reader.find(request.names(0));
   if (record ? !column.log.touching(record->rank, column.stable).empty()
-             : column.stable < column.record.applied())
+             : column.stable < column.applied())
     co_return refusal;
 
   Response response;
@@ -56,10 +60,10 @@ Task<Result<Response>> Tenure::read_around(pb::Access access) {
   };
   std::vector<Task<Status>> steps;
   steps.push_back(decode_it());
-  steps.push_back(confirm_epoch(leader_of(peers_.view(), number)->node()));
-  CO_TRY(co_await all_ok(peers_.runtime(), std::move(steps)));
+  steps.push_back(confirm_epoch(peers, node_of(*leader_of(peers.view(), number))));
+  CO_TRY(co_await all_ok(peers.runtime(), std::move(steps)));
   response.reply.mutable_accessed()->set_bucket(access.bucket());
-  peers_.runtime().meters().read_bytes += total_size(response.parts);
+  peers.runtime().meters().read_bytes += total_size(response.parts);
   co_return response;
 }
 

@@ -1,6 +1,6 @@
 #pragma once
 
-#include "server/node/tenure.h"
+#include "server/node/running_member.h"
 
 namespace lhrs {
 
@@ -8,12 +8,13 @@ namespace lhrs {
 // sealed it, prepared it and installed the view, in this order and in this run of the process.
 class Member {
  public:
-  Member(Host& host, Store& store, ShelfId shelf, pb::MemberRecord record);
+  Member(NodeContext& context, NodeStore& store, ShardId shard, pb::MemberRecord record);
 
-  const Shelf& shelf() const { return shelf_; }
+  const Shard& shard() const { return shard_; }
   // No earlier epoch will be served again.
-  uint64_t promised() const { return promised_; }
-  Tenure* tenure() const { return tenure_.get(); }
+  Epoch promised() const { return promised_; }
+  // Null before its first epoch, and between two.
+  RunningMember* running() const { return running_.get(); }
 
   void serve(Call call);
   // Takes no further part until it is sealed again.
@@ -25,7 +26,7 @@ class Member {
  private:
   void close_epoch();
   pb::Sealed holdings() const;
-  Response seal(uint64_t epoch);
+  Response seal(Epoch epoch);
   Task<Result<Response>> prepare(pb::Prepare request);
   Task<Result<Response>> install(pb::View view);
   template <class Change>
@@ -33,15 +34,15 @@ class Member {
 
   enum class Step : uint8_t { kIdle, kSealed, kPrepared, kInstalled, kStarted };
 
-  Host& host_;
-  Shelf shelf_;
-  uint64_t promised_;
+  NodeContext& context_;
+  Shard shard_;
+  Epoch promised_;
   bool crashed_;  // in the epoch of its view
   Step step_ = Step::kIdle;
   Time sealed_at_;
   // The end of the lease that this member may have granted to each column's leader.
   std::map<uint32_t, Time> granted_until_;
-  std::unique_ptr<Tenure> tenure_;
+  std::unique_ptr<RunningMember> running_;
   Scope changing_;
 };
 

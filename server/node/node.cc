@@ -7,6 +7,7 @@
 #include "common/addressing/settings.h"
 #include "common/base/format.h"
 #include "common/runtime/coverage.h"
+#include "server/schemes/schemes.h"
 
 namespace lhrs {
 namespace {
@@ -31,7 +32,7 @@ Node::Node(Runtime& runtime, Disk& disk, NodeOptions options)
       tables_(runtime, disk),
       caller_(runtime, options_.keyring),
       client_(runtime, options_.coordinators, options_.keyring),
-      host_{runtime, caller_, map_, client_},
+      context_{runtime, caller_, map_, client_},
       server_(runtime, options_.keyring, [this](Call call) { handle(std::move(call)); }),
       boot_(runtime.random()) {
   // Long enough to try a relay.
@@ -49,27 +50,32 @@ void Node::load() {
     record_.set_id(options_.info.id());
     save();
   }
-  host_.node = NodeId{record_.id()};
+  context_.node = NodeId{record_.id()};
   if (!record_.has_volume()) return;
   dropped_writes_.load();
-  Store& store = store_.emplace(runtime_, disk_, tables_, record_.volume().settings());
-  std::map<ShelfId, pb::MemberRecord> records;
+  NodeStore& store = open_store();
+  std::map<ShardId, pb::MemberRecord> records;
   tables_.scan_prefix(std::string(keys::kMembers), [&](auto key, auto value) {
-    records[ShelfId{static_cast<uint32_t>(number_at(key, keys::kMembers.size(), 4))}] =
+    records[ShardId{static_cast<uint32_t>(number_at(key, keys::kMembers.size(), 4))}] =
         parse_stored<pb::MemberRecord>(value);
     return true;
   });
-  std::set<ShelfId> shelves;
-  for (const auto& [shelf, record] : records) {
-    members_[id_of(record.group())] = std::make_unique<Member>(host_, store, shelf, record);
-    shelves.insert(shelf);
+  std::set<ShardId> shards;
+  for (const auto& [shard, record] : records) {
+    members_[id_of(record.group())] = std::make_unique<Member>(context_, store, shard, record);
+    shards.insert(shard);
   }
-  store.start(shelves);
+  store.start(shards);
 }
 
-void Node::save(const pb::Roll* roll) {
+NodeStore& Node::open_store() {
+  context_.scheme = make_node_scheme(context_, record_.volume().settings());
+  return store_.emplace(runtime_, disk_, tables_, record_.volume().settings());
+}
+
+void Node::save(const pb::NodeList* node_list) {
   WriteBatch batch;
-  if (roll != nullptr) batch.put(std::string(keys::kRoll), serialize(*roll));
+  if (node_list != nullptr) batch.put(std::string(keys::kNodeList), serialize(*node_list));
   batch.put(std::string(keys::kNode), serialize(record_));
   tables_.write(batch);
 }
@@ -86,7 +92,7 @@ Task<Status> Node::run() {
   if (options_.on_listening) options_.on_listening();
   Backoff backoff(runtime_, 10ms, 250ms);
   for (size_t turn = 0;;) {
-    if (joined_term_ != 0 && joined_term_ == record_.term() &&
+    if (joined_term_ != Term{} && joined_term_ == term() &&
         runtime_.now() < polled_at_ + kJoinAgainAfter) {
       co_await runtime_.sleep(kJoinAgainAfter / 4);
       continue;
@@ -98,7 +104,8 @@ Task<Status> Node::run() {
       co_return Ok{};
     }
     // Whatever has the coordinator's port now, a node that has joined keeps serving.
-    if ((joined.is(Code::kInvalid) && joined_term_ == 0) || (joined.is(Code::kDenied) && !store_))
+    if ((joined.is(Code::kInvalid) && joined_term_ == Term{}) ||
+        (joined.is(Code::kDenied) && !store_))
       co_return joined;
     note_absence(joined.error());
     ++turn;
@@ -120,8 +127,8 @@ Task<> Node::hand_over() {
   if (coordinator_.empty() || !co_await join(coordinator_, runtime_.now() + kJoinAgainAfter))
     co_return;
   const auto takes_part = [](const auto& member) {
-    const Tenure* tenure = member.second->tenure();
-    return tenure != nullptr && tenure->running();
+    const RunningMember* running = member.second->running();
+    return running != nullptr && !running->ended();
   };
   while (std::ranges::any_of(members_, takes_part)) {
     if (runtime_.now() >= std::min(deadline, polled_at_ + kJoinAgainAfter)) co_return;
@@ -148,7 +155,7 @@ Task<bool> Node::close() {
   co_return co_await first_of(runtime_, std::move(endings));
 }
 
-void Node::check_disk(Store& store) {
+void Node::check_disk(NodeStore& store) {
   const Duration limit = runtime_.limits().disk_hangs_after;
   if (disk_hangs_ || store.syncing_since() > runtime_.now() - limit) return;
   reached("disk hangs");
@@ -160,7 +167,7 @@ void Node::check_disk(Store& store) {
 }
 
 // A disk that only crawls must not be taken back after each sync, to stall its groups again.
-Task<> Node::await_disk(Store& store) {
+Task<> Node::await_disk(NodeStore& store) {
   const Duration limit = runtime_.limits().disk_hangs_after / 4;
   for (;; co_await runtime_.sleep(limit / 8)) {
     const Time start = runtime_.now();
@@ -188,26 +195,27 @@ Task<Status> Node::join(std::string coordinator, Time deadline) {
   join.mutable_node()->set_format(kFormat);
   join.set_term(record_.term());
   if (record_.has_volume()) *join.mutable_volume() = record_.volume();
-  *join.mutable_roll() = parse_stored<pb::Roll>(tables_.get(keys::kRoll).value_or(Bytes()).text());
+  *join.mutable_node_list() =
+      parse_stored<pb::NodeList>(tables_.get(keys::kNodeList).value_or(Bytes()).text());
   for (const auto& [group, member] : members_) {
-    const pb::MemberRecord& record = member->shelf().record();
+    const pb::MemberRecord& record = member->shard().record();
     if (record.has_view()) *join.add_views() = record.view();
   }
   CO_LET(const Response response,
          co_await caller_.call(coordinator, std::move(request), {}, deadline));
   const pb::Registered& registered = response.reply.registered();
-  const uint64_t term = term_of(registered.volume().version());
-  if (term < record_.term()) co_return unavailable("that coordinator is deposed");
-  const bool first = joined_term_ == 0;
+  const Term leading = term_of(registered.volume());
+  if (leading < term()) co_return unavailable("that coordinator is deposed");
+  const bool first = joined_term_ == Term{};
   record_.set_id(registered.id());
-  host_.node = NodeId{registered.id()};
-  record_.set_term(term);
+  context_.node = NodeId{registered.id()};
+  record_.set_term(raw(leading));
   const bool is_new = !record_.has_volume();
   if (is_new) *record_.mutable_volume() = registered.volume();
-  save(is_new ? &registered.roll() : nullptr);
+  save(is_new ? &registered.node_list() : nullptr);
   co_await tables_.sync();
-  if (!store_) store_.emplace(runtime_, disk_, tables_, record_.volume().settings()).start({});
-  joined_term_ = term;
+  if (!store_) open_store().start({});
+  joined_term_ = leading;
   polled_at_ = runtime_.now();
   coordinator_ = std::move(coordinator);
   if (std::exchange(missed_, false) || first) spdlog::info("serving as node {}", record_.id());
@@ -245,11 +253,11 @@ void Node::handle(Call call) {
 void Node::serve_member(Call call) {
   const pb::MemberRequest& request = call.request.member();
   const GroupId group = id_of(request.group());
+  const Epoch epoch{request.epoch()};
   const auto found = members_.find(group);
   Member* member = found == members_.end() ? nullptr : found->second.get();
   const bool changes_view = request.has_seal() || request.has_prepare() || request.has_install();
-  if (changes_view &&
-      (term_of(request.epoch()) != record_.term() || joined_term_ != record_.term())) {
+  if (changes_view && (term_of(epoch) != term() || joined_term_ != term())) {
     call.answer(unavailable("the node follows another coordinator"));
     return;
   }
@@ -264,57 +272,58 @@ void Node::serve_member(Call call) {
     call.answer(unavailable("the node cannot store a view now"));
     return;
   }
-  if (request.has_seal() && (member == nullptr || request.epoch() > member->promised())) {
+  if (request.has_seal() && (member == nullptr || epoch > member->promised())) {
     const pb::Seal& seal = request.seal();
-    const Status possible = check_seat(record_.volume().settings(), group, seal.position());
+    const Position position{seal.position()};
+    const Status possible = check_seat(record_.volume().settings(), group, position);
     if (!possible) {
       call.answer(possible.error());
       return;
     }
-    if (member != nullptr) dropped_writes_.note(member->shelf(), seal.rollbacks());
-    if (member == nullptr || member->shelf().position() != seal.position() || seal.blank()) {
-      member = &make_member(request.group(), seal.position());
+    if (member != nullptr) dropped_writes_.note(member->shard(), seal.rollbacks());
+    if (member == nullptr || member->shard().position() != position || seal.blank()) {
+      member = &make_member(request.group(), position);
     }
   }
   if (member == nullptr) return;
   member->serve(std::move(call));
 }
 
-Member& Node::make_member(const pb::Group& group, uint32_t position) {
+Member& Node::make_member(const pb::Group& group, Position position) {
   drop_member(id_of(group));
-  const ShelfId shelf{record_.next_shelf()};
-  record_.set_next_shelf(raw(shelf) + 1);
+  const ShardId shard{record_.next_shard()};
+  record_.set_next_shard(raw(shard) + 1);
   save();
   pb::MemberRecord record;
   *record.mutable_group() = group;
-  record.set_position(position);
+  record.set_position(raw(position));
   // NOLINTNEXTLINE(bugprone-unchecked-optional-access): handle() has checked it.
-  return *(members_[id_of(group)] = std::make_unique<Member>(host_, *store_, shelf, record));
+  return *(members_[id_of(group)] = std::make_unique<Member>(context_, *store_, shard, record));
 }
 
 void Node::drop_member(GroupId group) {
   const auto found = members_.find(group);
   if (found == members_.end() || !store_) return;
-  const ShelfId shelf = found->second->shelf().id();
+  const ShardId shard = found->second->shard().id();
   members_.erase(found);
-  store_->drop_shelf(shelf);
+  store_->drop_shard(shard);
 }
 
 void Node::learn(const pb::MapUpdate& update) {
   if (!update.has_volume()) return;
   map_.apply(update);
-  if (scheme_of(map_.settings()) != SchemeKind::kLhrs) client_.locator().learn(update);
+  if (context_.scheme->calls_other_groups()) client_.locator().learn(update);
   *record_.mutable_volume() = map_.volume();
-  save(update.has_roll() ? &map_.roll() : nullptr);
+  save(update.has_node_list() ? &map_.node_list() : nullptr);
 
   for (const pb::View& view : update.views()) {
     const auto found = members_.find(id_of(view.group()));
     if (found == members_.end()) continue;
     Member& member = *found->second;
-    dropped_writes_.note(member.shelf(), view.rollbacks());
-    if (view.epoch() < member.promised() || seat_of(view, NodeId{record_.id()}) != nullptr)
+    dropped_writes_.note(member.shard(), view.rollbacks());
+    if (epoch_of(view) < member.promised() || seat_of(view, NodeId{record_.id()}) != nullptr)
       continue;
-    if (may_be_needed(member.shelf().record(), view)) {
+    if (may_be_needed(member.shard().record(), view)) {
       member.retire();
     } else {
       reached("replaced member dropped");
@@ -342,28 +351,26 @@ Result<Response> Node::poll(const pb::Poll& request) {
     save();
   }
   // A late request to join, from a folder that this one has replaced, may have overwritten ours.
-  if (request.term() != joined_term_ || request.folder_id() != record_.folder_id()) {
+  if (Term{request.term()} != joined_term_ || request.folder_id() != record_.folder_id()) {
     polled_at_ = std::min(polled_at_, runtime_.now() - kJoinAgainAfter);
     return unavailable("the node has not joined this coordinator yet");
   }
   polled_at_ = runtime_.now();
   if (request.map_since() <= map_.version()) learn(request.map());
-  for (const pb::View& view : request.stranded()) {
+  for (const pb::View& view : request.below_quorum()) {
     const auto member = members_.find(id_of(view.group()));
     if (member != members_.end() && request.boot() == boot_) {
       member->second->allow_reads(view, Time(Duration(request.clock())));
     }
   }
-  if (request.excused() && request.boot() == boot_)
-    host_.excused_until = Time(Duration(request.clock())) + kLease;
-  host_.parity_is_full = request.parity_is_full();
+  context_.scheme->on_poll(request, request.boot() == boot_);
   check_disk(*store_);
   Response response;
   *response.reply.mutable_report() = report(*store_);
   return response;
 }
 
-pb::Report Node::report(Store& store) {
+pb::Report Node::report(NodeStore& store) {
   pb::Report report;
   report.set_map_version(map_.version());
   report.set_stored_version(stored_version_);
@@ -375,7 +382,7 @@ pb::Report Node::report(Store& store) {
   report.set_capacity(store.space().total);
   report.set_device(store.space().device);
   report.set_settling(store.settling());
-  report.set_fetched_bytes(host_.fetched_bytes);
+  report.set_fetched_bytes(context_.fetched_bytes);
   report.set_read_bytes(runtime_.meters().read_bytes);
   report.set_written_bytes(runtime_.meters().written_bytes);
   report.set_stopping(stopping_);

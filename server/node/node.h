@@ -30,22 +30,24 @@ class Node {
   const std::map<GroupId, std::unique_ptr<Member>>& members() const { return members_; }
 
  private:
+  Term term() const { return Term{record_.term()}; }
   void load();
-  void save(const pb::Roll* roll = nullptr);
+  NodeStore& open_store();
+  void save(const pb::NodeList* node_list = nullptr);
   Task<Status> join(std::string coordinator, Time deadline = kNever);
   void note_absence(const Error& reason);
   void learn(const pb::MapUpdate& update);
   Task<> store_map(uint64_t version);
-  void check_disk(Store& store);
-  Task<> await_disk(Store& store);
+  void check_disk(NodeStore& store);
+  Task<> await_disk(NodeStore& store);
   Task<Result<Response>> serve_dropped_writes(pb::DroppedWrites request);
 
   void handle(Call call);
   void serve_member(Call call);
-  Member& make_member(const pb::Group& group, uint32_t position);
+  Member& make_member(const pb::Group& group, Position position);
   void drop_member(GroupId group);
   Result<Response> poll(const pb::Poll& request);
-  pb::Report report(Store& store);
+  pb::Report report(NodeStore& store);
 
   // access.cc
   void access(Call call);
@@ -61,12 +63,12 @@ class Node {
   DroppedWriteList dropped_writes_{tables_};
   Caller caller_;
   Client client_;
-  Host host_;
+  NodeContext context_;
   Server server_;
-  std::optional<Store> store_;
+  std::optional<NodeStore> store_;
   std::map<GroupId, std::unique_ptr<Member>> members_;
   uint64_t boot_;
-  uint64_t joined_term_ = 0;
+  Term joined_term_{};
   uint64_t stored_version_ = 0;
   Time polled_at_;
   std::string coordinator_;  // that it has last joined

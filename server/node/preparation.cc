@@ -11,25 +11,25 @@ constexpr uint64_t kEndOfRanks = UINT64_MAX;
 
 class Preparation {
  public:
-  Preparation(Host& host, Shelf& shelf, uint64_t epoch)
-      : host_(host), shelf_(shelf), epoch_(epoch) {}
+  Preparation(NodeContext& context, Shard& shard, Epoch epoch)
+      : context_(context), shard_(shard), epoch_(epoch) {}
 
   Task<Status> run(const pb::Prepare& request) {
     // What a salvage has not reached yet is still the best that there is, should it start again.
     if (request.mode() != pb::Prepare::ROLL_FORWARD && request.mode() != pb::Prepare::SALVAGE)
-      shelf_.begin_learning();
-    for (const auto& [number, column] : shelf_.columns()) {
+      shard_.begin_learning();
+    for (const auto& [number, column] : shard_.columns()) {
       const pb::Prepare::Source& source = request.sources(static_cast<int>(number));
       CO_TRY(co_await follow(request.mode(), number, source));
       pb::BucketState state = source.has_outdated() ? source.outdated() : column.record.state();
       if (request.after_loss()) state.set_salvaging(true);
-      shelf_.settle(number, source.last_epoch() != 0 ? source.last_epoch() : epoch_, state);
+      shard_.settle(number, source.last_epoch() != 0 ? Epoch{source.last_epoch()} : epoch_, state);
     }
-    pb::MemberRecord record = shelf_.record();
+    pb::MemberRecord record = shard_.record();
     record.set_whole(request.mode() != pb::Prepare::LEARN);
-    record.set_joined_epoch(epoch_);
-    shelf_.save(std::move(record));
-    co_await shelf_.store().sync();
+    record.set_joined_epoch(raw(epoch_));
+    shard_.save(std::move(record));
+    co_await shard_.store().sync();
     co_return Ok{};
   }
 
@@ -38,36 +38,37 @@ class Preparation {
   Status check_fetched(const pb::Append& log, const Parts& parts) const {
     pb::MemberRequest request;
     *request.mutable_append() = log;
-    return check_form(member_request(shelf_.record().group(), epoch_, std::move(request)), parts,
-                      shelf_.store().page_size());
+    return check_form(member_request(shard_.record().group(), epoch_, std::move(request)), parts,
+                      shard_.store().page_size());
   }
 
-  Task<Result<Response>> ask(uint32_t node, pb::MemberRequest request) const {
-    return host_.caller.call(host_.map.node(NodeId{node}),
-                             member_request(shelf_.record().group(), epoch_, std::move(request)));
+  Task<Result<Response>> ask(NodeId node, pb::MemberRequest request) const {
+    return context_.caller.call(
+        context_.map.node(node),
+        member_request(shard_.record().group(), epoch_, std::move(request)));
   }
 
   Task<Status> follow(pb::Prepare::Mode mode, uint32_t column, const pb::Prepare::Source& source) {
     if (mode == pb::Prepare::ROLL_FORWARD) co_return co_await roll_forward(column, source);
-    if (source.has_blank() || source.node() != raw(host_.node))
+    if (source.has_blank() || source.node() != raw(context_.node))
       CO_TRY(co_await adopt(column, source));
     co_return mode == pb::Prepare::SALVAGE ? co_await take_cells(column, source) : Ok{};
   }
 
   Task<Status> roll_forward(uint32_t column, const pb::Prepare::Source& source) {
-    while (shelf_.applied(column) < source.applied()) {
+    while (shard_.applied(column) < DeltaNumber{source.applied()}) {
       reached("rolled forward");
       pb::MemberRequest request;
       request.mutable_fetch_log()->set_column(column);
-      request.mutable_fetch_log()->set_after(shelf_.applied(column));
-      CO_LET(const Response response, co_await ask(source.node(), std::move(request)));
+      request.mutable_fetch_log()->set_after(raw(shard_.applied(column)));
+      CO_LET(const Response response, co_await ask(NodeId{source.node()}, std::move(request)));
       CO_TRY(check_fetched(response.reply.log(), response.parts));
       CO_LET(const std::vector<Delta> deltas, unpack(response.reply.log(), response.parts));
       if (deltas.empty()) co_return invalid("the source has no more Δ-records");
       for (const Delta& delta : deltas) {
-        if (delta.message.number() != shelf_.applied(column) + 1)
+        if (delta.number() != shard_.applied(column) + 1)
           co_return invalid("the source has skipped a Δ-record");
-        shelf_.apply(column, delta);
+        shard_.apply(column, delta);
       }
     }
     co_return Ok{};
@@ -77,15 +78,15 @@ class Preparation {
     if (source.has_blank()) {
       pb::ColumnState state;
       *state.mutable_state() = source.blank();
-      shelf_.adopt(column, state, true);
+      shard_.adopt(column, state, true);
       co_return Ok{};
     }
     for (std::string cursor;;) {
       pb::MemberRequest request;
       request.mutable_fetch_column()->set_column(column);
       request.mutable_fetch_column()->set_receipts_from(cursor);
-      CO_LET(const Response response, co_await ask(source.node(), std::move(request)));
-      shelf_.adopt(column, response.reply.column(), cursor.empty());
+      CO_LET(const Response response, co_await ask(NodeId{source.node()}, std::move(request)));
+      shard_.adopt(column, response.reply.column(), cursor.empty());
       cursor = response.reply.column().next();
       if (cursor.empty()) co_return Ok{};
     }
@@ -99,7 +100,7 @@ class Preparation {
         pb::MemberRequest request;
         request.mutable_fetch_cells()->set_column(column);
         request.mutable_fetch_cells()->set_from(from);
-        CO_LET(Response response, co_await ask(source.node(), std::move(request)));
+        CO_LET(Response response, co_await ask(NodeId{source.node()}, std::move(request)));
         theirs = std::move(*response.reply.mutable_cells());
       }
       if (theirs.end() <= from || theirs.ranks_size() != theirs.cells_size())
@@ -113,41 +114,41 @@ class Preparation {
       }
       CO_TRY(check_fetched(form, Parts(theirs.ranks_size())));
       std::map<Rank, pb::Cell> cells;
-      shelf_.list_ranks(Rank{from}, [&](Rank rank, const pb::RankRecord& record) {
+      shard_.list_ranks(Rank{from}, [&](Rank rank, const pb::RankRecord& record) {
         if (raw(rank) >= theirs.end()) return false;
         if (cell_at(record.cells(), column).has_key()) cells[rank];
         return true;
       });
       for (int i = 0; i < theirs.ranks_size(); ++i) cells[Rank{theirs.ranks(i)}] = theirs.cells(i);
-      for (const auto& [rank, cell] : cells) shelf_.assume(column, rank, cell);
+      for (const auto& [rank, cell] : cells) shard_.assume(column, rank, cell);
       from = theirs.end();
     }
     co_return Ok{};
   }
 
-  Host& host_;
-  Shelf& shelf_;
-  uint64_t epoch_;
+  NodeContext& context_;
+  Shard& shard_;
+  Epoch epoch_;
 };
 
-Result<Response> fetch_log(const Shelf::Column& column, const pb::FetchLog& request) {
-  if (request.after() < column.record.trimmed()) return unavailable("the log is shorter than that");
+Result<Response> fetch_log(const Shard::Column& column, const pb::FetchLog& request) {
+  DeltaNumber last{request.after()};
+  if (last < column.trimmed()) return unavailable("the log is shorter than that");
   Response response;
-  for (uint64_t last = request.after(); last < column.record.applied() &&
-                                        total_size(response.parts) < kLargestRecord &&
-                                        response.parts.size() < kKiB;) {
+  while (last < column.applied() && total_size(response.parts) < kLargestRecord &&
+         response.parts.size() < kKiB) {
     pack(column.log.read(++last), *response.reply.mutable_log(), response.parts);
   }
   return response;
 }
 
-Response fetch_column(const Shelf::Column& column, const pb::FetchColumn& request,
+Response fetch_column(const Shard::Column& column, const pb::FetchColumn& request,
                       const Limits& limits) {
   Response response;
   pb::ColumnState& state = *response.reply.mutable_column();
   state.set_applied(column.record.applied());
   state.set_data_bytes(column.record.data_bytes());
-  state.set_settled(column.stable);
+  state.set_settled(raw(column.stable));
   *state.mutable_state() = column.record.state();
   *state.mutable_next() = request.receipts_from();
   for (pb::Receipt& receipt : column.receipts.page(*state.mutable_next(), limits.receipts_per_page))
@@ -155,19 +156,19 @@ Response fetch_column(const Shelf::Column& column, const pb::FetchColumn& reques
   return response;
 }
 
-Response fetch_cells(const Shelf& shelf, const pb::FetchCells& request, const Limits& limits) {
+Response fetch_cells(const Shard& shard, const pb::FetchCells& request, const Limits& limits) {
   Response response;
   pb::ColumnCells& cells = *response.reply.mutable_cells();
   cells.set_end(kEndOfRanks);
   size_t seen = 0;
-  shelf.list_ranks(Rank{request.from()}, [&](Rank rank, const pb::RankRecord& record) {
+  shard.list_ranks(Rank{request.from()}, [&](Rank rank, const pb::RankRecord& record) {
     if (++seen > limits.ranks_per_slice) {
       cells.set_end(raw(rank));
       return false;
     }
     // A learner may hold an earlier copy of a name too.
     const pb::Cell& cell = cell_at(record.cells(), request.column());
-    if (is_live(cell) ? shelf.find(request.column(), cell.key().name()) == rank : cell.has_key()) {
+    if (is_live(cell) ? shard.find(request.column(), cell.key().name()) == rank : cell.has_key()) {
       cells.add_ranks(raw(rank));
       *cells.add_cells() = cell;
     }
@@ -178,21 +179,21 @@ Response fetch_cells(const Shelf& shelf, const pb::FetchCells& request, const Li
 
 }  // namespace
 
-Task<Status> prepare_shelf(Host& host, Shelf& shelf, uint64_t epoch, pb::Prepare request) {
-  if (std::cmp_not_equal(request.sources_size(), shelf.group_size()) ||
+Task<Status> prepare_shard(NodeContext& context, Shard& shard, Epoch epoch, pb::Prepare request) {
+  if (std::cmp_not_equal(request.sources_size(), shard.group_size()) ||
       !pb::Prepare::Mode_IsValid(request.mode()))
     co_return invalid("every column needs a source, and the member a mode");
-  co_return co_await Preparation(host, shelf, epoch).run(request);
+  co_return co_await Preparation(context, shard, epoch).run(request);
 }
 
-Result<Response> serve_column(const Shelf& shelf, const pb::MemberRequest& request) {
+Result<Response> serve_column(const Shard& shard, const pb::MemberRequest& request) {
   const uint32_t number = std::max({request.fetch_log().column(), request.fetch_column().column(),
                                     request.fetch_cells().column()});
-  if (!shelf.columns().contains(number)) return invalid("no such column here");
-  const Limits& limits = shelf.store().runtime().limits();
-  if (request.has_fetch_log()) return fetch_log(shelf.column(number), request.fetch_log());
-  if (request.has_fetch_cells()) return fetch_cells(shelf, request.fetch_cells(), limits);
-  return fetch_column(shelf.column(number), request.fetch_column(), limits);
+  if (!shard.columns().contains(number)) return invalid("no such column here");
+  const Limits& limits = shard.store().runtime().limits();
+  if (request.has_fetch_log()) return fetch_log(shard.column(number), request.fetch_log());
+  if (request.has_fetch_cells()) return fetch_cells(shard, request.fetch_cells(), limits);
+  return fetch_column(shard.column(number), request.fetch_column(), limits);
 }
 
 }  // namespace lhrs

@@ -5,56 +5,55 @@
 #include "common/coding/checksum.h"
 #include "common/runtime/concurrency.h"
 #include "common/runtime/coverage.h"
-#include "server/parity/record_groups.h"
 
 namespace lhrs {
 namespace {
 
 // One member's shares, and how far it had applied each column when it read them.
 struct Answer {
-  uint32_t position = 0;
-  std::vector<uint64_t> applied;
+  Position position{};
+  std::vector<DeltaNumber> applied;
   std::vector<Held> held;
 };
 
-std::vector<uint64_t> positions_of(const Shelf& shelf) {
-  std::vector<uint64_t> applied(shelf.group_size());
-  for (const auto& [number, column] : shelf.columns()) applied[number] = column.record.applied();
+std::vector<DeltaNumber> applied_in(const Shard& shard) {
+  std::vector<DeltaNumber> applied(shard.group_size());
+  for (const auto& [number, column] : shard.columns()) applied[number] = column.applied();
   return applied;
 }
 
 template <class Range>
-std::vector<Held> read_own(Shelf& shelf, const Range& pieces) {
+std::vector<Held> read_own(Shard& shard, const Range& pieces) {
   std::vector<Held> held;
   held.reserve(pieces.size());
   for (const pb::Piece& piece : pieces) {
     const Rank rank{piece.rank()};
-    held.push_back(shelf.read(rank, shelf.load(rank), piece.offset(), piece.length()));
+    held.push_back(shard.read(rank, shard.load(rank), piece.offset(), piece.length()));
   }
   return held;
 }
 
-std::vector<Held> check_own(Shelf& shelf, const pb::ReadShares& request) {
+std::vector<Held> check_own(Shard& shard, const pb::ReadShares& request) {
   std::vector<Held> held;
   for (const pb::Piece& piece : request.pieces()) {
     const Rank rank{piece.rank()};
-    const pb::RankRecord record = shelf.load(rank);
+    const pb::RankRecord record = shard.load(rank);
     const bool fine =
-        !has_live(record.cells()) || shelf.read(rank, record, 0, capacity_of(rank)).bytes;
+        !has_live(record.cells()) || shard.read(rank, record, 0, capacity_of(rank)).bytes;
     held.push_back({{}, fine ? std::optional(Bytes()) : std::nullopt});
   }
   return held;
 }
 
 // Asks for the seat's own shares, or has it decode those of `position`.
-Task<Result<Answer>> ask(Peers& peers, const pb::Seat& seat, uint32_t position,
+Task<Result<Answer>> ask(Peers& peers, const pb::Seat& seat, Position position,
                          const Pieces& pieces) {
   if (peers.is_self(seat)) {
-    co_return Answer{position, positions_of(peers.shelf()), read_own(peers.shelf(), pieces)};
+    co_return Answer{position, applied_in(peers.shard()), read_own(peers.shard(), pieces)};
   }
   pb::MemberRequest request;
   request.mutable_read_shares()->mutable_pieces()->Add(pieces.begin(), pieces.end());
-  if (position != seat.position()) request.mutable_read_shares()->set_target(position);
+  if (position != position_of(seat)) request.mutable_read_shares()->set_target(raw(position));
   CO_LET(Response response, co_await peers.call(seat, std::move(request)));
   pb::Shares& shares = *response.reply.mutable_shares();
   if (response.parts.size() != pieces.size() ||
@@ -62,8 +61,9 @@ Task<Result<Answer>> ask(Peers& peers, const pb::Seat& seat, uint32_t position,
       std::cmp_not_equal(shares.applied_size(), peers.group_size())) {
     co_return invalid("a member answered with the wrong number of shares");
   }
-  Answer answer{position, {shares.applied().begin(), shares.applied().end()}, {}};
-  if (shares.busy()) peers.host().pacer.note_busy_peer();
+  Answer answer{position};
+  for (const uint64_t applied : shares.applied()) answer.applied.push_back(DeltaNumber{applied});
+  if (shares.busy()) peers.context().throttle.note_busy_peer();
   for (pb::Share& share : *shares.mutable_shares()) {
     const Bytes& bytes = response.parts[answer.held.size()];
     answer.held.push_back(
@@ -73,16 +73,16 @@ Task<Result<Answer>> ask(Peers& peers, const pb::Seat& seat, uint32_t position,
 }
 
 // Active members other than the target: this one first, since it costs nothing, then data buckets.
-std::vector<const pb::Seat*> sources_for(const Peers& peers, uint32_t target) {
+std::vector<const pb::Seat*> sources_for(const Peers& peers, std::optional<Position> target) {
   std::vector<const pb::Seat*> seats;
   for (const pb::Seat& seat : peers.view().seats()) {
-    if (seat.role() != pb::ACTIVE || seat.position() == target) continue;
+    if (seat.role() != pb::ACTIVE || position_of(seat) == target) continue;
     seats.insert(peers.is_self(seat) ? seats.begin() : seats.end(), &seat);
   }
   return seats;
 }
 
-size_t fewest_sound_shares(const std::vector<Answer>& answers, size_t pieces) {
+size_t fewest_intact_shares(const std::vector<Answer>& answers, size_t pieces) {
   size_t fewest = answers.size();
   for (size_t i = 0; i < pieces; ++i) {
     fewest = std::min<size_t>(fewest, std::ranges::count_if(answers, [i](const Answer& answer) {
@@ -92,17 +92,17 @@ size_t fewest_sound_shares(const std::vector<Answer>& answers, size_t pieces) {
   return fewest;
 }
 
-Task<Result<std::vector<Answer>>> gather(Peers& peers, uint32_t target, const Pieces& pieces) {
+Task<Result<std::vector<Answer>>> gather(Peers& peers, Position target, const Pieces& pieces) {
   const auto seats = sources_for(peers, target);
   std::vector<Answer> answers;
   std::optional<Error> failure;
   for (size_t next = 0;;) {
-    const size_t sound = fewest_sound_shares(answers, pieces.size());
-    if (sound >= peers.group_size()) co_return answers;
+    const size_t intact = fewest_intact_shares(answers, pieces.size());
+    if (intact >= peers.group_size()) co_return answers;
     if (next == seats.size()) break;
     std::vector<Task<Result<Answer>>> calls;
-    for (; next < seats.size() && sound + calls.size() < peers.group_size(); ++next) {
-      calls.push_back(ask(peers, *seats[next], seats[next]->position(), pieces));
+    for (; next < seats.size() && intact + calls.size() < peers.group_size(); ++next) {
+      calls.push_back(ask(peers, *seats[next], position_of(*seats[next]), pieces));
     }
     for (auto& answer : co_await all(peers.runtime(), std::move(calls))) {
       if (answer) {
@@ -117,7 +117,7 @@ Task<Result<std::vector<Answer>>> gather(Peers& peers, uint32_t target, const Pi
 }
 
 // Only a parity member logs every column, so only it can line up the shares of all members.
-Task<Result<std::vector<Answer>>> delegate(Peers& peers, uint32_t target, const Pieces& pieces) {
+Task<Result<std::vector<Answer>>> delegate(Peers& peers, Position target, const Pieces& pieces) {
   auto seats = sources_for(peers, target);
   std::erase_if(seats, [&](const pb::Seat* seat) { return seat->position() < peers.group_size(); });
   std::vector<Answer> answers;
@@ -128,29 +128,30 @@ Task<Result<std::vector<Answer>>> delegate(Peers& peers, uint32_t target, const 
   co_return answers;
 }
 
-// An heir copies from the seat's holder, and decodes only what that cannot give.
-Task<Result<std::vector<Answer>>> collect(Peers& peers, uint32_t target, const Pieces& pieces) {
+// A successor copies from the seat's holder, and decodes only what that cannot give.
+Task<Result<std::vector<Answer>>> collect(Peers& peers, Position target, const Pieces& pieces) {
   const pb::View& view = peers.view();
   std::vector<Answer> answers;
-  if (view.has_heir() && peers.is_self(view.heir()) &&
-      view.seats(static_cast<int>(target)).role() == pb::ACTIVE) {
-    CO_LET(Answer copy, co_await ask(peers, view.seats(static_cast<int>(target)), target, pieces));
+  if (view.has_successor() && peers.is_self(view.successor()) &&
+      seat_at(view, target).role() == pb::ACTIVE) {
+    CO_LET(Answer copy, co_await ask(peers, seat_at(view, target), target, pieces));
     answers.push_back(std::move(copy));
-    if (fewest_sound_shares(answers, pieces.size()) == 1) co_return answers;
+    if (fewest_intact_shares(answers, pieces.size()) == 1) co_return answers;
   }
   CO_LET(std::vector<Answer> others,
-         co_await (peers.shelf().sees_all() ? gather : delegate)(peers, target, pieces));
+         co_await (peers.shard().sees_all() ? gather : delegate)(peers, target, pieces));
   std::ranges::move(others, std::back_inserter(answers));
   co_return answers;
 }
 
 // Applies the logged Δ-records that the answering member had not applied yet.
-Status catch_up(const Shelf& shelf, Answer& answer, size_t index, const pb::Piece& piece) {
+Status catch_up(const Shard& shard, Answer& answer, size_t index, const pb::Piece& piece) {
   Held& held = answer.held[index];
-  for (const auto& [number, column] : shelf.columns()) {
-    if (!shelf.scheme().covers(answer.position, number)) continue;
-    if (answer.applied[number] < column.record.trimmed()) return unavailable("a share is too old");
-    for (const uint64_t logged : column.log.touching(Rank{piece.rank()}, answer.applied[number])) {
+  for (const auto& [number, column] : shard.columns()) {
+    if (!shard.scheme().covers(answer.position, number)) continue;
+    if (answer.applied[number] < column.trimmed()) return unavailable("a share is too old");
+    for (const DeltaNumber logged :
+         column.log.touching(Rank{piece.rank()}, answer.applied[number])) {
       reached("share caught up from the log");
       const Delta delta = column.log.read(logged);
       const auto& changes = delta.message.changes();
@@ -161,9 +162,9 @@ Status catch_up(const Shelf& shelf, Answer& answer, size_t index, const pb::Piec
       if (!held.bytes || payload.empty() || piece.length() == 0) continue;
       const Bytes difference = Bytes::zeros(piece.length());
       copy_overlap(payload.span(), change->offset(), difference.span(), piece.offset());
-      const Bytes share = Bytes::zeros(shelf.scheme().extent(answer.position, piece.length()));
+      const Bytes share = Bytes::zeros(shard.scheme().extent(answer.position, piece.length()));
       copy_overlap(held.bytes->span(), 0, share.span(), 0);
-      shelf.scheme().update(answer.position, number, 0, difference.span(), share.span());
+      shard.scheme().update(answer.position, number, 0, difference.span(), share.span());
       held.bytes = share;
     }
   }
@@ -171,7 +172,7 @@ Status catch_up(const Shelf& shelf, Answer& answer, size_t index, const pb::Piec
 }
 
 // Of the one record among the cells.
-bool checksum_holds(const Store& store, const pb::Piece& piece, const Cells& cells,
+bool checksum_holds(const NodeStore& store, const pb::Piece& piece, const Cells& cells,
                     const Bytes& bytes) {
   const pb::Cell& cell = *std::ranges::find_if(cells, &pb::Cell::has_key);
   if (piece.offset() > 0 || piece.length() < cell.length() ||
@@ -183,7 +184,7 @@ bool checksum_holds(const Store& store, const pb::Piece& piece, const Cells& cel
 }
 
 // The whole frames around the piece; or none, if the target has no bytes.
-pb::Piece framed(const Scheme& scheme, uint32_t target, const pb::Piece& piece) {
+pb::Piece framed(const Scheme& scheme, Position target, const pb::Piece& piece) {
   const Rank rank{piece.rank()};
   if (scheme.extent(target, 1) == 0) return make_piece(rank, 0, 0);
   const uint32_t begin = round_down(piece.offset(), scheme.frame());
@@ -193,7 +194,7 @@ pb::Piece framed(const Scheme& scheme, uint32_t target, const pb::Piece& piece) 
 }
 
 // Takes a member's cells into `known`, unless it is at another state of the record group.
-bool agree(const Scheme& scheme, std::vector<const pb::Cell*>& known, uint32_t position,
+bool agree(const Scheme& scheme, std::vector<const pb::Cell*>& known, Position position,
            const Cells& cells) {
   for (uint32_t column = 0; column < known.size(); ++column) {
     if (scheme.covers(position, column) && known[column] != nullptr &&
@@ -209,21 +210,22 @@ bool agree(const Scheme& scheme, std::vector<const pb::Cell*>& known, uint32_t p
 
 // After a loss, fewer than a group size of members may be left. A column without bytes at this rank
 // then stands for its member.
-void add_empty_columns(const Shelf& shelf, uint32_t target, const pb::RankRecord& own,
+void add_empty_columns(const Shard& shard, Position target, const pb::RankRecord& own,
                        std::vector<const pb::Cell*>& known, std::vector<Share>& shares) {
   for (uint32_t column = 0; column < known.size(); ++column) {
-    if (known[column] == nullptr && shelf.sees_all() && shelf.record().whole())
+    if (known[column] == nullptr && shard.sees_all() && shard.record().whole())
       known[column] = &cell_at(own.cells(), column);
-    if (shares.size() < known.size() && column != target && known[column] != nullptr &&
-        known[column]->checksum() == 0 && std::ranges::count(shares, column, &Share::position) == 0)
+    if (shares.size() < known.size() && data_position(column) != target &&
+        known[column] != nullptr && known[column]->checksum() == 0 &&
+        std::ranges::count(shares, column, &Share::position) == 0)
       shares.push_back({column, Bytes()});
   }
 }
 
-Held solve(const Shelf& shelf, uint32_t target, const std::vector<Answer>& answers, size_t index,
+Held solve(const Shard& shard, Position target, const std::vector<Answer>& answers, size_t index,
            const pb::Piece& piece) {
-  const Scheme& scheme = shelf.scheme();
-  const uint32_t group_size = shelf.group_size();
+  const Scheme& scheme = shard.scheme();
+  const uint32_t group_size = shard.group_size();
   std::vector<const pb::Cell*> known(group_size);
   std::vector<Share> shares;
   for (const Answer& answer : answers) {
@@ -232,14 +234,14 @@ Held solve(const Shelf& shelf, uint32_t target, const std::vector<Answer>& answe
       spdlog::error("members disagree on the versions at rank {:x}", piece.rank());
       reached("BUG: members disagree");
     } else if (bytes && shares.size() < group_size) {
-      shares.push_back({answer.position, *bytes});
+      shares.push_back({raw(answer.position), *bytes});
     }
   }
   pb::RankRecord own;
-  if (shares.size() < group_size && scheme.kind() == SchemeKind::kLhrs &&
-      (shares.empty() || shares.front().position != target)) {
-    own = shelf.load(Rank{piece.rank()});
-    add_empty_columns(shelf, target, own, known, shares);
+  if (shares.size() < group_size && scheme.mixes_columns() &&
+      (shares.empty() || shares.front().position != raw(target))) {
+    own = shard.load(Rank{piece.rank()});
+    add_empty_columns(shard, target, own, known, shares);
   }
   Held result;
   for (uint32_t column = 0; column < group_size; ++column) {
@@ -250,16 +252,16 @@ Held solve(const Shelf& shelf, uint32_t target, const std::vector<Answer>& answe
   const uint32_t stored = longest(result.cells);
   const uint32_t length = std::min(piece.length(), stored - std::min(stored, piece.offset()));
   const auto is_right = [&](const Bytes& record) {
-    return checksum_holds(shelf.store(), piece, result.cells, record);
+    return checksum_holds(shard.store(), piece, result.cells, record);
   };
   if (length == 0) {
     result.bytes = Bytes();
   } else if (std::ranges::all_of(result.cells,
                                  [](const pb::Cell& cell) { return cell.checksum() == 0; })) {
     result.bytes = Bytes::zeros(scheme.extent(target, length));
-  } else if (!shares.empty() && shares.front().position == target) {
+  } else if (!shares.empty() && shares.front().position == raw(target)) {
     const Bytes copy = shares.front().bytes.slice(0, scheme.extent(target, length));
-    if (scheme.home_of(target) != target || target >= group_size || is_right(copy))
+    if (!is_data(target, group_size) || scheme.home_of(raw(target)) != target || is_right(copy))
       result.bytes = copy;
   } else if (shares.size() == group_size) {
     result.bytes = scheme.solve(target, shares, length, is_right);
@@ -277,29 +279,29 @@ pb::Piece make_piece(Rank rank, uint32_t offset, uint32_t length) {
   return piece;
 }
 
-Task<Result<std::vector<Held>>> decode(Peers& peers, uint32_t target, Pieces wanted) {
-  Shelf& shelf = peers.shelf();
-  const Scheme& scheme = shelf.scheme();
-  if (scheme.kind() == SchemeKind::kLhg && shelf.is_parity() && target < shelf.group_size())
-    co_return co_await recover_records(peers, target, std::move(wanted));
+Task<Result<std::vector<Held>>> decode(Peers& peers, Position target, Pieces wanted) {
+  Shard& shard = peers.shard();
+  const Scheme& scheme = shard.scheme();
+  if (auto outside = peers.context().scheme->decode(peers, target, wanted))
+    co_return co_await *outside;
   Pieces pieces;
   for (const pb::Piece& piece : wanted) pieces.push_back(framed(scheme, target, piece));
-  const auto pin = shelf.pin_logs();
+  const auto pin = shard.pin_logs();
   CO_LET(std::vector<Answer> answers, co_await collect(peers, target, pieces));
   const auto has_all_that_they_had = [&] {
     return std::ranges::all_of(answers, [&](const Answer& answer) {
-      return std::ranges::all_of(shelf.columns(), [&](const auto& column) {
-        return shelf.applied(column.first) >= answer.applied[column.first];
+      return std::ranges::all_of(shard.columns(), [&](const auto& column) {
+        return shard.applied(column.first) >= answer.applied[column.first];
       });
     });
   };
-  if (!co_await shelf.advanced().until(has_all_that_they_had, peers.patience())) {
+  if (!co_await shard.advanced().until(has_all_that_they_had, peers.patience())) {
     co_return unavailable("this member lags behind its group");
   }
   std::vector<Held> results;
   for (size_t i = 0; i < pieces.size(); ++i) {
-    for (Answer& answer : answers) CO_TRY(catch_up(shelf, answer, i, pieces[i]));
-    auto& [cells, bytes] = results.emplace_back(solve(shelf, target, answers, i, pieces[i]));
+    for (Answer& answer : answers) CO_TRY(catch_up(shard, answer, i, pieces[i]));
+    auto& [cells, bytes] = results.emplace_back(solve(shard, target, answers, i, pieces[i]));
     if (bytes)
       bytes = bytes->slice(wanted[i].offset() - pieces[i].offset(),
                            scheme.extent(target, wanted[i].length()));
@@ -309,9 +311,9 @@ Task<Result<std::vector<Held>>> decode(Peers& peers, uint32_t target, Pieces wan
 
 Task<Result<std::set<Rank>>> find_endangered(Peers& peers, std::vector<Rank> ranks) {
   std::set<Rank> found;
-  const auto seats = sources_for(peers, UINT32_MAX);
+  const auto seats = sources_for(peers, std::nullopt);
   if (ranks.empty() || peers.all_present() || seats.size() > peers.group_size() ||
-      peers.shelf().scheme().kind() != SchemeKind::kLhrs)
+      !peers.shard().scheme().mixes_columns())
     co_return found;
   pb::MemberRequest request;
   request.mutable_read_shares()->set_check_only(true);
@@ -334,26 +336,26 @@ Task<Result<std::set<Rank>>> find_endangered(Peers& peers, std::vector<Rank> ran
 Task<Result<Response>> serve_shares(Peers& peers, pb::ReadShares request) {
   std::vector<Held> held;
   if (request.check_only()) {
-    held = check_own(peers.shelf(), request);
+    held = check_own(peers.shard(), request);
   } else if (!request.has_target()) {
-    held = read_own(peers.shelf(), request.pieces());
+    held = read_own(peers.shard(), request.pieces());
   } else {
-    if (!peers.shelf().is_parity()) co_return invalid("only a parity bucket decodes");
+    if (!peers.shard().is_parity()) co_return invalid("only a parity bucket decodes");
     if (std::cmp_greater_equal(request.target(), peers.view().seats_size()))
       co_return invalid("no such seat");
-    CO_LET(held, co_await decode(peers, request.target(),
+    CO_LET(held, co_await decode(peers, Position{request.target()},
                                  {request.pieces().begin(), request.pieces().end()}));
   }
   Response response;
   pb::Shares& shares = *response.reply.mutable_shares();
-  for (const uint64_t applied : positions_of(peers.shelf())) shares.add_applied(applied);
-  shares.set_busy(peers.host().pacer.busy());
+  for (const DeltaNumber applied : applied_in(peers.shard())) shares.add_applied(raw(applied));
+  shares.set_busy(peers.context().throttle.busy());
   for (auto& [cells, bytes] : held) {
     pb::Share& share = *shares.add_shares();
     *share.mutable_cells() = std::move(cells);
     share.set_damaged(!bytes);
     const Bytes whole = bytes.value_or(Bytes());
-    response.parts.push_back(request.column_only() ? peers.shelf().scheme().code().column_in(whole)
+    response.parts.push_back(request.column_only() ? peers.shard().scheme().code().column_in(whole)
                                                    : whole);
   }
   co_return response;

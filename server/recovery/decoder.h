@@ -14,7 +14,7 @@ inline pb::Piece whole_piece(Rank rank) { return make_piece(rank, 0, capacity_of
 // A result without bytes cannot be decoded from the members of this epoch; one without cells is
 // not even known to them. A member that does not see all columns can only ask for its own position,
 // and the range of a share must start at a frame.
-Task<Result<std::vector<Held>>> decode(Peers& peers, uint32_t target, Pieces pieces);
+Task<Result<std::vector<Held>>> decode(Peers& peers, Position target, Pieces pieces);
 
 // Those of the ranks that have a live record which only an absent member could still repair. Any
 // change of such a rank would outdate what that member holds.

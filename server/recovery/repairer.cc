@@ -27,27 +27,27 @@ bool same_record(const Held& own, const Held& right) {
          own.bytes->text() == right.bytes->text();
 }
 
-bool is_owned(const Shelf& shelf, uint32_t column, const pb::Cell& cell) {
-  return is_live(cell) && shelf.owns(column, cell.key().hash());
+bool is_owned(const Shard& shard, uint32_t column, const pb::Cell& cell) {
+  return is_live(cell) && shard.owns(column, cell.key().hash());
 }
 
 }  // namespace
 
 Task<> Repairer::run() {
-  if (!shelf_.record().whole()) co_await learn();
+  if (!shard_.record().whole()) co_await learn();
   for (;;) {
-    const uint64_t found = shelf_.damage_found();
+    const uint64_t found = shard_.damage_found();
     repairing_ = true;
     while (!co_await repair_damaged()) co_await peers_.runtime().sleep(kRetryAfter);
     repairing_ = false;
-    co_await shelf_.advanced().until([&] { return shelf_.damage_found() != found; });
+    co_await shard_.advanced().until([&] { return shard_.damage_found() != found; });
   }
 }
 
 Task<> Repairer::learn() {
   Runtime& runtime = peers_.runtime();
   pb::Scrubbed tally;
-  for (const auto& [number, column] : shelf_.columns()) {
+  for (const auto& [number, column] : shard_.columns()) {
     for (Rank from{}; from != kLastRank;) {
       const auto next = co_await match_leader(number, from, tally);
       if (next) {
@@ -59,16 +59,16 @@ Task<> Repairer::learn() {
   }
   while (!co_await repair_damaged()) co_await runtime.sleep(kRetryAfter);
   // It could not stand in for a leader that still needs Δ-records from before its own log.
-  for (const auto& [number, column] : shelf_.columns()) {
+  for (const auto& [number, column] : shard_.columns()) {
     for (;; co_await runtime.sleep(kRetryAfter)) {
       const auto state = co_await ask_leader(number);
-      if (state && state->settled() >= column.record.trimmed()) break;
+      if (state && DeltaNumber{state->settled()} >= column.trimmed()) break;
     }
   }
-  co_await shelf_.store().ranks().sync_slots();
-  pb::MemberRecord record = shelf_.record();
+  co_await shard_.store().ranks().sync_slots();
+  pb::MemberRecord record = shard_.record();
   record.set_whole(true);
-  shelf_.save(std::move(record));
+  shard_.save(std::move(record));
   reached("learner finished");
 }
 
@@ -80,13 +80,13 @@ Task<Result<pb::ColumnState>> Repairer::ask_leader(uint32_t column) {
   co_return response.reply.column();
 }
 
-pb::Stamps Repairer::list_stamps(const Shelf& shelf, const pb::ListStamps& request) {
+pb::Stamps Repairer::list_stamps(const Shard& shard, const pb::ListStamps& request) {
   pb::Stamps stamps;
-  stamps.set_applied(shelf.applied(request.column()));
+  stamps.set_applied(raw(shard.applied(request.column())));
   stamps.set_end(raw(kLastRank));
   size_t seen = 0;
-  shelf.list_ranks(Rank{request.from()}, [&](Rank rank, const pb::RankRecord& record) {
-    if (++seen > shelf.store().runtime().limits().ranks_per_slice) {
+  shard.list_ranks(Rank{request.from()}, [&](Rank rank, const pb::RankRecord& record) {
+    if (++seen > shard.store().runtime().limits().ranks_per_slice) {
       stamps.set_end(raw(rank));
       return false;
     }
@@ -105,14 +105,15 @@ Task<Result<Rank>> Repairer::match_leader(uint32_t column, Rank from, pb::Scrubb
   std::vector<Rank> ranks;
   Rank end{};
   {
-    const auto pin = shelf_.pin_logs();
+    const auto pin = shard_.pin_logs();
     pb::MemberRequest request;
     request.mutable_list_stamps()->set_column(column);
     request.mutable_list_stamps()->set_from(raw(from));
     CO_LET(const Response response, co_await peers_.call(leader, std::move(request)));
     const pb::Stamps& theirs = response.reply.stamps();
-    if (!co_await shelf_.advanced().until(
-            [&] { return shelf_.applied(column) >= theirs.applied(); }, peers_.patience())) {
+    if (!co_await shard_.advanced().until(
+            [&] { return shard_.applied(column) >= DeltaNumber{theirs.applied()}; },
+            peers_.patience())) {
       co_return unavailable("this member lags behind its group");
     }
     end = Rank{theirs.end()};
@@ -129,14 +130,14 @@ std::vector<Rank> Repairer::differing(uint32_t column, Rank from, Rank& end,
     unmatched[Rank{theirs.ranks(i)}] = &theirs.stamps(i);
   }
   size_t seen = 0;
-  shelf_.list_ranks(from, [&](Rank rank, const pb::RankRecord& record) {
+  shard_.list_ranks(from, [&](Rank rank, const pb::RankRecord& record) {
     if (++seen > 4 * ranks_per_slice_) end = std::min(end, rank);
     if (rank >= end) return false;
     const pb::Cell& cell = cell_at(record.cells(), column);
     if (!cell.has_key()) return true;
     const pb::Stamp* stamp = unmatched[rank];
     if (stamp != nullptr && same_stamp(*stamp, cell.stamp()) &&
-        (!is_live(cell) || shelf_.find(column, cell.key().name()) == rank)) {
+        (!is_live(cell) || shard_.find(column, cell.key().name()) == rank)) {
       unmatched.erase(rank);
     }
     return true;
@@ -145,7 +146,8 @@ std::vector<Rank> Repairer::differing(uint32_t column, Rank from, Rank& end,
   for (const auto& [rank, stamp] : unmatched) {
     if (rank >= end) break;
     // A later Δ-record has either brought the cell up to date or marked the record as damaged.
-    if (shelf_.column(column).log.touching(rank, theirs.applied()).empty()) ranks.push_back(rank);
+    if (shard_.column(column).log.touching(rank, DeltaNumber{theirs.applied()}).empty())
+      ranks.push_back(rank);
   }
   return ranks;
 }
@@ -153,12 +155,12 @@ std::vector<Rank> Repairer::differing(uint32_t column, Rank from, Rank& end,
 Task<Status> Repairer::repair_damaged() {
   pb::Scrubbed tally;
   for (Rank from{};;) {
-    std::vector<Rank> ranks = shelf_.damaged(from, ranks_per_slice_);
+    std::vector<Rank> ranks = shard_.damaged(from, ranks_per_slice_);
     if (ranks.empty()) break;
     from = Rank{raw(ranks.back()) + 1};
     CO_TRY(co_await fetch(std::move(ranks), tally));
   }
-  if (tally.repaired() + tally.lost() > 0 && shelf_.record().whole()) {
+  if (tally.repaired() + tally.lost() > 0 && shard_.record().whole()) {
     reached("damage repaired");
     spdlog::warn("{}: repaired {} damaged records; {} cannot be decoded",
                  describe(id_of(peers_.view().group())), tally.repaired(), tally.lost());
@@ -173,10 +175,10 @@ Task<Status> Repairer::fetch(std::vector<Rank> ranks, pb::Scrubbed& tally) {
   for (const Rank rank : ranks) {
     slice.push_back(whole_piece(rank));
     bytes += capacity_of(rank);
-    if (bytes >= shelf_.store().ranks().largest_record() || slice.size() == ranks_per_slice_ ||
+    if (bytes >= shard_.store().ranks().largest_record() || slice.size() == ranks_per_slice_ ||
         rank == ranks.back()) {
-      slices.push_back(peers_.host().pacer.run(fetch_slice(std::exchange(slice, {}), tally),
-                                               Pacer::Yield::kToUsers));
+      slices.push_back(peers_.context().throttle.run(fetch_slice(std::exchange(slice, {}), tally),
+                                                     Throttle::Yield::kToUsers));
       bytes = 0;
     }
   }
@@ -184,36 +186,36 @@ Task<Status> Repairer::fetch(std::vector<Rank> ranks, pb::Scrubbed& tally) {
 }
 
 Task<Result<uint64_t>> Repairer::fetch_slice(Pieces pieces, pb::Scrubbed& tally) {
-  Store& store = shelf_.store();
+  NodeStore& store = shard_.store();
   if (!co_await store.await_room(peers_.patience())) co_return unavailable("the disk lags behind");
   // A member that only catches up may eat into the reserve.
-  out_of_room_ = !shelf_.record().whole() &&
+  out_of_room_ = !shard_.record().whole() &&
                  store.free_bytes() < headroom_of(store.space().total) / 2 &&
-                 shelf_.stored_bytes() > stored_at_first_ + store.ranks().largest_record();
+                 shard_.stored_bytes() > stored_at_first_ + store.ranks().largest_record();
   if (out_of_room_) co_return Error{Code::kNoSpace, "no room to rebuild"};
-  CO_LET(const std::vector<Held> decoded, co_await decode(peers_, shelf_.position(), pieces));
+  CO_LET(const std::vector<Held> decoded, co_await decode(peers_, shard_.position(), pieces));
   uint64_t bytes = 0;
   for (size_t i = 0; i < pieces.size(); ++i) {
     const Rank rank{pieces[i].rank()};
     const Held& held = decoded[i];
     if (held.bytes) {
-      shelf_.restore(rank, held);
+      shard_.restore(rank, held);
       if (has_live(held.cells)) tally.set_repaired(tally.repaired() + 1);
       reached("record fetched");
       ++peers_.runtime().meters().repaired_records;
       bytes += held.bytes->size();
       continue;
     }
-    const pb::RankRecord own = shelf_.load(rank);
+    const pb::RankRecord own = shard_.load(rank);
     // A stripe may have got its bytes since the others were asked.
-    if (!own.damaged() && shelf_.record().whole()) continue;
-    for (const auto& [number, column] : shelf_.columns()) {
-      if (!held.cells.empty()) shelf_.assume(number, rank, cell_at(held.cells, number));
+    if (!own.damaged() && shard_.record().whole()) continue;
+    for (const auto& [number, column] : shard_.columns()) {
+      if (!held.cells.empty()) shard_.assume(number, rank, cell_at(held.cells, number));
     }
-    if (const pb::RankRecord now = shelf_.load(rank); now.damaged() && has_live(now.cells()))
+    if (const pb::RankRecord now = shard_.load(rank); now.damaged() && has_live(now.cells()))
       tally.set_lost(tally.lost() + 1);
   }
-  peers_.host().fetched_bytes += bytes;
+  peers_.context().fetched_bytes += bytes;
   co_return bytes;
 }
 
@@ -221,7 +223,7 @@ Task<Result<pb::Scrubbed>> Repairer::scrub(Rank from) {
   pb::Scrubbed tally;
   if (raw(from) == 0) {
     // Records that this member lacks altogether are not among those that it lists below.
-    for (const auto& [number, column] : shelf_.columns()) {
+    for (const auto& [number, column] : shard_.columns()) {
       for (Rank at{}; at != kLastRank;) {
         CO_LET(at, co_await match_leader(number, at, tally));
       }
@@ -229,8 +231,8 @@ Task<Result<pb::Scrubbed>> Repairer::scrub(Rank from) {
   }
   Pieces pieces;
   uint64_t bytes = 0;
-  shelf_.list_ranks(from, [&](Rank rank, const pb::RankRecord& /*record*/) {
-    if (bytes >= shelf_.store().ranks().largest_record() || pieces.size() == ranks_per_slice_) {
+  shard_.list_ranks(from, [&](Rank rank, const pb::RankRecord& /*record*/) {
+    if (bytes >= shard_.store().ranks().largest_record() || pieces.size() == ranks_per_slice_) {
       tally.set_next(raw(rank));
       return false;
     }
@@ -241,7 +243,7 @@ Task<Result<pb::Scrubbed>> Repairer::scrub(Rank from) {
   tally.set_checked(pieces.size());
   Pieces doubtful = pieces;
   CO_TRY(
-      co_await (shelf_.sees_all() ? verify_parity(doubtful, tally) : verify_data(doubtful, tally)));
+      co_await (shard_.sees_all() ? verify_parity(doubtful, tally) : verify_data(doubtful, tally)));
   CO_LET(const uint64_t lost, co_await count_lost(pieces, doubtful));
   tally.set_lost(lost);
   co_return tally;
@@ -251,32 +253,32 @@ Task<Status> Repairer::verify_data(Pieces& pieces, pb::Scrubbed& tally) {
   std::vector<Rank> bad;
   for (const pb::Piece& piece : pieces) {
     const Rank rank{piece.rank()};
-    const Held own = shelf_.read(rank, shelf_.load(rank), 0, piece.length());
+    const Held own = shard_.read(rank, shard_.load(rank), 0, piece.length());
     if (!own.bytes && !has_live(own.cells)) continue;
-    if (!own.bytes || record_checksum(own.bytes->span(), 0, shelf_.store().page_size()) !=
-                          cell_at(own.cells, shelf_.position()).checksum()) {
-      shelf_.restore(rank, {own.cells, std::nullopt});
+    if (!own.bytes || record_checksum(own.bytes->span(), 0, shard_.store().page_size()) !=
+                          cell_at(own.cells, raw(shard_.position())).checksum()) {
+      shard_.restore(rank, {own.cells, std::nullopt});
       bad.push_back(rank);
     }
   }
   CO_TRY(co_await fetch(std::move(bad), tally));
   std::erase_if(pieces, [this](const pb::Piece& piece) {
-    return !shelf_.load(Rank{piece.rank()}).damaged();
+    return !shard_.load(Rank{piece.rank()}).damaged();
   });
   co_return Ok{};
 }
 
 Task<Status> Repairer::verify_parity(Pieces& pieces, pb::Scrubbed& tally) {
   if (pieces.empty()) co_return Ok{};
-  CO_LET(const std::vector<Held> encoded, co_await decode(peers_, shelf_.position(), pieces));
+  CO_LET(const std::vector<Held> encoded, co_await decode(peers_, shard_.position(), pieces));
   Pieces doubtful;
   for (size_t i = 0; i < pieces.size(); ++i) {
     const Rank rank{pieces[i].rank()};
-    const Held own = shelf_.read(rank, shelf_.load(rank), 0, pieces[i].length());
+    const Held own = shard_.read(rank, shard_.load(rank), 0, pieces[i].length());
     if (!has_live(own.cells) && !own.bytes) continue;
     if (encoded[i].bytes && !same_record(own, encoded[i])) {
       if (own.bytes) reached("BUG: parity did not match its data");
-      shelf_.restore(rank, encoded[i]);
+      shard_.restore(rank, encoded[i]);
       ++peers_.runtime().meters().repaired_records;
       tally.set_repaired(tally.repaired() + 1);
     }
@@ -289,18 +291,18 @@ Task<Status> Repairer::verify_parity(Pieces& pieces, pb::Scrubbed& tally) {
 
 Task<Result<uint64_t>> Repairer::count_lost(const Pieces& all, const Pieces& doubtful) {
   uint64_t lost = 0;
-  for (const auto& [number, column] : shelf_.columns()) {
+  for (const auto& [number, column] : shard_.columns()) {
     if (!leads(number)) continue;
     const auto is_marked = [&](const pb::Piece& piece) -> std::optional<bool> {
-      const pb::Cell cell = cell_at(shelf_.load(Rank{piece.rank()}).cells(), number);
-      if (!is_owned(shelf_, number, cell)) return std::nullopt;
+      const pb::Cell cell = cell_at(shard_.load(Rank{piece.rank()}).cells(), number);
+      if (!is_owned(shard_, number, cell)) return std::nullopt;
       return (cell.tag() & kLostFlag) != 0;
     };
     lost += std::ranges::count(all, true, is_marked);
     Pieces pieces = doubtful;
     std::erase_if(pieces, [&](const pb::Piece& piece) { return is_marked(piece) != false; });
     if (pieces.empty()) continue;
-    CO_LET(const auto decoded, co_await decode(peers_, shelf_.scheme().home_of(number), pieces));
+    CO_LET(const auto decoded, co_await decode(peers_, shard_.scheme().home_of(number), pieces));
     for (size_t i = 0; i < pieces.size(); ++i)
       lost += !decoded[i].bytes && is_marked(pieces[i]) == false ? 1 : 0;
   }

@@ -8,7 +8,7 @@ namespace lhrs {
 // that are found damaged.
 class Repairer {
  public:
-  explicit Repairer(Peers& peers) : peers_(peers), shelf_(peers.shelf()) {}
+  explicit Repairer(Peers& peers) : peers_(peers), shard_(peers.shard()) {}
 
   Task<> run();
   // Verifies one slice of the member's records against their checksums and the group.
@@ -16,7 +16,7 @@ class Repairer {
   bool repairing() const { return repairing_; }
   bool out_of_room() const { return out_of_room_; }
 
-  static pb::Stamps list_stamps(const Shelf& shelf, const pb::ListStamps& request);
+  static pb::Stamps list_stamps(const Shard& shard, const pb::ListStamps& request);
 
  private:
   Task<> learn();
@@ -38,10 +38,10 @@ class Repairer {
   bool leads(uint32_t column) const { return peers_.is_self(*leader_of(peers_.view(), column)); }
 
   Peers& peers_;
-  Shelf& shelf_;
+  Shard& shard_;
   bool repairing_ = false;
   bool out_of_room_ = false;
-  const uint64_t stored_at_first_ = shelf_.stored_bytes();
+  const uint64_t stored_at_first_ = shard_.stored_bytes();
   const size_t ranks_per_slice_ = peers_.runtime().limits().ranks_per_slice;
 };
 

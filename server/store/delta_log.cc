@@ -20,8 +20,8 @@ pb::LogEntry entry_of(std::string_view stored) {
 
 }  // namespace
 
-DeltaLog::DeltaLog(const Tables& tables, ShelfId shelf, uint32_t column)
-    : tables_(tables), prefix_(keys::of_column(shelf, keys::Passing::kLog, column)) {
+DeltaLog::DeltaLog(const Tables& tables, ShardId shard, uint32_t column)
+    : tables_(tables), prefix_(keys::of_column(shard, keys::JournalKind::kLog, column)) {
   tables_.scan_prefix(prefix_, [this](auto, std::string_view stored) {
     remember(entry_of(stored).delta(), stored.size());
     return true;
@@ -29,6 +29,8 @@ DeltaLog::DeltaLog(const Tables& tables, ShelfId shelf, uint32_t column)
 }
 
 void DeltaLog::append(WriteBatch& batch, const Delta& delta) {
+  require(delta.number() > last() &&
+          std::cmp_equal(delta.payloads.size(), delta.message.changes_size()));
   pb::LogEntry entry;
   // Lent, since a copy would cost more than all else here.
   entry.unsafe_arena_set_allocated_delta(const_cast<pb::Delta*>(&delta.message));
@@ -48,20 +50,20 @@ void DeltaLog::append(WriteBatch& batch, const Delta& delta) {
 }
 
 void DeltaLog::remember(const pb::Delta& delta, uint64_t bytes) {
-  Entry& entry = entries_.emplace_back(delta.number(), bytes);
+  Entry& entry = entries_.emplace_back(DeltaNumber{delta.number()}, bytes);
   for (const pb::CellChange& change : delta.changes()) entry.ranks.push_back(Rank{change.rank()});
   bytes_ += bytes;
 }
 
-void DeltaLog::trim(WriteBatch& batch, uint64_t through) {
+void DeltaLog::trim(WriteBatch& batch, DeltaNumber through) {
   for (; !entries_.empty() && entries_.front().number <= through; entries_.pop_front()) {
-    batch.erase(keys::with(prefix_, entries_.front().number));
+    batch.erase(keys::with(prefix_, raw(entries_.front().number)));
     bytes_ -= entries_.front().bytes;
   }
 }
 
-Delta DeltaLog::read(uint64_t number) const {
-  const auto stored = tables_.get(keys::with(prefix_, number));
+Delta DeltaLog::read(DeltaNumber number) const {
+  const auto stored = tables_.get(keys::with(prefix_, raw(number)));
   if (!stored) throw DiskFailure(DiskFailure::Kind::kCorrupt, "a Δ-record is missing from the log");
   pb::LogEntry entry = entry_of(stored->text());
   Delta delta{std::move(*entry.mutable_delta()), {}};
@@ -73,8 +75,8 @@ Delta DeltaLog::read(uint64_t number) const {
   return delta;
 }
 
-std::vector<uint64_t> DeltaLog::touching(Rank rank, uint64_t after) const {
-  std::vector<uint64_t> numbers;
+std::vector<DeltaNumber> DeltaLog::touching(Rank rank, DeltaNumber after) const {
+  std::vector<DeltaNumber> numbers;
   for (auto entry = std::ranges::upper_bound(entries_, after, {}, &Entry::number);
        entry != entries_.end(); ++entry) {
     if (std::ranges::find(entry->ranks, rank) != entry->ranks.end())

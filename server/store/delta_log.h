@@ -12,25 +12,29 @@ namespace lhrs {
 struct Delta {
   pb::Delta message;
   Parts payloads;
+
+  DeltaNumber number() const { return DeltaNumber{message.number()}; }
 };
 
 // The paper's differential file: the Δ-records of one column that some member may still lack.
 class DeltaLog {
  public:
-  DeltaLog(const Tables& tables, ShelfId shelf, uint32_t column);
+  DeltaLog(const Tables& tables, ShardId shard, uint32_t column);
 
   void append(WriteBatch& batch, const Delta& delta);
-  void trim(WriteBatch& batch, uint64_t through);
-  Delta read(uint64_t number) const;
+  void trim(WriteBatch& batch, DeltaNumber through);
+  Delta read(DeltaNumber number) const;
   // The Δ-records after `after` that change this rank.
-  std::vector<uint64_t> touching(Rank rank, uint64_t after) const;
+  std::vector<DeltaNumber> touching(Rank rank, DeltaNumber after) const;
 
   size_t size() const { return entries_.size(); }
+  // 0 if it is empty.
+  DeltaNumber last() const { return entries_.empty() ? DeltaNumber{} : entries_.back().number; }
   uint64_t bytes() const { return bytes_; }
 
  private:
   struct Entry {
-    uint64_t number;
+    DeltaNumber number;
     uint64_t bytes;
     std::vector<Rank> ranks;
   };

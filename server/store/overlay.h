@@ -11,6 +11,7 @@ class Overlay {
  public:
   using Scan = std::function<void(const Disk::Visitor&)>;
 
+  bool empty() const { return entries_.empty() && erased_prefixes_.empty(); }
   void apply(const WriteBatch::Entry& entry);
   // Null if the table below decides, and otherwise the value or its absence.
   const std::optional<Bytes>* find(std::string_view key) const;

@@ -53,7 +53,7 @@ Rank RankSet::next_free(Rank from) const {
   return make_rank(class_of(from), index);
 }
 
-std::vector<Rank> RankSet::strays(size_t most, const RankSet& except) const {
+std::vector<Rank> RankSet::movable_ranks(size_t most, const RankSet& except) const {
   std::vector<Rank> found;
   for (const auto& [size_class, taken] : classes_) {
     for (uint64_t index = taken.words.size() * kWordBits;

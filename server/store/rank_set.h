@@ -21,7 +21,7 @@ class RankSet {
   // The lowest free rank of the same class, from this one on.
   Rank next_free(Rank from) const;
   // The highest ranks of one class that have free ones below them, highest first.
-  std::vector<Rank> strays(size_t most, const RankSet& except) const;
+  std::vector<Rank> movable_ranks(size_t most, const RankSet& except) const;
 
  private:
   static constexpr uint64_t kWordBits = 64;

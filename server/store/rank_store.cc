@@ -12,7 +12,7 @@ Home home_of(const pb::RankRecord& record, uint32_t page) {
 }
 
 std::string page_key(Place place, uint32_t page) {
-  return keys::with(keys::of(place.shelf, keys::Passing::kPage, place.rank), page, 2);
+  return keys::with(keys::of(place.shard, keys::JournalKind::kPage, place.rank), page, 2);
 }
 
 // The end of the run of pages from `page` for which the test holds.
@@ -25,15 +25,15 @@ uint32_t end_of_run(uint32_t page, uint32_t limit, Test holds) {
 }  // namespace
 
 uint32_t RankStore::room(Place place) const {
-  const auto found = rooms_.find(place.shelf);
+  const auto found = rooms_.find(place.shard);
   return found == rooms_.end() ? capacity_of(place.rank) : found->second(capacity_of(place.rank));
 }
 
-std::vector<Rank> RankStore::open_shelf(ShelfId shelf, Room room) {
-  rooms_[shelf] = std::move(room);
-  slots_.open_shelf(shelf);
-  tables_.scan_prefix(keys::of(shelf, keys::Passing::kDirty), [&](auto key, auto) {
-    const Place place{shelf, Rank{keys::last_number(key)}};
+std::vector<Rank> RankStore::open_shard(ShardId shard, Room room) {
+  rooms_[shard] = std::move(room);
+  slots_.open_shard(shard);
+  tables_.scan_prefix(keys::of(shard, keys::JournalKind::kDirty), [&](auto key, auto) {
+    const Place place{shard, Rank{keys::last_number(key)}};
     const pb::RankRecord record = load(place);
     Pages pages;
     for (uint32_t page = 0; page < record.homes().size(); ++page)
@@ -42,8 +42,8 @@ std::vector<Rank> RankStore::open_shelf(ShelfId shelf, Room room) {
     return true;
   });
   std::vector<Rank> torn;
-  tables_.scan_prefix(keys::of(shelf, keys::Passing::kUnsynced), [&](auto key, auto) {
-    const Place place{shelf, Rank{keys::last_number(key)}};
+  tables_.scan_prefix(keys::of(shard, keys::JournalKind::kUnsynced), [&](auto key, auto) {
+    const Place place{shard, Rank{keys::last_number(key)}};
     unsynced_[place] = ++replacements_;
     const pb::RankRecord record = load(place);
     if (!record.has_slot()) return true;
@@ -56,17 +56,17 @@ std::vector<Rank> RankStore::open_shelf(ShelfId shelf, Room room) {
   return torn;
 }
 
-void RankStore::forget_shelf(ShelfId shelf) {
-  slots_.forget_shelf(shelf);
-  rooms_.erase(shelf);
+void RankStore::forget_shard(ShardId shard) {
+  slots_.forget_shard(shard);
+  rooms_.erase(shard);
   std::erase_if(dirty_, [&](const auto& entry) {
-    if (entry.first.shelf == shelf) dirty_pages_ -= entry.second.count();
-    return entry.first.shelf == shelf;
+    if (entry.first.shard == shard) dirty_pages_ -= entry.second.count();
+    return entry.first.shard == shard;
   });
 }
 
 pb::RankRecord RankStore::load(Place place) const {
-  const auto stored = tables_.get(keys::of(place.shelf, keys::Kind::kRank, place.rank));
+  const auto stored = tables_.get(keys::of(place.shard, keys::Kind::kRank, place.rank));
   return stored ? parse(place, stored->text()) : pb::RankRecord();
 }
 
@@ -84,11 +84,13 @@ pb::RankRecord RankStore::parse(Place place, std::string_view stored) const {
 }
 
 void RankStore::save(WriteBatch& batch, Place place, const pb::RankRecord& record) {
-  batch.put(keys::of(place.shelf, keys::Kind::kRank, place.rank), serialize(record));
+  require(std::cmp_equal(record.homes().size(), record.checksums_size()));
+  batch.put(keys::of(place.shard, keys::Kind::kRank, place.rank), serialize(record));
 }
 
 std::optional<Bytes> RankStore::read(Place place, const pb::RankRecord& record, uint32_t offset,
                                      uint32_t length) const {
+  require(std::cmp_equal(record.homes().size(), record.checksums_size()));
   if (record.damaged()) return std::nullopt;
   if (is_small(place) || length == 0) {
     Bytes bytes = Bytes::zeros(length);
@@ -123,6 +125,8 @@ void RankStore::write(WriteBatch& batch, Place place, pb::RankRecord& record, ui
     record.set_small(std::string(text_of(without_trailing_zeros(pages.span()))));
     return;
   }
+  // Each checksum covers a whole page.
+  require(offset % page_size_ == 0 && pages.size() % page_size_ == 0);
   for (uint32_t at = 0; at < pages.size(); at += page_size_) {
     set_page(batch, place, record, (offset + at) / page_size_, pages.slice(at, page_size_));
   }
@@ -140,7 +144,7 @@ void RankStore::replace(WriteBatch& batch, Place place, pb::RankRecord& record,
     write(batch, place, record, 0, pages);
     return;
   }
-  record.set_slot(slots_.take(batch, place.shelf, slot_class(place)));
+  record.set_slot(slots_.take(batch, place.shard, slot_class(place)));
   if (!slots_.write(slot_of(place, record), 0, pages.span())) {
     write(batch, place, record, 0, pages);
     return;
@@ -149,7 +153,7 @@ void RankStore::replace(WriteBatch& batch, Place place, pb::RankRecord& record,
   record.mutable_homes()->assign(pages.size() / page_size_, raw(Home::kSlot));
   for (uint32_t at = 0; at < pages.size(); at += page_size_)
     record.add_checksums(crc32c(pages.span().subspan(at, page_size_)));
-  batch.put(keys::of(place.shelf, keys::Passing::kUnsynced, place.rank));
+  batch.put(keys::of(place.shard, keys::JournalKind::kUnsynced, place.rank));
   unsynced_[place] = ++replacements_;
 }
 
@@ -170,7 +174,8 @@ Task<> RankStore::sync_slots() {
   WriteBatch batch;
   std::erase_if(unsynced_, [&](const auto& entry) {
     const auto& [place, number] = entry;
-    if (number <= through) batch.erase(keys::of(place.shelf, keys::Passing::kUnsynced, place.rank));
+    if (number <= through)
+      batch.erase(keys::of(place.shard, keys::JournalKind::kUnsynced, place.rank));
     return number <= through;
   });
   tables_.write(batch);
@@ -181,7 +186,7 @@ void RankStore::set_page(WriteBatch& batch, Place place, pb::RankRecord& record,
   const size_t used = without_trailing_zeros(bytes.span()).size();
   const Home old_home = home_of(record, page);
   if (used == 0 && old_home == Home::kZeros) return;
-  if (!record.has_slot()) record.set_slot(slots_.take(batch, place.shelf, slot_class(place)));
+  if (!record.has_slot()) record.set_slot(slots_.take(batch, place.shard, slot_class(place)));
   if (page >= record.homes().size()) {
     record.mutable_homes()->resize(page + 1);
     record.mutable_checksums()->Resize(static_cast<int>(page + 1), 0);
@@ -194,7 +199,7 @@ void RankStore::set_page(WriteBatch& batch, Place place, pb::RankRecord& record,
     batch.erase(page_key(place, page));
   }
   if (!dirty_.contains(place)) {
-    batch.put(keys::of(place.shelf, keys::Passing::kDirty, place.rank));
+    batch.put(keys::of(place.shard, keys::JournalKind::kDirty, place.rank));
   }
   mark_dirty(place, Pages().set(page));
 }
@@ -210,15 +215,16 @@ RankStore::Pages RankStore::untouched(Place place, const Pages& pages) const {
   return again == dirty_.end() ? pages : pages & ~again->second;
 }
 
-Task<bool> RankStore::fold() {
+Task<bool> RankStore::destage() {
   constexpr size_t kPagesBetweenYields = 128;
+  require(destaging_.empty());
   co_await slots_.reclaim();
-  folding_ = std::exchange(dirty_, {});
+  destaging_ = std::exchange(dirty_, {});
   // From here on, no state that a power cut can leave reads these pages from their slots.
-  if (!folding_.empty()) co_await tables_.sync();
+  if (!destaging_.empty()) co_await tables_.sync();
   bool room = true;
   size_t since_yield = 0;
-  for (const auto& [place, pages] : folding_) {
+  for (const auto& [place, pages] : destaging_) {
     // Also without room, since the holes that it punches are what makes some.
     if (!copy_to_slot(place, untouched(place, pages))) {
       room = false;
@@ -232,7 +238,7 @@ Task<bool> RankStore::fold() {
   }
   co_await sync_slots();
   WriteBatch batch;
-  for (const auto& [place, pages] : folding_) {
+  for (const auto& [place, pages] : destaging_) {
     leave_journal(batch, place, untouched(place, pages));
     dirty_pages_ -= pages.count();
     if (batch.entries().size() >= kPagesBetweenYields) {
@@ -241,7 +247,7 @@ Task<bool> RankStore::fold() {
     }
   }
   tables_.write(batch);
-  folding_.clear();
+  destaging_.clear();
   co_return room;
 }
 
@@ -282,7 +288,7 @@ void RankStore::leave_journal(WriteBatch& batch, Place place, const Pages& pages
   }
   if (moved) save(batch, place, record);
   if (!dirty_.contains(place)) {
-    batch.erase(keys::of(place.shelf, keys::Passing::kDirty, place.rank));
+    batch.erase(keys::of(place.shard, keys::JournalKind::kDirty, place.rank));
   }
 }
 

@@ -9,7 +9,7 @@
 namespace lhrs {
 
 // The bytes of a node's data and parity records. A changed page goes to the journal first, in the
-// same atomic batch as its record, and is folded into its slot only once that batch is on disk.
+// same atomic batch as its record, and is destaged into its slot only once that batch is on disk.
 // So a torn write in a slot is never read, and nothing is ever replayed. A record that arrives
 // whole goes straight to a free slot.
 class RankStore {
@@ -20,11 +20,11 @@ class RankStore {
   uint32_t page_size() const { return page_size_; }
   uint32_t largest_record() const { return page_size_ * kMostPages; }
 
-  // How much a shelf stores at a rank of some capacity.
+  // How much a shard stores at a rank of some capacity.
   using Room = std::function<uint32_t(uint32_t capacity)>;
-  // Finds what a former run left to fold. Returns the records that a power cut has torn.
-  std::vector<Rank> open_shelf(ShelfId shelf, Room room);
-  void forget_shelf(ShelfId shelf);
+  // Finds what a former run left to destage. Returns the records that a power cut has torn.
+  std::vector<Rank> open_shard(ShardId shard, Room room);
+  void forget_shard(ShardId shard);
 
   pb::RankRecord load(Place place) const;
   pb::RankRecord parse(Place place, std::string_view stored) const;
@@ -49,7 +49,7 @@ class RankStore {
   Task<> sync_slots();
   Time syncing_since() const { return slots_.syncing_since(); }
   // Moves the pages of the journal to their slots, and frees slots. False if some found no room.
-  Task<bool> fold();
+  Task<bool> destage();
 
  private:
   // An overhang may double a record.
@@ -62,7 +62,7 @@ class RankStore {
   }
   uint32_t slot_class(Place place) const { return class_for(room(place), page_size_); }
   Place slot_of(Place place, const pb::RankRecord& record) const {
-    return {place.shelf, make_rank(slot_class(place), record.slot())};
+    return {place.shard, make_rank(slot_class(place), record.slot())};
   }
   void set_page(WriteBatch& batch, Place place, pb::RankRecord& record, uint32_t page,
                 const Bytes& bytes);
@@ -75,9 +75,9 @@ class RankStore {
   Tables& tables_;
   Slots slots_;
   uint32_t page_size_;
-  std::map<ShelfId, Room> rooms_;
+  std::map<ShardId, Room> rooms_;
   DirtyRanks dirty_;
-  DirtyRanks folding_;
+  DirtyRanks destaging_;
   uint64_t dirty_pages_ = 0;
   std::map<Place, uint64_t> unsynced_;  // with the number of the replacement
   uint64_t replacements_ = 0;

@@ -11,8 +11,8 @@ namespace lhrs {
 // The last answer that one column gave in each slot of each client, and the revoked clients.
 class Receipts {
  public:
-  Receipts(const Tables& tables, ShelfId shelf, uint32_t column)
-      : tables_(tables), prefix_(keys::of_column(shelf, keys::Kind::kReceipt, column)) {}
+  Receipts(const Tables& tables, ShardId shard, uint32_t column)
+      : tables_(tables), prefix_(keys::of_column(shard, keys::Kind::kReceipt, column)) {}
 
   std::optional<pb::Receipt> find(uint64_t client, uint32_t slot) const;
   bool revoked(uint64_t client) const;

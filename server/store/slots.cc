@@ -4,7 +4,7 @@ namespace lhrs {
 namespace {
 
 std::string slot_file(Place slot) {
-  return std::to_string(raw(slot.shelf)) + "-" + std::to_string(class_of(slot.rank));
+  return std::to_string(raw(slot.shard)) + "-" + std::to_string(class_of(slot.rank));
 }
 
 uint64_t slot_offset(Place slot) { return index_of(slot.rank) * capacity_of(slot.rank); }
@@ -17,34 +17,34 @@ Slots::Slots(Runtime& runtime, Disk& disk, Tables& tables)
       tables_(tables),
       sync_(runtime, [&disk] { return disk.sync_files(); }) {}
 
-void Slots::open_shelf(ShelfId shelf) {
-  taken_[shelf].load(tables_, keys::of(shelf, keys::Kind::kSlots));
-  tables_.scan_prefix(keys::of(shelf, keys::Passing::kGivenUp), [&](auto key, auto) {
-    given_up_.insert({shelf, Rank{keys::last_number(key)}});
+void Slots::open_shard(ShardId shard) {
+  taken_[shard].load(tables_, keys::of(shard, keys::Kind::kSlots));
+  tables_.scan_prefix(keys::of(shard, keys::JournalKind::kGivenUp), [&](auto key, auto) {
+    given_up_.insert({shard, Rank{keys::last_number(key)}});
     return true;
   });
 }
 
-void Slots::forget_shelf(ShelfId shelf) { taken_.erase(shelf); }
+void Slots::forget_shard(ShardId shard) { taken_.erase(shard); }
 
-ShelfId Slots::shelf_of_file(const std::string& name) {
-  return ShelfId{static_cast<uint32_t>(std::strtoul(name.c_str(), nullptr, 10))};
+ShardId Slots::shard_of_file(const std::string& name) {
+  return ShardId{static_cast<uint32_t>(std::strtoul(name.c_str(), nullptr, 10))};
 }
 
 void Slots::set_taken(WriteBatch& batch, Place slot, bool taken) {
-  RankSet& set = taken_.at(slot.shelf);
+  RankSet& set = taken_.at(slot.shard);
   set.set(slot.rank, taken);
-  set.save(batch, keys::of(slot.shelf, keys::Kind::kSlots), slot.rank);
+  set.save(batch, keys::of(slot.shard, keys::Kind::kSlots), slot.rank);
 }
 
-uint64_t Slots::take(WriteBatch& batch, ShelfId shelf, uint32_t size_class) {
-  const Rank slot = taken_.at(shelf).next_free(make_rank(size_class, 0));
-  set_taken(batch, {shelf, slot}, true);
+uint64_t Slots::take(WriteBatch& batch, ShardId shard, uint32_t size_class) {
+  const Rank slot = taken_.at(shard).next_free(make_rank(size_class, 0));
+  set_taken(batch, {shard, slot}, true);
   return index_of(slot);
 }
 
 void Slots::give_up(WriteBatch& batch, Place slot) {
-  batch.put(keys::of(slot.shelf, keys::Passing::kGivenUp, slot.rank));
+  batch.put(keys::of(slot.shard, keys::JournalKind::kGivenUp, slot.rank));
   given_up_.insert(slot);
 }
 
@@ -58,10 +58,10 @@ Task<> Slots::reclaim() {
     Place first = *next++;
     uint64_t count = 1;
     for (; count < kLongestRun && next != reclaiming_.rend() &&
-           *next == Place{first.shelf, Rank{raw(first.rank) - 1}};
+           *next == Place{first.shard, Rank{raw(first.rank) - 1}};
          ++count)
       first = *next++;
-    if (!taken_.contains(first.shelf)) continue;
+    if (!taken_.contains(first.shard)) continue;
     punch(first, 0, count * capacity_of(first.rank));
     co_await runtime_.yield();
   }
@@ -69,9 +69,9 @@ Task<> Slots::reclaim() {
   co_await sync_();
   WriteBatch batch;
   for (const Place slot : std::exchange(reclaiming_, {})) {
-    if (!taken_.contains(slot.shelf)) continue;
+    if (!taken_.contains(slot.shard)) continue;
     set_taken(batch, slot, false);
-    batch.erase(keys::of(slot.shelf, keys::Passing::kGivenUp, slot.rank));
+    batch.erase(keys::of(slot.shard, keys::JournalKind::kGivenUp, slot.rank));
   }
   tables_.write(batch);
 }

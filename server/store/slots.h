@@ -7,25 +7,25 @@
 
 namespace lhrs {
 
-// A rank of a shelf; or a slot, which is numbered in the same way.
+// A rank of a shard; or a slot, which is numbered in the same way.
 struct Place {
-  ShelfId shelf{};
+  ShardId shard{};
   Rank rank{};
   auto operator<=>(const Place&) const = default;
 };
 
-// Room for large records, in one file for each shelf and size class. A free slot is one that no
+// Room for large records, in one file for each shard and size class. A free slot is one that no
 // record refers to, not even after a power cut, so it can be written without a journal.
 class Slots {
  public:
   Slots(Runtime& runtime, Disk& disk, Tables& tables);
 
-  void open_shelf(ShelfId shelf);
-  void forget_shelf(ShelfId shelf);
-  static ShelfId shelf_of_file(const std::string& name);
+  void open_shard(ShardId shard);
+  void forget_shard(ShardId shard);
+  static ShardId shard_of_file(const std::string& name);
 
   // The caller writes the batch at once.
-  uint64_t take(WriteBatch& batch, ShelfId shelf, uint32_t size_class);
+  uint64_t take(WriteBatch& batch, ShardId shard, uint32_t size_class);
   void give_up(WriteBatch& batch, Place slot);
   bool any_given_up() const { return !given_up_.empty() || !reclaiming_.empty(); }
   // Frees those that were given up, and their space.
@@ -44,7 +44,7 @@ class Slots {
   Runtime& runtime_;
   Disk& disk_;
   Tables& tables_;
-  std::map<ShelfId, RankSet> taken_;
+  std::map<ShardId, RankSet> taken_;
   std::set<Place> given_up_;
   std::set<Place> reclaiming_;
   SharedSync sync_;

@@ -95,17 +95,19 @@ Task<> Tables::checkpoint() {
   co_await start_anew();
 }
 
-Task<> Tables::tidy() {
+Task<> Tables::shrink() {
   {
     const Lock::Guard guard = co_await checkpointing_.exclusive();
     co_await start_anew();
     log_.shrink();
   }
-  co_await disk_.tidy_index();
+  co_await disk_.compact_index();
 }
 
 Task<> Tables::start_anew() {
   const RedoLog::Start next = log_.next();
+  // The segment that is about to be overwritten must have reached the index.
+  require(retiring_.empty());
   WriteBatch journal;
   for (const auto& [key, value] : journal_) journal.put(key, value);
   log_.begin_segment(journal);

@@ -32,7 +32,7 @@ class Tables {
   bool wants_checkpoint(uint64_t bytes) const;
   Task<> checkpoint();
   // Gives the space of the logs and of erased entries back.
-  Task<> tidy();
+  Task<> shrink();
 
  private:
   void apply(const WriteBatch& batch);

@@ -2,6 +2,7 @@
 #include <benchmark/benchmark.h>
 #include <spdlog/spdlog.h>
 
+#include "common/addressing/lhs/segment_scheme.h"
 #include "common/command/program.h"
 #include "tests/sim/cluster.h"
 #include "tests/sim/traffic_meter.h"
@@ -16,7 +17,7 @@ constexpr uint32_t kChange = 4 * kKiB;
 // As the members hold four blocks; under lhs, one.
 struct Coded {
   explicit Coded(const pb::Settings& settings)
-      : scheme(std::move(*Scheme::of(settings, {FileId::kBlocks, 0, kGroup}))),
+      : scheme(std::move(*make_scheme(settings, {FileId::kBlocks, 0, kGroup}))),
         segments(dynamic_cast<const SegmentScheme*>(scheme.get())),
         parity(settings.parity()) {
     std::mt19937 chance(1);
@@ -54,7 +55,7 @@ void update(benchmark::State& state, const pb::Settings& settings) {
   for (uint32_t turn = 0; state.KeepRunning(); ++turn) {
     for (const auto& [position, share] :
          std::span(coded.shares).subspan(coded.segments == nullptr ? kGroup : 0))
-      coded.scheme->update(position, turn % kGroup, turn * kChange % kBlock, delta.span(),
+      coded.scheme->update(Position{position}, turn % kGroup, turn * kChange % kBlock, delta.span(),
                            share.span());
   }
   state.SetBytesProcessed(state.iterations() * kChange);

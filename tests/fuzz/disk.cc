@@ -3,7 +3,7 @@
 #include "common/command/program.h"
 #include "common/runtime/simulated/simulated_disk.h"
 #include "fs/cli/volume.h"
-#include "fs/vfs/acl.h"
+#include "fs/metadata/acl.h"
 #include "server/daemon/folder.h"
 #include "server/store/delta_log.h"
 #include "server/store/rank_store.h"
@@ -15,7 +15,7 @@ namespace {
 enum class Stored : char { kLog, kLogRecord, kRank, kDelta, kIdentity, kManifest, kAcl, kCount };
 
 constexpr uint32_t kPage = 64;
-constexpr Place kPlace{ShelfId{1}, make_rank(9, 0)};
+constexpr Place kPlace{ShardId{1}, make_rank(9, 0)};
 
 struct Machine {
   Machine() { disk.attach(process); }
@@ -57,28 +57,28 @@ bool replay_log(std::string_view log) {
 bool use_rank(std::string_view stored) {
   Machine machine;
   machine.run(machine.tables.open());
-  machine.put(keys::of(kPlace.shelf, keys::Kind::kRank, kPlace.rank), stored);
-  machine.put(keys::of(kPlace.shelf, keys::Passing::kDirty, kPlace.rank), "");
-  machine.put(keys::of(kPlace.shelf, keys::Passing::kUnsynced, kPlace.rank), "");
+  machine.put(keys::of(kPlace.shard, keys::Kind::kRank, kPlace.rank), stored);
+  machine.put(keys::of(kPlace.shard, keys::JournalKind::kDirty, kPlace.rank), "");
+  machine.put(keys::of(kPlace.shard, keys::JournalKind::kUnsynced, kPlace.rank), "");
   RankStore ranks(machine.process, machine.disk, machine.tables, kPage);
   pb::RankRecord record = ranks.load(kPlace);
   // The simulated disk has no holes, and would hold all up to a far slot.
   if (record.slot() > kKiB) return false;
-  ranks.open_shelf(kPlace.shelf, std::identity());
+  ranks.open_shard(kPlace.shard, std::identity());
   const bool readable = ranks.read(kPlace, record, 0, capacity_of(kPlace.rank)).has_value();
   WriteBatch batch;
   ranks.write(batch, kPlace, record, kPage, Bytes::copy_of(std::string(kPage, 'x')));
   RankStore::save(batch, kPlace, record);
   machine.tables.write(batch);
-  machine.run([](RankStore& store) -> Task<> { co_await store.fold(); }(ranks));
+  machine.run([](RankStore& store) -> Task<> { co_await store.destage(); }(ranks));
   return readable;
 }
 
 bool use_delta(std::string_view stored) {
   Machine machine;
   machine.run(machine.tables.open());
-  machine.put(keys::with(keys::of_column(kPlace.shelf, keys::Passing::kLog, 0), 1), stored);
-  const Delta delta = DeltaLog(machine.tables, kPlace.shelf, 0).read(1);
+  machine.put(keys::with(keys::of_column(kPlace.shard, keys::JournalKind::kLog, 0), 1), stored);
+  const Delta delta = DeltaLog(machine.tables, kPlace.shard, 0).read(DeltaNumber{1});
   require(std::cmp_equal(delta.payloads.size(), delta.message.changes_size()));
   return true;
 }
@@ -120,7 +120,7 @@ Corpus disk_corpus() {
   Machine machine;
   machine.run(machine.tables.open());
   RankStore ranks(machine.process, machine.disk, machine.tables, kPage);
-  ranks.open_shelf(kPlace.shelf, std::identity());
+  ranks.open_shard(kPlace.shard, std::identity());
   WriteBatch batch;
   pb::RankRecord record;
   record.add_cells()->set_length(3 * kPage);
@@ -131,7 +131,7 @@ Corpus disk_corpus() {
   Delta delta{{}, {Bytes::copy_of("difference")}};
   delta.message.set_number(1);
   delta.message.add_changes()->set_rank(raw(kPlace.rank));
-  DeltaLog(machine.tables, kPlace.shelf, 0).append(batch, delta);
+  DeltaLog(machine.tables, kPlace.shard, 0).append(batch, delta);
   add(Stored::kDelta, batch.entries().back().value.text());
   machine.tables.write(batch);
   machine.run(machine.tables.sync());

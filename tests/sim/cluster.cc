@@ -232,12 +232,12 @@ Status Cluster::check_parity() {
   TRY(checker.run(checker.connect()));
   return lhrs::sim::check_parity(
       checker.client.locator().map(),
-      [this](uint32_t node, GroupId group) { return shelf(node, group); });
+      [this](uint32_t node, GroupId group) { return shard(node, group); });
 }
 
-const Shelf* Cluster::shelf(uint32_t node, GroupId group) const {
+const Shard* Cluster::shard(uint32_t node, GroupId group) const {
   const auto& members = machines_.at(node)->node->members();
-  return members.contains(group) ? &members.at(group)->shelf() : nullptr;
+  return members.contains(group) ? &members.at(group)->shard() : nullptr;
 }
 
 }  // namespace lhrs::sim

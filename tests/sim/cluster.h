@@ -87,7 +87,7 @@ class Cluster {
   // Encodes the data buckets afresh, and compares every parity bucket. Nothing may be in flight.
   Status check_parity();
   // Null if the node, which must run, has no member of the group.
-  const Shelf* shelf(uint32_t node, GroupId group) const;
+  const Shard* shard(uint32_t node, GroupId group) const;
   const Coordinator& coordinator() const { return *machines_[0]->coordinator; }
   User& operator_user() { return *operator_; }
 

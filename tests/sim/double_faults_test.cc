@@ -20,9 +20,9 @@ uint64_t first_in(uint32_t column, uint64_t from = 0) {
 }
 
 bool is_learning(const Cluster& cluster, uint32_t node) {
-  const Shelf* shelf = cluster.shelf(node, kGroup);
-  return shelf != nullptr && !shelf->record().whole() &&
-         shelf->record().view().epoch() == shelf->record().joined_epoch();
+  const Shard* shard = cluster.shard(node, kGroup);
+  return shard != nullptr && !shard->record().whole() &&
+         shard->record().view().epoch() == shard->record().joined_epoch();
 }
 
 // One group of `blocks`, and nothing mounted, so that only the test writes.

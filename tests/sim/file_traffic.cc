@@ -15,8 +15,8 @@ Task<> try_to_do_harm(World& world, Vfs& vfs, FileHandle& handle) {
   // The mount may have started over by then.
   co_await vfs.client().runtime().sleep(world.up_to(3s));
   const Bytes bytes = Bytes::copy_of(std::string(kBlockSize, '\x7f'));
-  std::ignore = co_await vfs.set_attributes(handle.file->id(), {.size = 1, .through = handle.file});
-  std::ignore = co_await vfs.allocate(handle, FALLOC_FL_ZERO_RANGE, 0, Content::kLargest);
+  std::ignore = co_await vfs.attributes().set(handle.file->id(), {.size = 1}, handle.file);
+  std::ignore = co_await vfs.files().allocate(handle, FALLOC_FL_ZERO_RANGE, 0, Content::kLargest);
   std::ignore = co_await handle.file->append(bytes);
   std::ignore = handle.file->write(0, bytes);
 }
@@ -36,7 +36,7 @@ bool tells_of_power_cut(const Status& status) {
 Task<Result<std::string>> read_all(Vfs& vfs, FileHandle& handle, uint64_t step) {
   std::string content;
   for (;;) {
-    CO_LET(const Parts parts, co_await vfs.read(handle, content.size(), step));
+    CO_LET(const Parts parts, co_await vfs.files().read(handle, content.size(), step));
     for (const Bytes& part : parts) content += part.text();
     if (total_size(parts) < step) co_return content;
   }
@@ -44,9 +44,9 @@ Task<Result<std::string>> read_all(Vfs& vfs, FileHandle& handle, uint64_t step) 
 
 Task<Result<std::unique_ptr<FileHandle>>> open_file(Vfs& vfs, InodeId id, int flags) {
   const auto pid = static_cast<uint32_t>(vfs.client().runtime().random());
-  auto handle = co_await vfs.open(id, flags, pid);
+  auto handle = co_await vfs.files().open(id, flags, pid);
   co_return handle || !is_errno(handle.error(), ESTALE) ? std::move(handle)
-                                                        : co_await vfs.open(id, flags, pid);
+                                                        : co_await vfs.files().open(id, flags, pid);
 }
 
 void Content::allow(const Content& other) {
@@ -83,9 +83,11 @@ void FileTraffic::on_black_out() {
 Task<Status> FileTraffic::step(size_t user, Vfs& vfs) {
   auto handle = co_await open_file(vfs, file_, O_RDWR);
   if (!handle) co_return excused(handle.error());
-  const auto locked = co_await vfs.try_lock(**handle, {LockRequest::Type::kExclusive, 1, true});
+  const auto locked =
+      co_await vfs.locks().try_lock(**handle, {LockRequest::Type::kExclusive, 1, true});
   // A mount that was frozen just after it got the lock may have lost it again.
-  const bool holds = locked && (!silent_.contains(user) || co_await vfs.test_lock(**handle, {}));
+  const bool holds =
+      locked && (!silent_.contains(user) || co_await vfs.locks().test_lock(**handle, {}));
   Status status = locked || is_errno(locked.error(), EAGAIN) ? Status(Ok{}) : locked.error();
   if (holds) {
     if (holder_ && !silent_.contains(*holder_)) co_return invalid("two mounts hold one lock");
@@ -96,10 +98,10 @@ Task<Status> FileTraffic::step(size_t user, Vfs& vfs) {
     if (status.is(Code::kOutdated) && black_outs_ > 0) status = Ok{};
     if (turn.number != turns_) co_await try_to_do_harm(world_, vfs, **handle);
     // After a failure, this gives up what is still buffered.
-    std::ignore = co_await Vfs::flush(**handle);
+    std::ignore = co_await Files::flush(**handle);
     if (turn.number == turns_) holder_.reset();
   }
-  co_await vfs.release(**handle);
+  co_await vfs.files().release(**handle);
   co_return excused(status);
 }
 
@@ -113,7 +115,7 @@ Task<Status> FileTraffic::take_turn(Vfs& vfs, FileHandle& handle, Turn turn) {
     if (world_.one_in(3)) CO_TRY(co_await check(vfs, handle, turn));
   }
   if (!world_.one_in(3)) {
-    CO_TRY(co_await Vfs::flush(handle));
+    CO_TRY(co_await Files::flush(handle));
     CO_TRY(goes_on(turn));
     since_flush_ = now_;
     co_return Ok{};
@@ -131,7 +133,7 @@ Task<Status> FileTraffic::take_turn(Vfs& vfs, FileHandle& handle, Turn turn) {
 }
 
 Task<Status> FileTraffic::sync(FileHandle& handle, Turn turn) {
-  CO_TRY(co_await Vfs::sync(handle));
+  CO_TRY(co_await Files::sync(handle));
   CO_TRY(goes_on(turn));
   since_flush_ = now_;
   // What a failed write has left beyond the end was not synced.
@@ -152,13 +154,13 @@ Task<Status> FileTraffic::change(Vfs& vfs, FileHandle& handle, Turn turn) {
   if (kind == 0) {
     const uint64_t next = world_.one_in(3) ? 0 : from;
     set(next, std::string(next < size() ? Content::kLargest - next : 0, '\0'), next);
-    CO_TRY(co_await vfs.set_attributes(file_, {.size = next, .through = handle.file}));
+    CO_TRY(co_await vfs.attributes().set(file_, {.size = next}, handle.file));
     co_return Ok{};
   }
   if (kind == 1) {
     set(from, bytes, size());
-    co_return co_await vfs.allocate(handle, FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE, from,
-                                    bytes.size());
+    co_return co_await vfs.files().allocate(handle, FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE,
+                                            from, bytes.size());
   }
   for (char& byte : bytes) byte = static_cast<char>(1 + world_.below(63));
   if (kind == 2 && !append_failed_ && size() + bytes.size() <= Content::kLargest) {
@@ -207,7 +209,7 @@ Task<Status> FileTraffic::check(Vfs& vfs, FileHandle& handle, Turn turn) {
 
 Task<Status> FileTraffic::verify(Vfs& vfs) {
   CO_LET(const auto handle, co_await open_file(vfs, file_, O_RDWR));
-  if (!co_await vfs.try_lock(*handle, {LockRequest::Type::kExclusive, 1, true})) {
+  if (!co_await vfs.locks().try_lock(*handle, {LockRequest::Type::kExclusive, 1, true})) {
     co_return invalid("a lock has outlived its mount");
   }
   now_ = since_flush_;
@@ -217,25 +219,26 @@ Task<Status> FileTraffic::verify(Vfs& vfs) {
 Task<Status> replace_whole(World& world, Vfs& vfs, InodeId directory, std::string draft,
                            bool exchange) {
   const auto attempt = [&]() -> Task<Status> {
-    CO_LET(const Inode inode, co_await vfs.create({}, directory, draft, {S_IFREG}));
-    const auto handle = vfs.open_new(inode, O_WRONLY);
+    CO_LET(const Inode inode, co_await vfs.names().create({}, directory, draft, {S_IFREG}));
+    const auto handle = vfs.files().open_new(inode, O_WRONLY);
     CO_TRY(handle->file->write(
         0, Bytes::copy_of(std::string(kWholeSize, static_cast<char>('a' + world.below(26))))));
-    CO_TRY(co_await Vfs::flush(*handle));
+    CO_TRY(co_await Files::flush(*handle));
     const RenameMode mode = exchange ? RenameMode::kExchange : RenameMode::kReplace;
     const bool reversed = exchange && !world.one_in(4);
-    CO_TRY(co_await vfs.rename(directory, reversed ? kWholeFile : draft, directory,
-                               reversed ? draft : kWholeFile, mode));
+    CO_TRY(co_await vfs.names().rename(directory, reversed ? kWholeFile : draft, directory,
+                                       reversed ? draft : kWholeFile, mode));
     if (!exchange) co_return Ok{};
-    co_return co_await vfs.remove(directory, draft, false);
+    co_return co_await vfs.names().remove(directory, draft, false);
   };
   co_return excused(co_await attempt());
 }
 
 Task<Status> check_whole(Vfs& vfs, InodeId directory) {
   const auto attempt = [&]() -> Task<Status> {
-    CO_LET(const Inode inode, co_await vfs.lookup(directory, kWholeFile));
-    const auto handle = co_await vfs.open(inode.id, O_RDONLY, vfs.client().runtime().random());
+    CO_LET(const Inode inode, co_await vfs.names().lookup(directory, kWholeFile));
+    const auto handle =
+        co_await vfs.files().open(inode.id, O_RDONLY, vfs.client().runtime().random());
     // It was replaced before it was open.
     if (!handle && is_errno(handle.error(), ESTALE)) co_return Ok{};
     if (!handle) co_return handle.error();

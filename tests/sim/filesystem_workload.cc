@@ -14,11 +14,11 @@ namespace {
 Task<Status> remove_all(Vfs& vfs, InodeId directory) {
   for (;;) {
     DirectoryHandle handle{directory};
-    CO_TRY(co_await vfs.list(handle, kFirstEntryOffset - 1));
+    CO_TRY(co_await vfs.directories().list(handle, kFirstEntryOffset - 1));
     if (handle.entries.empty()) co_return Ok{};
     for (const DirectoryEntry& entry : handle.entries) {
       if (S_ISDIR(entry.type)) CO_TRY(co_await remove_all(vfs, entry.inode));
-      CO_TRY(co_await vfs.remove(directory, entry.name, S_ISDIR(entry.type)));
+      CO_TRY(co_await vfs.names().remove(directory, entry.name, S_ISDIR(entry.type)));
     }
   }
 }
@@ -26,9 +26,9 @@ Task<Status> remove_all(Vfs& vfs, InodeId directory) {
 Task<Status> clean_up(Client& client) {
   Catalog catalog(client);
   FileTable files(catalog);
-  Janitor janitor(files);
-  janitor.start(1s);
-  while (janitor.backlog() != 0) co_await client.runtime().sleep(200ms);
+  Reclaimer reclaimer(files);
+  reclaimer.start(1s);
+  while (reclaimer.backlog() != 0) co_await client.runtime().sleep(200ms);
   co_return Ok{};
 }
 
@@ -95,10 +95,11 @@ class FilesystemWorkload final : public Workload {
 
   static Task<Result<Made>> make(World& world, User& maker) {
     CO_TRY(co_await maker.mount());
-    CO_LET(const Inode top, co_await maker.vfs.create({}, kRootInode, "names", {S_IFDIR}));
-    CO_LET(const Inode shared, co_await maker.vfs.create({}, kRootInode, "shared", {S_IFREG}));
-    CO_LET(const Inode log, co_await maker.vfs.create({}, kRootInode, "log", {S_IFREG}));
-    CO_LET(const Inode own, co_await maker.vfs.create({}, kRootInode, "own", {S_IFDIR}));
+    CO_LET(const Inode top, co_await maker.vfs.names().create({}, kRootInode, "names", {S_IFDIR}));
+    CO_LET(const Inode shared,
+           co_await maker.vfs.names().create({}, kRootInode, "shared", {S_IFREG}));
+    CO_LET(const Inode log, co_await maker.vfs.names().create({}, kRootInode, "log", {S_IFREG}));
+    CO_LET(const Inode own, co_await maker.vfs.names().create({}, kRootInode, "own", {S_IFDIR}));
     CO_TRY(co_await replace_whole(world, maker.vfs, kRootInode, "draft"));
     CO_TRY(co_await maker.vfs.stop());
     co_return Made{top.id, shared.id, log.id, own.id};

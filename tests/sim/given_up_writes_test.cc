@@ -19,11 +19,11 @@ TEST_F(GivenUpWrites, StopTheRenameOfAProgramThatIgnoresClose) {
   {
     const auto handle = open(first_, draft);
     must(handle->file->write(0, Bytes::copy_of("new")));
-    ASSERT_TRUE(first_.run(Vfs::flush(*handle)).is(Code::kNoSpace));
+    ASSERT_TRUE(first_.run(Files::flush(*handle)).is(Code::kNoSpace));
   }
   leave_room(SimulatedDisk::Room::kPlenty);
-  EXPECT_FALSE(
-      first_.run(first_.vfs.rename(kRootInode, "draft", kRootInode, "kept", RenameMode::kReplace)));
+  EXPECT_FALSE(first_.run(
+      first_.vfs.names().rename(kRootInode, "draft", kRootInode, "kept", RenameMode::kReplace)));
   EXPECT_EQ(content_of(kept), "old");
 }
 
@@ -32,9 +32,9 @@ TEST_F(GivenUpWrites, DoNotKeepAFileOnAFullDiskFromBeingEmptied) {
   const auto logger = open(first_, log);
   leave_room(SimulatedDisk::Room::kOnlyReserve);
   must(logger->file->write(kBlockSize, Bytes::copy_of("more")));
-  must(first_.run(first_.vfs.set_attributes(log, {.size = 0})));
+  must(first_.run(first_.vfs.attributes().set(log, {.size = 0})));
   EXPECT_EQ(content_of(log), "");
-  EXPECT_TRUE(first_.run(Vfs::sync(*logger)).is(Code::kNoSpace));
+  EXPECT_TRUE(first_.run(Files::sync(*logger)).is(Code::kNoSpace));
 }
 
 TEST_F(GivenUpWrites, DoNotLandOnTopOfLaterOnes) {
@@ -82,7 +82,7 @@ TEST_F(GivenUpWrites, AHoleThatWasCalledOffIsNotPunched) {
   const InodeId file = store(first_, kRootInode, "f", "kept");
   const auto handle = open(first_, file);
   const int punch = FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE;
-  EXPECT_FALSE(first_.run(first_.vfs.allocate(*handle, punch, 0, 4, [] { return true; })));
+  EXPECT_FALSE(first_.run(first_.vfs.files().allocate(*handle, punch, 0, 4, [] { return true; })));
   EXPECT_EQ(content_of(file), "kept");
 }
 

@@ -3,7 +3,7 @@
 
 #include "common/runtime/coverage.h"
 #include "fs/fsck/fsck.h"
-#include "server/parity/parity_file.h"
+#include "server/schemes/lhg/parity_file.h"
 #include "tests/sim/numbered_records.h"
 #include "tests/sim/scenario.h"
 
@@ -110,7 +110,7 @@ TEST_F(Grouping, RanksAreGivenOutAgainWhereverTheirRecordsWereDeleted) {
   set_bucket_size(16);
   must(cluster_.await_health(true));
   set_bucket_size(1000);
-  must(first_.run(first_.vfs.set_attributes(file_, {.size = 0})));
+  must(first_.run(first_.vfs.attributes().set(file_, {.size = 0})));
   idle(5s);
   EXPECT_EQ(must(cluster_.status()).files(0).parity_bytes(), 0);
   overwrite();
@@ -124,7 +124,8 @@ TEST_F(Grouping, RanksAreGivenOutAgainWhereverTheirRecordsWereDeleted) {
 TEST_F(Grouping, DeletionsLeaveNoHalfEmptyGroups) {
   for (int i = 0; i < 96; ++i) store(first_, kRootInode, std::to_string(i), noise(kBlockSize));
   for (int i = 0; i < 96; ++i) {
-    if (i % 3 != 0) must(first_.run(first_.vfs.remove(kRootInode, std::to_string(i), false)));
+    if (i % 3 != 0)
+      must(first_.run(first_.vfs.names().remove(kRootInode, std::to_string(i), false)));
   }
   idle(10s);
   must(cluster_.check_parity());

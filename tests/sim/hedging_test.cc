@@ -25,7 +25,7 @@ class HedgedReads
 
   Figures read_at_random(Hedging mode, size_t count, uint64_t within = UINT64_MAX) {
     second_.client.hedger().mode = mode;
-    const auto handle = must(second_.run(second_.vfs.open(file_, O_DIRECT, 1)));
+    const auto handle = must(second_.run(second_.vfs.files().open(file_, O_DIRECT, 1)));
     const TrafficMeter meter(world_);
     std::vector<Duration> times;
     while (times.size() < count) {

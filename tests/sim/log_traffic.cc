@@ -34,13 +34,13 @@ Task<Status> LogTraffic::rewrite(Vfs& vfs) {
   const uint64_t upsets = upsets_;
   head_.clear();
   ++rewrites_;
-  CO_TRY(co_await vfs.set_attributes(file_, {.size = 0}));
+  CO_TRY(co_await vfs.attributes().set(file_, {.size = 0}));
   std::string head(1 + world_.below(uint64_t{3} * kBlockSize), 'A' + world_.below(26));
   CO_TRY(handle->file->write(0, Bytes::copy_of(head)));
-  CO_TRY(co_await Vfs::flush(*handle));
+  CO_TRY(co_await Files::flush(*handle));
   if (world_.one_in(2)) {
-    CO_TRY(co_await vfs.set_attributes(file_, {.size = head.size()}));
-    CO_TRY(co_await vfs.set_attributes(file_, {.size = head.size() + kBlockSize}));
+    CO_TRY(co_await vfs.attributes().set(file_, {.size = head.size()}));
+    CO_TRY(co_await vfs.attributes().set(file_, {.size = head.size() + kBlockSize}));
     // An append may have come between the two.
     CO_LET(const std::string found, co_await read_all(vfs, *handle, size_t{8} * kBlockSize));
     head += found.substr(std::min(head.size(), found.size()), kBlockSize);

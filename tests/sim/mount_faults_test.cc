@@ -13,7 +13,7 @@ class MountFaults : public Scenario, public testing::WithParamInterface<const ch
 
   static Task<Status> write_and_flush(FileHandle& handle, uint64_t offset, std::string bytes) {
     CO_TRY(handle.file->write(offset, Bytes::copy_of(bytes)));
-    co_return co_await Vfs::flush(handle);
+    co_return co_await Files::flush(handle);
   }
   std::string content_of(InodeId file) { return must(read(second_, *open(second_, file))); }
   void restart_nodes(bool power_cut) {
@@ -63,15 +63,15 @@ TEST_P(MountFaults, EachDescriptorIsToldOnceOfWritesThatAPowerCutTook) {
     const std::string content = noise(size_t{5} * kBlockSize);
     must(first_.run(write_and_flush(*writer, 0, content)));
     restart_nodes(true);
-    const bool closed = static_cast<bool>(first_.run(Vfs::flush(*writer)));
-    if (first_.run(Vfs::sync(*writer))) {
+    const bool closed = static_cast<bool>(first_.run(Files::flush(*writer)));
+    if (first_.run(Files::sync(*writer))) {
       EXPECT_TRUE(closed && content_of(file) == content);
       return false;
     }
     EXPECT_FALSE(closed);
-    EXPECT_FALSE(first_.run(Vfs::sync(*other)));
-    EXPECT_TRUE(first_.run(Vfs::sync(*writer)) && first_.run(Vfs::sync(*other)));
-    EXPECT_TRUE(first_.run(Vfs::sync(*open(first_, file))));
+    EXPECT_FALSE(first_.run(Files::sync(*other)));
+    EXPECT_TRUE(first_.run(Files::sync(*writer)) && first_.run(Files::sync(*other)));
+    EXPECT_TRUE(first_.run(Files::sync(*open(first_, file))));
     return true;
   });
 }
@@ -84,11 +84,11 @@ TEST_P(MountFaults, ALossWaitsForTheNextDescriptorAndStopsARename) {
     restart_nodes(true);
     idle(1min);
     const bool lost = content_of(file) != "new";
-    const Status renamed = first_.run(
-        first_.vfs.rename(kRootInode, name, kRootInode, "final" + name, RenameMode::kReplace));
+    const Status renamed = first_.run(first_.vfs.names().rename(
+        kRootInode, name, kRootInode, "final" + name, RenameMode::kReplace));
     const auto later = open(first_, file);
-    EXPECT_TRUE(first_.run(Vfs::flush(*later))) << "it has written nothing";
-    const Status synced = first_.run(Vfs::sync(*later));
+    EXPECT_TRUE(first_.run(Files::flush(*later))) << "it has written nothing";
+    const Status synced = first_.run(Files::sync(*later));
     EXPECT_FALSE(lost && (renamed || synced));
     return lost;
   });
@@ -96,14 +96,14 @@ TEST_P(MountFaults, ALossWaitsForTheNextDescriptorAndStopsARename) {
 
 TEST_P(MountFaults, ANameThatAPowerCutTookFailsTheSyncsOfFileAndDirectory) {
   repeat_until_lost([this](const std::string& name) {
-    UnsyncedWrites::Watch directory = first_.vfs.watch_directory(kRootInode);
+    UnsyncedWrites::Watch directory = first_.vfs.directories().watch(kRootInode);
     const auto handle = open(first_, make(first_, kRootInode, name, S_IFREG));
     // Under lhs a write syncs the nodes.
     if (world_.one_in(2)) must(first_.run(write_and_flush(*handle, 0, "new")));
     restart_nodes(true);
-    const bool lost = !second_.run(second_.vfs.lookup(kRootInode, name));
-    const Status synced = first_.run(Vfs::sync(*handle));
-    EXPECT_EQ(lost, !first_.run(first_.vfs.sync_directory(directory)));
+    const bool lost = !second_.run(second_.vfs.names().lookup(kRootInode, name));
+    const Status synced = first_.run(Files::sync(*handle));
+    EXPECT_EQ(lost, !first_.run(first_.vfs.directories().sync(directory)));
     EXPECT_TRUE(!lost || (!synced && errno_of(synced.error()) == EIO));
     return lost;
   });
@@ -113,11 +113,11 @@ TEST_P(MountFaults, NoSyncFailsAfterKillsOrAFailover) {
   const auto handle = open(first_, make(first_, kRootInode, "f", S_IFREG));
   must(first_.run(write_and_flush(*handle, 0, noise(size_t{9} * kBlockSize))));
   restart_nodes(false);
-  must(first_.run(Vfs::sync(*handle)));
+  must(first_.run(Files::sync(*handle)));
   for (uint32_t node = 1; node < cluster_.machines(); ++node) {
     must(first_.run(write_and_flush(*handle, 0, noise(size_t{9} * kBlockSize))));
     cluster_.kill(node);
-    must(first_.run(Vfs::sync(*handle)));
+    must(first_.run(Files::sync(*handle)));
     cluster_.start(node);
     must(cluster_.await_health(false));
   }
@@ -128,12 +128,12 @@ TEST_P(MountFaults, APowerCutNeitherFreesALockNorBringsOneBack) {
   const auto holder = open(first_, file);
   const auto rival = open(second_, file);
   for (int round = 0; round < 5; ++round) {
-    must(first_.run(first_.vfs.try_lock(*holder, kWholeFileLock)));
+    must(first_.run(first_.vfs.locks().try_lock(*holder, kWholeFileLock)));
     restart_nodes(true);
-    ASSERT_FALSE(second_.run(second_.vfs.try_lock(*rival, kWholeFileLock)));
-    must(first_.run(first_.vfs.try_lock(*holder, {LockRequest::Type::kUnlock, 1, true})));
+    ASSERT_FALSE(second_.run(second_.vfs.locks().try_lock(*rival, kWholeFileLock)));
+    must(first_.run(first_.vfs.locks().try_lock(*holder, {LockRequest::Type::kUnlock, 1, true})));
     restart_nodes(true);
-    ASSERT_FALSE(must(second_.run(second_.vfs.test_lock(*rival, kWholeFileLock))));
+    ASSERT_FALSE(must(second_.run(second_.vfs.locks().test_lock(*rival, kWholeFileLock))));
   }
 }
 
@@ -145,10 +145,10 @@ TEST_P(MountFaults, BothNamesOfAnExchangeAreWholeAfterAPowerCut) {
     // Securing another file would sync the same nodes.
     make(first_, kRootInode, names[1 - round % 2], S_IFIFO);
     must(first_.run(write_and_flush(*handle, 0, content)));
-    must(first_.run(
-        first_.vfs.rename(kRootInode, names[0], kRootInode, names[1], RenameMode::kExchange)));
+    must(first_.run(first_.vfs.names().rename(kRootInode, names[0], kRootInode, names[1],
+                                              RenameMode::kExchange)));
     restart_nodes(true);
-    const auto taken = second_.run(second_.vfs.lookup(kRootInode, names[1 - round % 2]));
+    const auto taken = second_.run(second_.vfs.names().lookup(kRootInode, names[1 - round % 2]));
     if (taken && S_ISREG(taken->data.mode())) EXPECT_TRUE(content_of(taken->id) == content);
   }
 }
@@ -156,12 +156,12 @@ TEST_P(MountFaults, BothNamesOfAnExchangeAreWholeAfterAPowerCut) {
 TEST_P(MountFaults, ADescriptorThatHasLostItsLockChangesNothing) {
   const InodeId file = store(first_, kRootInode, "f", "old");
   const auto stale = open(first_, file);
-  must(first_.run(first_.vfs.try_lock(*stale, kWholeFileLock)));
+  must(first_.run(first_.vfs.locks().try_lock(*stale, kWholeFileLock)));
   first_.process.pause(1min);
   idle(70s);
   const auto fresh = open(first_, file);
-  EXPECT_FALSE(first_.run(first_.vfs.set_attributes(file, {.size = 0, .through = stale->file})));
-  EXPECT_FALSE(first_.run(first_.vfs.allocate(*stale, FALLOC_FL_ZERO_RANGE, 0, 9)));
+  EXPECT_FALSE(first_.run(first_.vfs.attributes().set(file, {.size = 0}, stale->file)));
+  EXPECT_FALSE(first_.run(first_.vfs.files().allocate(*stale, FALLOC_FL_ZERO_RANGE, 0, 9)));
   EXPECT_FALSE(first_.run(stale->file->append(Bytes::copy_of("bad"))));
   EXPECT_EQ(content_of(file), "old");
 }
@@ -169,7 +169,7 @@ TEST_P(MountFaults, ADescriptorThatHasLostItsLockChangesNothing) {
 TEST_P(MountFaults, AStalledAppendStaysOutOfAFileThatWasTruncatedAndRewritten) {
   stall_appends(std::string(size_t{9} * kBlockSize, 'a'), [this](InodeId file) {
     std::string content(size_t{10} * kBlockSize, 'n');
-    must(second_.run(second_.vfs.set_attributes(file, {.size = 0})));
+    must(second_.run(second_.vfs.attributes().set(file, {.size = 0})));
     must(second_.run(write_and_flush(*open(second_, file), 0, content)));
     return content;
   });
@@ -201,8 +201,8 @@ TEST_P(MountFaults, AnAppendStaysOutOfAWriteThatHasStalledBeforeItsInode) {
 
 TEST_P(MountFaults, AStalledAppendStaysOutOfAHoleWhoseTruncationWasReaped) {
   stall_appends("line", [this](InodeId file) {
-    must(second_.run(second_.vfs.set_attributes(file, {.size = 0})));
-    must(second_.run(second_.vfs.set_attributes(file, {.size = 100})));
+    must(second_.run(second_.vfs.attributes().set(file, {.size = 0})));
+    must(second_.run(second_.vfs.attributes().set(file, {.size = 100})));
     idle(3s);
     return std::string(100, '\0');
   });
@@ -213,7 +213,7 @@ TEST_P(MountFaults, AReadOfAFileThatWasRewrittenElsewhereInventsNoZeros) {
     const InodeId file =
         store(first_, kRootInode, "f" + next, std::string(size_t{2} * kBlockSize, 'o'));
     const auto reader = open(second_, file);
-    must(first_.run(first_.vfs.set_attributes(file, {.size = 0})));
+    must(first_.run(first_.vfs.attributes().set(file, {.size = 0})));
     must(first_.run(write_and_flush(*open(first_, file), 0, next)));
     idle(600ms);
     EXPECT_EQ(must(read(second_, *reader)), next);
@@ -243,7 +243,7 @@ TEST_F(Leases, AFileThatIsOpenedBeforeTheFirstLeaseIsNotDeleted) {
     self.vfs.start();
   }(late));
   const auto handle = open(late, file);
-  must(first_.run(first_.vfs.remove(kRootInode, "f", false)));
+  must(first_.run(first_.vfs.names().remove(kRootInode, "f", false)));
   idle(20s);
   EXPECT_EQ(must(read(late, *handle)), "content");
 }
@@ -254,7 +254,7 @@ TEST_F(Leases, MoreOpenFilesThanOneRecordCanListAllLiveUntilTheyAreClosed) {
   for (int i = 0; i < kManyFiles; ++i)
     handles.push_back(open(first_, make(first_, kRootInode, std::to_string(i), S_IFREG)));
   for (int i = 0; i < kManyFiles; i += 50)
-    must(second_.run(second_.vfs.remove(kRootInode, std::to_string(i), false)));
+    must(second_.run(second_.vfs.names().remove(kRootInode, std::to_string(i), false)));
   idle(1min);
   for (int i = 0; i < kManyFiles; i += 50) must(first_.run(write_and_sync(*handles[i], 0, "x")));
   handles.clear();
@@ -276,7 +276,7 @@ TEST_F(Leases, ADeadMountsLongListOfOpenFilesIsCleanedUp) {
     std::vector<std::unique_ptr<FileHandle>> handles;
     for (int i = 0; i < 100; ++i) {
       handles.push_back(open(doomed, store(first_, kRootInode, "f", "x")));
-      must(first_.run(first_.vfs.remove(kRootInode, "f", false)));
+      must(first_.run(first_.vfs.names().remove(kRootInode, "f", false)));
     }
     idle(10s);
     EXPECT_EQ(must(cluster_.status()).files(0).records(), 100);
@@ -293,9 +293,9 @@ TEST_F(Leases, AVolumeOfFormat1RefusesMoreOpenFilesThanALeaseCanList) {
   must(user.run(user.mount()));
   std::vector<std::unique_ptr<FileHandle>> handles;
   Result<Inode> made = Inode();
-  while ((made = user.run(
-              user.vfs.create({}, kRootInode, std::to_string(handles.size()), {S_IFREG})))) {
-    handles.push_back(user.vfs.open_new(*made, O_RDWR));
+  while ((made = user.run(user.vfs.names().create({}, kRootInode, std::to_string(handles.size()),
+                                                  {S_IFREG})))) {
+    handles.push_back(user.vfs.files().open_new(*made, O_RDWR));
     ASSERT_LT(handles.size(), kManyFiles);
   }
   EXPECT_EQ(errno_of(made.error()), ENFILE);
@@ -307,10 +307,10 @@ TEST_F(Leases, AVolumeOfFormat1RefusesMoreOpenFilesThanALeaseCanList) {
 
 TEST_F(Leases, AFileHandleOpensNoDeletedFile) {
   const InodeId file = store(first_, kRootInode, "f", "content");
-  EXPECT_EQ(must(second_.run(second_.vfs.lookup(file, "."))).id, file);
-  must(first_.run(first_.vfs.remove(kRootInode, "f", false)));
+  EXPECT_EQ(must(second_.run(second_.vfs.names().lookup(file, "."))).id, file);
+  must(first_.run(first_.vfs.names().remove(kRootInode, "f", false)));
   EXPECT_FALSE(second_.run(open_file(second_.vfs, file, O_RDONLY)));
-  EXPECT_FALSE(second_.run(second_.vfs.lookup(file, ".")));
+  EXPECT_FALSE(second_.run(second_.vfs.names().lookup(file, ".")));
 }
 
 }  // namespace

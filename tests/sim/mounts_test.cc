@@ -11,7 +11,7 @@ constexpr LockRequest kExclusive{LockRequest::Type::kExclusive, 1, true};
 TEST_F(Mounts, ADeletedFileLivesUntilTheOtherMountClosesIt) {
   const std::string content = noise(size_t{5} * kBlockSize);
   auto handle = open(second_, store(first_, kRootInode, "f", content));
-  must(first_.run(first_.vfs.remove(kRootInode, "f", false)));
+  must(first_.run(first_.vfs.names().remove(kRootInode, "f", false)));
   idle(2min);
   EXPECT_EQ(must(read(second_, *handle)), content);
   handle.reset();
@@ -22,29 +22,29 @@ TEST_F(Mounts, ADeletedFileLivesUntilTheOtherMountClosesIt) {
 TEST_F(Mounts, AFrozenMountLosesItsLockAndItsWritesAndThenWorksAgain) {
   const InodeId file = store(first_, kRootInode, "f", "old");
   const auto stale = open(first_, file);
-  must(first_.run(first_.vfs.try_lock(*stale, kExclusive)));
+  must(first_.run(first_.vfs.locks().try_lock(*stale, kExclusive)));
   first_.process.enter([&] { must(stale->file->write(0, Bytes::copy_of("bad"))); });
   first_.process.pause(1min);
   const auto handle = open(second_, file);
   idle(25s);
-  EXPECT_FALSE(second_.run(second_.vfs.try_lock(*handle, kExclusive)));
+  EXPECT_FALSE(second_.run(second_.vfs.locks().try_lock(*handle, kExclusive)));
   idle(10s);
-  must(second_.run(second_.vfs.try_lock(*handle, kExclusive)));
+  must(second_.run(second_.vfs.locks().try_lock(*handle, kExclusive)));
   must(second_.run(write_and_sync(*handle, 0, "new")));
   idle(30s);
-  EXPECT_FALSE(first_.run(Vfs::flush(*stale)));
+  EXPECT_FALSE(first_.run(Files::flush(*stale)));
   EXPECT_EQ(must(read(first_, *open(first_, file))), "new");
 }
 
 TEST_F(Mounts, AnOutageOfTheNodesCostsNoMountItsLock) {
   const InodeId file = store(first_, kRootInode, "f", "x");
   const auto held = open(first_, file);
-  must(first_.run(first_.vfs.try_lock(*held, kExclusive)));
+  must(first_.run(first_.vfs.locks().try_lock(*held, kExclusive)));
   for (const uint32_t node : {4, 5, 6}) cluster_.kill(node);
   idle(5min);
   cluster_.start(4);
   idle(1min);
-  EXPECT_FALSE(second_.run(second_.vfs.try_lock(*open(second_, file), kExclusive)));
+  EXPECT_FALSE(second_.run(second_.vfs.locks().try_lock(*open(second_, file), kExclusive)));
   must(first_.run(write_and_sync(*held, 0, "y")));
 }
 
@@ -61,7 +61,7 @@ TEST_F(Mounts, WritesToDifferentBytesOfOneBlockAllSurvive) {
 TEST_F(Mounts, AWriteThatMeetsAnotherMountsTruncationComesAfterIt) {
   const InodeId file = store(first_, kRootInode, "f", "abcdef");
   const auto handle = open(first_, file);
-  must(second_.run(second_.vfs.set_attributes(file, {.size = 1})));
+  must(second_.run(second_.vfs.attributes().set(file, {.size = 1})));
   must(first_.run(write_and_sync(*handle, 3, "X")));
   EXPECT_EQ(must(read(second_, *open(second_, file))), std::string("a\0\0X", 4));
 }
@@ -72,10 +72,11 @@ TEST_F(Mounts, AFileThatIsTruncatedAndDeletedAmongManyOthersStaysUsable) {
   for (int i = 0; i < 200; ++i)
     handles.push_back(open(first_, store(first_, kRootInode, std::to_string(i), "abc")));
   for (const auto& handle : handles)
-    must(first_.run(first_.vfs.set_attributes(handle->file->id(), {.size = 2})));
+    must(first_.run(first_.vfs.attributes().set(handle->file->id(), {.size = 2})));
   for (int i = 0; i < 200; ++i) {
-    must(first_.run(first_.vfs.set_attributes(handles[i]->file->id(), {.size = 1})));
-    if (i >= 20) must(first_.run(first_.vfs.remove(kRootInode, std::to_string(i - 20), false)));
+    must(first_.run(first_.vfs.attributes().set(handles[i]->file->id(), {.size = 1})));
+    if (i >= 20)
+      must(first_.run(first_.vfs.names().remove(kRootInode, std::to_string(i - 20), false)));
   }
   idle(10s);
   for (const auto& handle : handles) EXPECT_EQ(must(read(first_, *handle)), "a");
@@ -87,19 +88,19 @@ TEST_F(Mounts, ASyncReportsWritesThatAnEarlierFlushGaveUp) {
     cluster_.disk(node).room = SimulatedDisk::Room::kOnlyReserve;
   idle(1s);
   first_.process.enter([&] { must(handle->file->write(0, Bytes::copy_of("y"))); });
-  EXPECT_TRUE(first_.run(Vfs::flush(*handle)).is(Code::kNoSpace));
-  EXPECT_TRUE(first_.run(Vfs::sync(*handle)).is(Code::kNoSpace));
-  must(first_.run(Vfs::sync(*handle)));
+  EXPECT_TRUE(first_.run(Files::flush(*handle)).is(Code::kNoSpace));
+  EXPECT_TRUE(first_.run(Files::sync(*handle)).is(Code::kNoSpace));
+  must(first_.run(Files::sync(*handle)));
   EXPECT_TRUE(open(first_, handle->file->id())->changed) << "the kernel may hold the lost bytes";
 }
 
 TEST_F(Mounts, AThreadIsToldOfEveryFileThatAnotherMountHasDeleted) {
   for (int round = 0; round < 2; ++round) {
     store(first_, kRootInode, "journal", "x");
-    const InodeId seen = must(second_.run(second_.vfs.lookup(kRootInode, "journal", 1))).id;
-    must(first_.run(first_.vfs.remove(kRootInode, "journal", false)));
+    const InodeId seen = must(second_.run(second_.vfs.names().lookup(kRootInode, "journal", 1))).id;
+    must(first_.run(first_.vfs.names().remove(kRootInode, "journal", false)));
     EXPECT_THROW(open(second_, seen), std::runtime_error);
-    EXPECT_FALSE(second_.run(second_.vfs.lookup(kRootInode, "journal", 1)));
+    EXPECT_FALSE(second_.run(second_.vfs.names().lookup(kRootInode, "journal", 1)));
   }
 }
 
@@ -111,7 +112,7 @@ TEST_F(Mounts, AGapReadsTheSameBeforeAndAfterTheWriteBeyondItIsSent) {
   const auto handle = open(second_, file);
   second_.process.enter([&] { must(handle->file->write(2, Bytes::copy_of("c"))); });
   const std::string before = must(read(second_, *handle));
-  must(second_.run(Vfs::flush(*handle)));
+  must(second_.run(Files::flush(*handle)));
   EXPECT_EQ(must(read(second_, *handle)), before);
 }
 
@@ -120,7 +121,8 @@ TEST_F(Mounts, TwoExchangesOfOnePairAtOnceBothTakeEffect) {
   make(first_, kRootInode, "b", S_IFIFO);
   const auto exchange = [](User& user, Duration delay) -> Task<Status> {
     co_await user.process.sleep(delay);
-    co_return co_await user.vfs.rename(kRootInode, "a", kRootInode, "b", RenameMode::kExchange);
+    co_return co_await user.vfs.names().rename(kRootInode, "a", kRootInode, "b",
+                                               RenameMode::kExchange);
   };
   for (int round = 0; round < 300; ++round) {
     first_.spawn([](Task<Status> task) -> Task<> {
@@ -128,7 +130,7 @@ TEST_F(Mounts, TwoExchangesOfOnePairAtOnceBothTakeEffect) {
     }(exchange(first_, world_.up_to(3ms))));
     must(second_.run(exchange(second_, world_.up_to(3ms))));
     idle(100ms);
-    ASSERT_EQ(must(second_.run(second_.vfs.lookup(kRootInode, "a"))).id, left);
+    ASSERT_EQ(must(second_.run(second_.vfs.names().lookup(kRootInode, "a"))).id, left);
   }
 }
 
@@ -137,10 +139,10 @@ TEST_F(Mounts, NoBlockIsOnDiskBeforeItsInodeReachesIt) {
   const auto handle = open(first_, file);
   first_.process.enter(
       [&] { must(handle->file->write(uint64_t{9} * kBlockSize, Bytes::copy_of("b"))); });
-  must(first_.run(Vfs::flush(*handle)));
+  must(first_.run(Files::flush(*handle)));
   for (uint32_t node = 1; node <= 6; ++node) cluster_.cut_power(node);
   cluster_.start_all();
-  EXPECT_GE(must(second_.run(second_.vfs.attributes(file))).data.reach(), 10);
+  EXPECT_GE(must(second_.run(second_.vfs.attributes().get(file))).data.reach(), 10);
 }
 
 TEST_F(Mounts, AMkdirEndsWhereverItsMountWasFrozen) {
@@ -148,7 +150,7 @@ TEST_F(Mounts, AMkdirEndsWhereverItsMountWasFrozen) {
     const std::string name = std::to_string(round);
     world_.at(world_.now() + round * 50us, [this] { first_.process.pause(15s); });
     make(first_, kRootInode, name, S_IFDIR);
-    must(second_.run(second_.vfs.lookup(kRootInode, name)));
+    must(second_.run(second_.vfs.names().lookup(kRootInode, name)));
     idle(20s);
   }
 }
@@ -156,12 +158,13 @@ TEST_F(Mounts, AMkdirEndsWhereverItsMountWasFrozen) {
 TEST_F(Mounts, RenamingAStaleNameOverItsOwnDirectoryLeavesTheDirectory) {
   const InodeId outer = make(first_, kRootInode, "outer", S_IFDIR);
   make(first_, outer, "inner", S_IFDIR);
-  must(second_.run(second_.vfs.rename(outer, "inner", kRootInode, "away", RenameMode::kReplace)));
-  const Status renamed =
-      first_.run(first_.vfs.rename(outer, "inner", kRootInode, "outer", RenameMode::kReplace));
+  must(second_.run(
+      second_.vfs.names().rename(outer, "inner", kRootInode, "away", RenameMode::kReplace)));
+  const Status renamed = first_.run(
+      first_.vfs.names().rename(outer, "inner", kRootInode, "outer", RenameMode::kReplace));
   ASSERT_FALSE(renamed);
   EXPECT_EQ(errno_of(renamed.error()), ENOENT);
-  EXPECT_EQ(must(second_.run(second_.vfs.lookup(kRootInode, "outer"))).id, outer);
+  EXPECT_EQ(must(second_.run(second_.vfs.names().lookup(kRootInode, "outer"))).id, outer);
 }
 
 TEST_F(Mounts, ARefusalHoldsForOneMomentWhileAnotherMountRenames) {
@@ -172,11 +175,12 @@ TEST_F(Mounts, ARefusalHoldsForOneMomentWhileAnotherMountRenames) {
   for (int round = 0; round < 200; ++round) {
     first_.spawn([](User& user, Duration delay, InodeId other) -> Task<> {
       co_await user.process.sleep(delay);
-      EXPECT_TRUE(co_await user.vfs.rename(kRootInode, "x", other, "x", RenameMode::kExchange));
+      EXPECT_TRUE(
+          co_await user.vfs.names().rename(kRootInode, "x", other, "x", RenameMode::kExchange));
     }(first_, world_.up_to(2ms), left));
     idle(world_.up_to(12ms));
     const Status renamed =
-        second_.run(second_.vfs.rename(kRootInode, "x", left, "x", RenameMode::kReplace));
+        second_.run(second_.vfs.names().rename(kRootInode, "x", left, "x", RenameMode::kReplace));
     ASSERT_FALSE(renamed);
     ASSERT_TRUE(is_errno(renamed.error(), EISDIR) || is_errno(renamed.error(), ENOTDIR))
         << renamed.error().posix;
@@ -194,10 +198,10 @@ TEST_F(Mounts, AFileFetchedAtOpenIsFetchedAgainAfterAnotherMountsSyncs) {
     }
   };
   overwrite("b");
-  must(second_.run(second_.vfs.attributes(file)));
-  const auto reader = must(second_.run(second_.vfs.open(file, O_RDONLY, 1)));
+  must(second_.run(second_.vfs.attributes().get(file)));
+  const auto reader = must(second_.run(second_.vfs.files().open(file, O_RDONLY, 1)));
   overwrite("c");
-  first_.spawn(first_.vfs.release(*writer));
+  first_.spawn(first_.vfs.files().release(*writer));
   idle(100ms);
   open(second_, file);
   EXPECT_EQ(must(read(second_, *reader)), "c");
@@ -209,11 +213,14 @@ TEST_F(Mounts, ALockRangeCanBeSplit) {
   const auto other = open(second_, file);
   const auto is_free = [&](uint64_t byte) {
     return !must(second_.run(
-        second_.vfs.test_lock(*other, {LockRequest::Type::kShared, 1, false, byte, byte})));
+        second_.vfs.locks().test_lock(*other, {LockRequest::Type::kShared, 1, false, byte, byte})));
   };
-  must(first_.run(first_.vfs.try_lock(*handle, {LockRequest::Type::kExclusive, 1, false, 10, 19})));
-  must(first_.run(first_.vfs.try_lock(*handle, {LockRequest::Type::kUnlock, 1, false, 12, 13})));
-  must(first_.run(first_.vfs.try_lock(*handle, {LockRequest::Type::kShared, 1, false, 19, 19})));
+  must(first_.run(
+      first_.vfs.locks().try_lock(*handle, {LockRequest::Type::kExclusive, 1, false, 10, 19})));
+  must(first_.run(
+      first_.vfs.locks().try_lock(*handle, {LockRequest::Type::kUnlock, 1, false, 12, 13})));
+  must(first_.run(
+      first_.vfs.locks().try_lock(*handle, {LockRequest::Type::kShared, 1, false, 19, 19})));
   std::string map;
   for (uint64_t byte = 9; byte <= 20; ++byte) map += is_free(byte) ? '.' : 'x';
   EXPECT_EQ(map, ".xx..xxxxx..");

@@ -43,20 +43,20 @@ Task<Status> NameTraffic::perform(Vfs& vfs, NameCall& call) {
   const InodeId directory = inodes_.at(call.slot.first);
   const std::string& name = call.slot.second;
   if (call.kind == Kind::kUnlink || call.kind == Kind::kRmdir)
-    co_return co_await vfs.remove(directory, name, call.kind == Kind::kRmdir);
+    co_return co_await vfs.names().remove(directory, name, call.kind == Kind::kRmdir);
   if (call.kind > Kind::kRmdir && call.kind < Kind::kLookup) {
     const auto mode = static_cast<RenameMode>(raw(call.kind) - raw(Kind::kRename));
-    co_return co_await vfs.rename(directory, name, inodes_.at(call.target.first),
-                                  call.target.second, mode);
+    co_return co_await vfs.names().rename(directory, name, inodes_.at(call.target.first),
+                                          call.target.second, mode);
   }
   Result<Inode> inode = Inode();
   if (call.kind == Kind::kLookup) {
-    inode = co_await vfs.lookup(directory, name);
+    inode = co_await vfs.names().lookup(directory, name);
   } else if (call.kind == Kind::kLink) {
-    inode = co_await vfs.link(inodes_.at(call.label), directory, name);
+    inode = co_await vfs.names().link(inodes_.at(call.label), directory, name);
   } else {
-    inode = co_await vfs.create({call.label}, directory, name,
-                                {call.kind == Kind::kMkdir ? uint32_t{S_IFDIR} : S_IFREG});
+    inode = co_await vfs.names().create({call.label}, directory, name,
+                                        {call.kind == Kind::kMkdir ? uint32_t{S_IFDIR} : S_IFREG});
   }
   CO_TRY(inode);
   call.label = inode->data.uid();
@@ -70,8 +70,8 @@ Task<Status> NameTraffic::step(size_t user, Vfs& vfs) {
   if (round_.contains(user) || model_.states() > kMostStates) co_return Ok{};
   if (unsynced_.size() >= kMostUnsynced) {
     const std::pair before(rounds_, black_outs_);
-    UnsyncedWrites::Watch watch = vfs.watch_directory(inodes_.at(0));
-    if (!round_.empty() || !co_await vfs.sync_directory(watch) || !round_.empty() ||
+    UnsyncedWrites::Watch watch = vfs.directories().watch(inodes_.at(0));
+    if (!round_.empty() || !co_await vfs.directories().sync(watch) || !round_.empty() ||
         before != std::pair(rounds_, black_outs_))
       co_return Ok{};
     synced_model_ = model_;
@@ -126,10 +126,10 @@ void NameTraffic::on_black_out() {
 Task<Status> NameTraffic::read_tree(Vfs& vfs, InodeId directory, Label label, Tree& tree) {
   DirectoryHandle handle{directory};
   for (uint64_t offset = kFirstEntryOffset - 1;; handle.entries.pop_front()) {
-    CO_TRY(co_await vfs.list(handle, offset));
+    CO_TRY(co_await vfs.directories().list(handle, offset));
     if (handle.entries.empty()) co_return Ok{};
-    offset = handle.offset = Vfs::offset_after(handle.entries.front());
-    CO_LET(const Inode child, co_await vfs.lookup(directory, handle.entries.front().name));
+    offset = handle.offset = Directories::offset_after(handle.entries.front());
+    CO_LET(const Inode child, co_await vfs.names().lookup(directory, handle.entries.front().name));
     tree.entries[{label, handle.entries.front().name}] = child.data.uid();
     if (!S_ISDIR(child.data.mode())) continue;
     if (!tree.directories.insert(child.data.uid()).second)

@@ -2,21 +2,23 @@
 
 #include <fmt/format.h>
 
+#include "common/addressing/lhs/segment_scheme.h"
+#include "common/addressing/scheme_registry.h"
 #include "common/coding/checksum.h"
-#include "server/parity/parity_file.h"
+#include "server/schemes/lhg/parity_file.h"
 
 namespace lhrs::sim {
 namespace {
 
 using Records = std::map<Rank, Held>;
 
-Result<Records> records_of(const Shelf& shelf) {
+Result<Records> records_of(const Shard& shard) {
   Records records;
   bool sound = true;
-  shelf.list_ranks({}, [&](Rank rank, const pb::RankRecord& record) {
-    const uint32_t room = shelf.scheme().extent(shelf.position(), capacity_of(rank));
+  shard.list_ranks({}, [&](Rank rank, const pb::RankRecord& record) {
+    const uint32_t room = shard.scheme().extent(shard.position(), capacity_of(rank));
     records[rank] = {record.cells(),
-                     shelf.store().ranks().read({shelf.id(), rank}, record, 0, room)};
+                     shard.store().ranks().read({shard.id(), rank}, record, 0, room)};
     sound = records[rank].bytes.has_value();
     return sound;
   });
@@ -31,15 +33,16 @@ bool same_cell(const Held& a, const Held& b, uint32_t column) {
          cell_at(b.cells, column).SerializeAsString();
 }
 
-Status check_member(const Scheme& scheme, uint32_t position, const std::vector<Records>& members) {
-  Records parity = members[position];
+Status check_member(const Scheme& scheme, SchemeKind kind, Position position,
+                    const std::vector<Records>& members) {
+  Records parity = members[raw(position)];
   for (uint32_t column = 0; column < scheme.group_size(); ++column) {
     for (const auto& [rank, held] : members[column]) {
       const auto found = parity.find(rank);
       if (found == parity.end() || !same_cell(found->second, held, column))
         return invalid("a parity bucket lacks a key");
       cell_at(&found->second.cells, column).Clear();
-      if (scheme.kind() == SchemeKind::kLhrs)
+      if (kind == SchemeKind::kLhrs)
         scheme.update(position, column, 0, bytes_of(held).span(), bytes_of(found->second).span());
     }
   }
@@ -82,11 +85,11 @@ class RecordGroups {
  public:
   explicit RecordGroups(uint32_t group_size) : group_size_(group_size) {}
 
-  Status add_primary(const pb::Seat& seat, const Shelf& shelf, const Records& records) {
+  Status add_primary(const pb::Seat& seat, const Shard& shard, const Records& records) {
     for (const auto& [rank, held] : records) {
       const pb::Cell& cell = cell_at(held.cells, seat.position());
       Group& group = group_at(rank);
-      if (origin_of(rank) == shelf.scheme().origin()) group.reserved.insert(seat.position());
+      if (origin_of(rank) == shard.scheme().origin()) group.reserved.insert(seat.position());
       if (!is_live(cell)) continue;
       if (!group.nodes.insert(seat.node()).second) return invalid("two members share a node");
       if (!group.members.emplace(seat.position(), cell).second)
@@ -146,26 +149,26 @@ class RecordGroups {
 
 }  // namespace
 
-Status check_parity(const ClusterMap& map, const ShelfFinder& find) {
+Status check_parity(const ClusterMap& map, const ShardFinder& find) {
   RecordGroups record_groups(map.settings().group_size());
   for (const auto& [group, view] : map.views()) {
     if (view.seats().empty()) continue;
-    LET(const auto scheme, Scheme::of(map.settings(), group));
+    LET(const auto scheme, make_scheme(map.settings(), group));
+    const SchemeKind kind = scheme_of(map.settings(), group.file);
     std::vector<Records> members;
     for (const pb::Seat& seat : view.seats()) {
-      const Shelf* shelf = find(seat.node(), group);
-      if (shelf == nullptr) return invalid("a node lacks its member");
-      LET(members.emplace_back(), records_of(*shelf));
+      const Shard* shard = find(seat.node(), group);
+      if (shard == nullptr) return invalid("a node lacks its member");
+      LET(members.emplace_back(), records_of(*shard));
       if (group.file == FileId::kParity) {
         TRY(record_groups.add_parity(seat, members.back()));
-      } else if (seat.position() < group.size && scheme->kind() == SchemeKind::kLhg) {
-        TRY(record_groups.add_primary(seat, *shelf, members.back()));
-      } else if (seat.position() >= group.size && scheme->kind() != SchemeKind::kLhs) {
-        TRY(check_member(*scheme, seat.position(), members));
+      } else if (seat.position() < group.size && kind == SchemeKind::kLhg) {
+        TRY(record_groups.add_primary(seat, *shard, members.back()));
+      } else if (seat.position() >= group.size && kind != SchemeKind::kLhs) {
+        TRY(check_member(*scheme, kind, position_of(seat), members));
       }
     }
-    if (scheme->kind() == SchemeKind::kLhs)
-      TRY(check_segments(map.settings(), group.size, members));
+    if (kind == SchemeKind::kLhs) TRY(check_segments(map.settings(), group.size, members));
   }
   return record_groups.check();
 }

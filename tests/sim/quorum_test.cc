@@ -1,5 +1,6 @@
-#include "server/coordinator/quorum.h"
+#include "server/coordinator/failover/quorum.h"
 
+#include "common/addressing/scheme_registry.h"
 #include "tests/sim/scenario.h"
 
 namespace lhrs::sim {
@@ -24,7 +25,7 @@ class Quorums : public testing::Test {
 
   // Its columns end with Δ-record 7 of epoch 5.
   pb::Sealed& hear(uint32_t node, bool crashed, uint64_t epoch = 10) {
-    pb::Sealed& sealed = (heard_[node] = {node - 1}).sealed;
+    pb::Sealed& sealed = (heard_[NodeId{node}] = {Position{node - 1}}).sealed;
     sealed.set_format(kFormat);
     sealed.set_whole(true);
     sealed.set_crashed(crashed);
@@ -39,7 +40,7 @@ class Quorums : public testing::Test {
   }
   Quorum quorum() const { return {view_, *scheme_, heard_}; }
 
-  std::unique_ptr<Scheme> scheme_ = must(Scheme::of(tiny_settings(2, 2), {FileId::kBlocks, 0, 2}));
+  std::unique_ptr<Scheme> scheme_ = must(make_scheme(tiny_settings(2, 2), {FileId::kBlocks, 0, 2}));
   pb::View view_;
   Holdings heard_;
 };
@@ -47,9 +48,9 @@ class Quorums : public testing::Test {
 TEST_F(Quorums, AwaitOnlyTheHoldersOfColumnsForWhichNobodyVouches) {
   hear(1, true);
   hear(2, false);
-  EXPECT_THAT(quorum().awaited(), ElementsAre(3, 4));
+  EXPECT_THAT(quorum().awaited(), ElementsAre(NodeId{3}, NodeId{4}));
   hear(3, true);
-  EXPECT_THAT(quorum().awaited(), ElementsAre(4));
+  EXPECT_THAT(quorum().awaited(), ElementsAre(NodeId{4}));
   hear(3, false);
   EXPECT_THAT(quorum().awaited(), IsEmpty());
 }
@@ -66,8 +67,8 @@ TEST_F(Quorums, TakeNoProofFromAnEmptyFolderThatAFailedAttemptHasPrepared) {
   pb::Sealed& wiped = hear(3, false, 11);
   wiped.set_whole(false);
   wiped.set_installed_epoch(0);
-  EXPECT_THAT(quorum().awaited(), ElementsAre(1));
-  heard_.erase(4);
+  EXPECT_THAT(quorum().awaited(), ElementsAre(NodeId{1}));
+  heard_.erase(NodeId{4});
   EXPECT_FALSE(quorum().reaches_followers(0));
 }
 
@@ -76,12 +77,12 @@ TEST_F(Quorums, CountAnAbsentMemberAsCompleteOnlyWhileNoNoticeWasGiven) {
   view_.mutable_seats(3)->set_role(pb::ABSENT);
   pb::Sealed& observer = hear(2, false);
   hear(3, false, 9);
-  EXPECT_FALSE(quorum().is_complete(3));
+  EXPECT_FALSE(quorum().is_complete(NodeId{3}));
   view_.mutable_baseline()->set_epoch(10);
-  *view_.mutable_baseline()->add_columns() = make_stamp(5, 7);
-  EXPECT_TRUE(quorum().is_complete(3));
+  *view_.mutable_baseline()->add_columns() = make_stamp(Epoch{5}, DeltaNumber{7});
+  EXPECT_TRUE(quorum().is_complete(NodeId{3}));
   observer.mutable_columns(0)->set_noticed(true);
-  EXPECT_FALSE(quorum().is_complete(3));
+  EXPECT_FALSE(quorum().is_complete(NodeId{3}));
 }
 
 }  // namespace

@@ -41,7 +41,7 @@ TEST_F(Recovery, BeyondParityCallsFailOnlyWhereTheyMustAndOnlyUntilTheNodesRetur
       down.insert(node);
   }
   for (const uint32_t node : down) cluster_.kill(node);
-  auto handle = must(second_.run(second_.vfs.open(file, O_DIRECT, 1)));
+  auto handle = must(second_.run(second_.vfs.files().open(file, O_DIRECT, 1)));
   for (uint64_t block = 0; block < 4; ++block) {
     const Time start = world_.now();
     const auto bytes = read(second_, *handle, block * kBlockSize, kBlockSize);
@@ -77,7 +77,7 @@ TEST_F(Recovery, AfterALossIsAcceptedEveryRangeReadsRightOrNotAtAll) {
   must(tool.run(tool.mount()));
   std::map<bool, int> outcomes;
   for (const auto& [id, content] : files) {
-    const auto handle = tool.run(tool.vfs.open(id, O_DIRECT, 1));
+    const auto handle = tool.run(tool.vfs.files().open(id, O_DIRECT, 1));
     for (uint64_t at = 0; handle && at < content.size(); at += kBlockSize) {
       const auto bytes = read(tool, **handle, at, kBlockSize);
       EXPECT_TRUE(bytes ? *bytes == content.substr(at, kBlockSize) : bytes.is(Code::kDamaged));
@@ -101,7 +101,7 @@ TEST_F(Recovery, RotBeyondParityIsAnErrorAndTheFileCanStillBeDeleted) {
   EXPECT_EQ(must(cluster_.scrub()).lost(), 1);
   EXPECT_THAT(must(first_.run(fsck(first_.client, {}))).damaged,
               testing::ElementsAre(HasSubstr("'/f'")));
-  must(first_.run(first_.vfs.remove(kRootInode, "f", false)));
+  must(first_.run(first_.vfs.names().remove(kRootInode, "f", false)));
   idle(10s);
   EXPECT_EQ(must(cluster_.status()).files(0).records(), 0);
   must(cluster_.check_parity());
@@ -125,7 +125,7 @@ TEST_F(Recovery, APowerCutAtAnyMomentOfAMkdirLeavesNoIntent) {
     must(user->run(user->mount()));
     make(*user, kRootInode, "f" + std::to_string(round), S_IFIFO);
     user->spawn([](Vfs& vfs, int name) -> Task<> {
-      std::ignore = co_await vfs.create({}, kRootInode, std::to_string(name), {S_IFDIR});
+      std::ignore = co_await vfs.names().create({}, kRootInode, std::to_string(name), {S_IFDIR});
     }(user->vfs, round));
     idle(round * 300us);
     user.reset();
@@ -242,7 +242,7 @@ TEST_F(Recovery, FsckFindsAndMendsEachKindOfFault) {
   const FsckReport after = must(first_.run(fsck(first_.client, {})));
   EXPECT_THAT(after.faults, testing::IsEmpty());
   EXPECT_EQ(after.blocks, 2);
-  must(second_.run(second_.vfs.lookup(kRootInode, "lost+found")));
+  must(second_.run(second_.vfs.names().lookup(kRootInode, "lost+found")));
 }
 
 }  // namespace

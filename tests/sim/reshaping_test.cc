@@ -124,7 +124,7 @@ TEST_F(Reshaping, AFileShrinksOnceKeepsItsParityAndCorrectsLargeImages) {
   const uint32_t grown = settle(1).files(0).data_buckets();
   content_.resize(size_t{8} * kBlockSize);
   const uint64_t splits = path_counts()["split"];
-  must(first_.run(first_.vfs.set_attributes(file_, {.size = content_.size()})));
+  must(first_.run(first_.vfs.attributes().set(file_, {.size = content_.size()})));
   idle(5s);
   EXPECT_EQ(settle(2).files(0).data_buckets(), 4);
   EXPECT_EQ(path_counts()["split"], splits);
@@ -170,7 +170,7 @@ TEST_F(Reshaping, LoweringTheParityFreesASpareForADeadNode) {
   expect_whole();
 }
 
-TEST_F(Reshaping, AnHeirCopiesAllThatItsHolderHasWhileNothingCanBeDecoded) {
+TEST_F(Reshaping, ASuccessorCopiesAllThatItsHolderHasWhileNothingCanBeDecoded) {
   content_ = noise(size_t{23} * kBlockSize);
   file_ = store(first_, kRootInode, "f", content_);
   idle(2s);
@@ -188,7 +188,7 @@ TEST_F(Reshaping, AnHeirCopiesAllThatItsHolderHasWhileNothingCanBeDecoded) {
   must(cluster_.await_health(true));
 
   EXPECT_EQ(must(cluster_.status()).files(0).records(), 23);
-  const auto handle = must(second_.run(second_.vfs.open(file_, O_DIRECT, 1)));
+  const auto handle = must(second_.run(second_.vfs.files().open(file_, O_DIRECT, 1)));
   int right = 0;
   for (uint64_t at = 0; at < content_.size(); at += kBlockSize) {
     const auto bytes = read(second_, *handle, at, kBlockSize);
@@ -206,7 +206,7 @@ TEST_F(Reshaping, AMemberThatLeavesIsNoSpareBeforeItHasLeft) {
   set_bucket_size(8);
   settle(2);
   must(cluster_.tune(changes));
-  // The heirs take the only spare, so the new parity can go nowhere but to their holders.
+  // The successors take the only spare, so the new parity can go nowhere but to their holders.
   add_nodes(1);
   idle(1s);
   must(tune(&pb::Settings::set_parity, 3));

@@ -34,14 +34,14 @@ class Scenario : public testing::Test {
   }
 
   static InodeId make(User& user, InodeId directory, const std::string& name, uint32_t type) {
-    return must(user.run(user.vfs.create({}, directory, name, {type}))).id;
+    return must(user.run(user.vfs.names().create({}, directory, name, {type}))).id;
   }
   static std::unique_ptr<FileHandle> open(User& user, InodeId id) {
-    return must(user.run(user.vfs.open(id, O_RDWR, 1)));
+    return must(user.run(user.vfs.files().open(id, O_RDWR, 1)));
   }
   static Task<Status> write_and_sync(FileHandle& handle, uint64_t offset, std::string bytes) {
     CO_TRY(handle.file->write(offset, Bytes::copy_of(bytes)));
-    co_return co_await Vfs::sync(handle);
+    co_return co_await Files::sync(handle);
   }
   static InodeId store(User& user, InodeId directory, const std::string& name,
                        const std::string& content) {
@@ -51,7 +51,7 @@ class Scenario : public testing::Test {
   }
   static Result<std::string> read(User& user, FileHandle& handle, uint64_t offset = 0,
                                   uint64_t length = kMiB) {
-    LET(const Parts parts, user.run(user.vfs.read(handle, offset, length)));
+    LET(const Parts parts, user.run(user.vfs.files().read(handle, offset, length)));
     std::string content;
     for (const Bytes& part : parts) content += part.text();
     return content;

@@ -69,8 +69,8 @@ TEST_F(Segments, TheBCodeIsReadInThreeWays) {
     std::pair<int, int> count;
     world_.on_frame = [&](const std::string&, const std::string&, const Parts& frame) {
       pb::Request request;
-      if (parse(frame.front().text(), request) && request.member().has_read_segments())
-        ++(request.member().read_segments().column_only() ? count.first : count.second);
+      if (parse(frame.front().text(), request) && request.member().has_client_read_shares())
+        ++(request.member().client_read_shares().column_only() ? count.first : count.second);
     };
     for (int round = 0; round < 2; ++round, idle(100ms)) {
       // The first round opens the connections.
@@ -111,7 +111,7 @@ TEST_F(Segments, AFullVolumeCanStillBeTruncated) {
     cluster_.disk(node).room = SimulatedDisk::Room::kOnlyReserve;
   idle(1s);
   EXPECT_TRUE(first_.run(write_and_sync(*open(first_, file), 0, "x")).is(Code::kNoSpace));
-  must(first_.run(first_.vfs.set_attributes(file, {.size = 100})));
+  must(first_.run(first_.vfs.attributes().set(file, {.size = 100})));
   idle(10s);
   EXPECT_EQ(must(cluster_.status()).files(0).data_bytes(), 100);
   EXPECT_EQ(must(read(second_, *open(second_, file))), content.substr(0, 100));

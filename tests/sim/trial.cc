@@ -19,24 +19,24 @@ Limits draw_limits(World& world) {
   };
   vary(limits.stable_within, 10ms, 1500ms);
   vary(limits.idle_after, 5ms, 300ms);
-  vary(limits.fold_delay, 10ms, 600ms);
+  vary(limits.destage_delay, 10ms, 600ms);
   vary(limits.time_to_publish, 1s, 5s);
-  vary(limits.shunned_for, 1s, 5s);
+  vary(limits.excluded_for, 1s, 5s);
   if (!world.one_in(8)) limits.disk_hangs_after = 1s + world.up_to(2s);
   lower(limits.deltas_per_append, 1);
   lower(limits.log_to_flush, 1);
   lower(limits.longest_log, limits.log_to_flush);
   lower(limits.deltas_worth_trimming, 1);
   lower(limits.receipts_per_page, 2);
-  lower(limits.pages_to_fold, 4);
-  lower(limits.most_dirty_pages, 2 * limits.pages_to_fold);
+  lower(limits.pages_to_destage, 4);
+  lower(limits.most_dirty_pages, 2 * limits.pages_to_destage);
   lower(limits.pages_per_segment, 64);
   lower(limits.most_unsynced_records, 8);
   lower(limits.ranks_per_slice, 1);
-  lower(limits.records_per_tidying, 1);
+  lower(limits.records_per_cleanup, 1);
   lower(limits.records_per_export, 1);
   lower(limits.learners_per_node, 1);
-  lower(limits.heirs_per_node, 1);
+  lower(limits.successors_per_node, 1);
   lower(limits.views_per_save, kFileCount);  // a new volume must be one save
   return limits;
 }

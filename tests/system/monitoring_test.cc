@@ -151,7 +151,7 @@ TEST_F(Monitoring, ThePageShowsTenThousandBuckets) {
     for (uint32_t seat = 0; seat < 17500; ++seat) {
       if (seat % 7 == 0) groups.push_back({{FileId::kBlocks, seat / 7, 4}});
       const uint32_t node = 1 + seat % kNodes;
-      groups.back().seats.push_back({node, node != down  ? State::kSound
+      groups.back().seats.push_back({node, node != down  ? State::kInSync
                                            : seat < 8000 ? State::kBuilding
                                                          : State::kDown});
     }

@@ -8,7 +8,8 @@
 #include "common/command/program.h"
 #include "common/runtime/concurrency.h"
 #include "fs/cli/volume.h"
-#include "fs/vfs/layout.h"
+#include "fs/data/block_map.h"
+#include "fs/metadata/layout.h"
 #include "tests/system/refusal.h"
 #include "tests/system/writer.h"
 

@@ -4,6 +4,7 @@
 #include <bit>
 #include <random>
 
+#include "common/addressing/lhs/segment_scheme.h"
 #include "common/addressing/settings.h"
 #include "common/coding/b_code.h"
 #include "common/coding/convolutional.h"
@@ -263,13 +264,13 @@ TEST_P(EveryCode, JoinsAnyRangeOfARecordFromAnySegments) {
     const Bytes wanted = record.slice(begin, (1 + chance() % 40) * scheme.frame());
     std::vector<Share> shares;
     for (const Bytes& segment : scheme.segments(record, scheme.group_size() + 2)) {
-      const uint32_t position = shares.size();
+      const auto position = static_cast<Position>(shares.size());
       const Bytes updated = Bytes::zeros(segment.size());
       const size_t cut = chance() % record.size();
       scheme.update(position, 0, 0, record.slice(0, cut).span(), updated.span());
       scheme.update(position, 0, cut, record.slice(cut).span(), updated.span());
       RC_ASSERT(updated.text() == segment.text());
-      shares.push_back({position, segment.slice(scheme.extent(position, begin),
+      shares.push_back({raw(position), segment.slice(scheme.extent(position, begin),
                                                 scheme.extent(position, wanted.size()))});
     }
     for_each_choice(shares, scheme.group_size(), [&](const std::vector<Share>& survivors) {

@@ -134,11 +134,11 @@ class Serving : public testing::Test {
   }
 
   World world_{1};
-  SimulatedProcess host_{world_, "server"};
+  SimulatedProcess context_{world_, "server"};
   SimulatedProcess client_{world_, "client"};
   Keyring keyring_{{"old"}};
   std::deque<Call> held_;
-  Server server_{host_, keyring_, [this](Call call) { held_.push_back(std::move(call)); }};
+  Server server_{context_, keyring_, [this](Call call) { held_.push_back(std::move(call)); }};
   Caller caller_{client_, Keyring({"old"})};
   std::vector<std::string> errors_;
   Scope calls_;

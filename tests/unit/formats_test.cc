@@ -4,8 +4,9 @@
 #include "common/base/units.h"
 #include "common/runtime/real/address.h"
 #include "common/runtime/real/framing.h"
-#include "fs/vfs/acl.h"
-#include "fs/vfs/layout.h"
+#include "fs/data/block_map.h"
+#include "fs/metadata/acl.h"
+#include "fs/metadata/layout.h"
 #include "tests/unit/vectors.h"
 
 namespace lhrs {

@@ -1,4 +1,4 @@
-#include "fs/vfs/record_cache.h"
+#include "fs/metadata/record_cache.h"
 
 #include <gtest/gtest.h>
 

@@ -1,7 +1,7 @@
 #include <gtest/gtest.h>
 #include <rapidcheck/gtest.h>
 
-#include "fs/vfs/extents.h"
+#include "fs/data/extents.h"
 #include "server/store/rank_set.h"
 
 namespace lhrs {
@@ -46,7 +46,7 @@ RC_GTEST_PROP(RankSet, AgreesWithAPlainSet, (const Toggles& toggles, uint8_t fil
   uint64_t lowest = 0;
   while (expected.contains(lowest)) ++lowest;
   RC_ASSERT(index_of(ranks.next_free(make_rank(5, 0))) == lowest);
-  RC_ASSERT(std::cmp_equal(ranks.strays(SIZE_MAX, {}).size(),
+  RC_ASSERT(std::cmp_equal(ranks.movable_ranks(SIZE_MAX, {}).size(),
                            std::distance(expected.lower_bound(expected.size()), expected.end())));
 }
 

@@ -81,7 +81,7 @@ TEST_F(NodeTables, APowerCutKeepsAPrefixOfTheBatchesAndAllThatWasSynced) {
       since_sync = {since_sync.back()};
     } else if (kind < 6) {
       process_->enter(
-          [&] { background_.spawn(kind == 3 ? tables_->tidy() : tables_->checkpoint()); });
+          [&] { background_.spawn(kind == 3 ? tables_->shrink() : tables_->checkpoint()); });
     } else {
       since_sync.push_back(since_sync.back());
       change_at_random(since_sync.back());

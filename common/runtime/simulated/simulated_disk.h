@@ -37,7 +37,7 @@ class SimulatedDisk final : public Disk {
   void scan(std::string_view from, std::string_view to, const Visitor& visit) override;
   void write(const WriteBatch& batch) override;
   Task<> sync_index() override;
-  Task<> tidy_index() override { return sync_index(); }
+  Task<> compact_index() override { return sync_index(); }
   Bytes read_log(uint32_t log) override { return Bytes::copy_of(logs_[std::to_string(log)]); }
   void write_log(uint32_t log, uint64_t offset, ByteView bytes) override;
   Task<> sync_log(uint32_t log) override;

@@ -1,0 +1,46 @@
+#pragma once
+
+#include "fs/lease/open_list.h"
+
+namespace lhrs {
+
+inline constexpr Duration kRenewEvery = 1s;
+
+// A mount's lease: a record that it rewrites every second, and that lists the files it has open.
+class LeaseRenewer {
+ public:
+  explicit LeaseRenewer(FileTable& files);
+  Task<> keep_renewing();
+
+  // Locks and new inodes need the lease, since it is what gets them cleaned up.
+  Task<Status> established();
+  // The same for opening a file, but false once the lease has been lacking for the I/O timeout:
+  // a volume that takes no writes must stay readable.
+  Task<bool> await_lease();
+  // ENFILE if the lease could not list one more open file.
+  Task<Status> check_room();
+  // Ends the lease, after the renewals have stopped and everything is on disk.
+  Task<Status> leave();
+  // Told when the mount has lost its lease, and starts over.
+  std::function<void()> on_new_id;
+
+ private:
+  Task<Status> renew();
+  Task<Status> look_for_rollback(Epoch epoch);
+  void start_over();
+
+  FileTable& files_;
+  Catalog& catalog_;
+  Client& client_;
+  std::optional<Version> lease_;  // as last written, unless that is in doubt
+  bool established_ = false;
+  Time lacking_since_;
+  Epoch epoch_{};  // of the lease's bucket
+  OpenList open_list_;
+  Signal renewed_;
+};
+
+// Removes a mount's lease, and the records of its open files and serials.
+Task<Status> forget_mount(Catalog& catalog, uint64_t mount);
+
+}  // namespace lhrs

@@ -1,0 +1,110 @@
+#include "fs/operations/change_lock.h"
+
+#include "common/runtime/coverage.h"
+
+namespace lhrs {
+namespace {
+
+constexpr int kMostLocks = 10000;
+
+bool overlaps(const pb::FileLock& lock, const LockRequest& request) {
+  return lock.whole_file() == request.whole_file && lock.first() <= request.last &&
+         request.first <= lock.last();
+}
+
+bool owns(const pb::FileLock& lock, uint64_t mount, const LockRequest& request) {
+  return lock.mount() == mount && lock.owner() == request.owner &&
+         lock.whole_file() == request.whole_file;
+}
+
+bool blocks(const pb::FileLock& lock, uint64_t mount, const LockRequest& request) {
+  return request.type != LockRequest::Type::kUnlock && overlaps(lock, request) &&
+         !owns(lock, mount, request) &&
+         (lock.exclusive() || request.type == LockRequest::Type::kExclusive);
+}
+
+// The owner's locks are cut around the range, and joined with the new one where they are alike.
+pb::FileLocks with_request(const pb::FileLocks& locks, uint64_t mount, const LockRequest& request) {
+  pb::FileLocks next;
+  pb::FileLock added;
+  added.set_mount(mount);
+  added.set_owner(request.owner);
+  added.set_whole_file(request.whole_file);
+  added.set_exclusive(request.type == LockRequest::Type::kExclusive);
+  added.set_first(request.first);
+  added.set_last(request.last);
+  added.set_pid(request.pid);
+  const bool locking = request.type != LockRequest::Type::kUnlock;
+  for (const pb::FileLock& lock : locks.locks()) {
+    const bool own = owns(lock, mount, request);
+    const bool adjacent = (request.first > 0 && lock.last() == request.first - 1) ||
+                          (lock.first() > 0 && lock.first() - 1 == request.last);
+    if (own && locking && lock.exclusive() == added.exclusive() &&
+        (adjacent || overlaps(lock, request))) {
+      added.set_first(std::min(added.first(), lock.first()));
+      added.set_last(std::max(added.last(), lock.last()));
+    } else if (!own || !overlaps(lock, request)) {
+      *next.add_locks() = lock;
+    } else {
+      if (lock.first() < request.first) (*next.add_locks() = lock).set_last(request.first - 1);
+      if (lock.last() > request.last) (*next.add_locks() = lock).set_first(request.last + 1);
+    }
+  }
+  if (locking) *next.add_locks() = std::move(added);
+  return next;
+}
+
+// Leaves out the locks in the request's way whose mounts are gone.
+Task<Result<pb::FileLocks>> live_locks(Catalog& catalog, const Version& version,
+                                       const LockRequest& request) {
+  CO_LET(const pb::FileLocks stored, value_of<pb::FileLocks>(version));
+  const uint64_t mount = catalog.client().id();
+  std::map<uint64_t, bool> alive{{mount, true}};
+  pb::FileLocks locks;
+  for (const pb::FileLock& lock : stored.locks()) {
+    if (blocks(lock, catalog.client().id(), request) && !alive.contains(lock.mount())) {
+      CO_LET(const Version lease, co_await catalog.get(mount_key(Kind::kLease, lock.mount())));
+      alive[lock.mount()] = lease.content.has_value();
+      if (!lease.content) reached("dead mount's lock freed");
+    }
+    if (!alive.contains(lock.mount()) || alive[lock.mount()]) *locks.add_locks() = lock;
+  }
+  co_return locks;
+}
+
+}  // namespace
+
+Task<Status> change_lock(Operation& operation, InodeId id, const LockRequest& request) {
+  const uint64_t mount = operation.transaction().client;
+  CO_LET(const Version version, co_await operation.get_rare(key_of(Kind::kLocks, id)));
+  CO_LET(const pb::FileLocks locks, co_await live_locks(operation.catalog(), version, request));
+  for (const pb::FileLock& lock : locks.locks()) {
+    if (blocks(lock, mount, request)) co_return posix(EAGAIN);
+  }
+  const pb::FileLocks next = with_request(locks, mount, request);
+  if (next.locks_size() > kMostLocks) co_return posix(ENOLCK);
+  if (!next.locks().empty()) {
+    operation.transaction().put(version.key, next.SerializeAsString());
+  } else if (version.content) {
+    operation.transaction().erase(version.key);
+  }
+  operation.transaction().use_reserve = true;
+  // Mounts outlive a power cut of the nodes, which must neither free a lock nor bring one back.
+  operation.transaction().sync = true;
+  co_return Ok{};
+}
+
+Task<Result<std::optional<pb::FileLock>>> find_blocking_lock(Catalog& catalog, InodeId id,
+                                                             const LockRequest& request) {
+  CO_LET(const Version version, co_await catalog.get(key_of(Kind::kLocks, id)));
+  CO_LET(pb::FileLocks locks, co_await live_locks(catalog, version, request));
+  for (pb::FileLock& lock : *locks.mutable_locks()) {
+    if (!blocks(lock, catalog.client().id(), request)) continue;
+    // A process of another mount may be on another machine.
+    if (lock.mount() != catalog.client().id()) lock.set_pid(0);
+    co_return std::optional(std::move(lock));
+  }
+  co_return std::optional<pb::FileLock>();
+}
+
+}  // namespace lhrs

@@ -1,0 +1,71 @@
+#include "fs/operations/create.h"
+
+#include <sys/stat.h>
+
+#include "fs/metadata/acl.h"
+
+namespace lhrs {
+namespace {
+
+void add_attribute(Operation& operation, InodeId id, std::string_view name, std::string value) {
+  operation.create_inode(id).add_attribute_names(std::string(name));
+  operation.transaction().put(key_of(Kind::kAttribute, id, name), std::move(value));
+}
+
+// A default ACL takes the place of the umask.
+Task<Status> inherit_permissions(Operation& operation, InodeId directory, InodeId id,
+                                 uint32_t umask) {
+  CO_LET(const pb::Inode* parent, co_await operation.inode(directory));
+  pb::Inode& inode = operation.create_inode(id);
+  if ((parent->mode() & S_ISGID) != 0) {
+    inode.set_gid(parent->gid());
+    if (S_ISDIR(inode.mode())) inode.set_mode(inode.mode() | S_ISGID);
+  }
+  if (S_ISLNK(inode.mode())) co_return Ok{};
+  if (std::ranges::find(parent->attribute_names(), kDefaultAcl) ==
+      parent->attribute_names().end()) {
+    inode.set_mode(inode.mode() & ~(umask & ACCESSPERMS));
+    co_return Ok{};
+  }
+  CO_LET(const Version stored,
+         co_await operation.get(key_of(Kind::kAttribute, directory, kDefaultAcl)));
+  CO_LET(Acl acl, Acl::parse(stored.content ? stored.content->value() : ""));
+  if (S_ISDIR(inode.mode())) add_attribute(operation, id, kDefaultAcl, acl.value());
+  inode.set_mode(inode.mode() & (acl.permissions() | ~uint32_t{ACCESSPERMS}));
+  acl.set_permissions(inode.mode());
+  if (acl.extended()) add_attribute(operation, id, kAccessAcl, acl.value());
+  co_return Ok{};
+}
+
+}  // namespace
+
+Task<Result<pb::Inode*>> claim_name(Operation& operation, InodeId directory,
+                                    std::string_view name) {
+  CO_LET(pb::Inode * parent, co_await operation.directory(directory));
+  CO_LET(const auto existing, co_await operation.entry(directory, name));
+  if (existing) co_return posix(EEXIST);
+  operation.touch(*parent);
+  operation.transaction().primary = hash_of(directory);
+  co_return parent;
+}
+
+Task<Result<pb::Inode>> create_inode(Operation& operation, const Credentials& who,
+                                     InodeId directory, std::string_view name, InodeId id,
+                                     const NewInode& wanted) {
+  CO_LET(pb::Inode * parent, co_await claim_name(operation, directory, name));
+  pb::Inode& inode = make_inode(operation, id, wanted.mode, who.uid, who.gid);
+  inode.set_device(wanted.device);
+  inode.set_target(wanted.target);
+  inode.set_size(wanted.target.size());
+  if (S_ISDIR(wanted.mode)) {
+    inode.set_parent(raw(directory));
+    parent->set_links(parent->links() + 1);
+    // So the fsync of a file need not ask whether the directories above it have survived.
+    operation.transaction().sync = true;
+  }
+  CO_TRY(co_await inherit_permissions(operation, directory, id, who.umask));
+  operation.put_entry(directory, name, id, wanted.mode);
+  co_return inode;
+}
+
+}  // namespace lhrs

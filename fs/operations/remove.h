@@ -1,0 +1,19 @@
+#pragma once
+
+#include "fs/metadata/catalog.h"
+
+namespace lhrs {
+
+struct Unlinked {
+  Inode inode;
+  // It is a regular file without a name now, and has a job for the Reclaimer.
+  bool orphaned = false;
+};
+
+// `unlink` and `rmdir`.
+Task<Result<Unlinked>> remove_name(Operation& operation, InodeId directory, std::string_view name,
+                                   bool is_directory);
+// Takes one name from the inode. The caller erases or replaces the entry.
+Task<Result<Unlinked>> unlink_inode(Operation& operation, InodeId id, pb::Inode& parent);
+
+}  // namespace lhrs

@@ -1,0 +1,100 @@
+#include "fs/operations/rename.h"
+
+#include <sys/stat.h>
+
+namespace lhrs {
+namespace {
+
+// One side of a rename.
+struct Side {
+  InodeId directory{};
+  std::string_view name;
+  pb::Inode* parent = nullptr;
+  std::optional<pb::Entry> entry;
+};
+
+Task<Result<Side>> side_of(Operation& operation, InodeId directory, std::string_view name) {
+  Side side{directory, name};
+  CO_LET(side.parent, co_await operation.directory(directory));
+  CO_LET(side.entry, co_await operation.entry(directory, name));
+  co_return side;
+}
+
+// All moves of directories between parents change one record, so the ancestors that are read here
+// stay what they are until the commit.
+Task<Status> check_no_loop(Operation& operation, InodeId moved, InodeId into) {
+  CO_LET(const Version moves, co_await operation.get(volume_key(Kind::kDirectoryMoves)));
+  operation.transaction().put(moves.key, "", moves.content ? moves.content->tag() + 1 : 1);
+  std::set<InodeId> seen;
+  for (InodeId at = into; at != kRootInode;) {
+    if (at == moved) co_return posix(EINVAL);
+    // Moves between two of these reads can make the path look like a loop; the commit then fails.
+    if (!seen.insert(at).second) break;
+    CO_LET(const Inode ancestor, co_await operation.catalog().inode(at, Catalog::Freshness::kNow));
+    at = InodeId{ancestor.data.parent()};
+  }
+  co_return Ok{};
+}
+
+Task<Result<Inode>> move(Operation& operation, const pb::Entry& entry, const Side& from,
+                         const Side& to) {
+  const InodeId id{entry.inode()};
+  CO_LET(pb::Inode * inode, co_await operation.inode(id));
+  if (S_ISDIR(inode->mode()) && from.directory != to.directory) {
+    CO_TRY(co_await check_no_loop(operation, id, to.directory));
+    inode->set_parent(raw(to.directory));
+    from.parent->set_links(from.parent->links() - 1);
+    to.parent->set_links(to.parent->links() + 1);
+  }
+  // As when it was made.
+  operation.transaction().sync |= S_ISDIR(inode->mode());
+  *inode->mutable_ctime() = operation.now();
+  inode->set_name_version(inode->name_version() + 1);
+  operation.put_entry(to.directory, to.name, id, inode->mode());
+  co_return Inode{id, *inode};
+}
+
+Status check_replaceable(const pb::Entry& source, const pb::Entry& victim) {
+  if (S_ISDIR(source.type()) == S_ISDIR(victim.type())) return Ok{};
+  return posix(S_ISDIR(victim.type()) ? EISDIR : ENOTDIR);
+}
+
+}  // namespace
+
+Task<Result<Renamed>> rename_entry(Operation& operation, const Rename& rename) {
+  Renamed result;
+  CO_LET(const Side source, co_await side_of(operation, rename.from, rename.name));
+  CO_LET(const Side target, co_await side_of(operation, rename.to, rename.new_name));
+  if (!source.entry || (rename.mode == RenameMode::kExchange && !target.entry))
+    co_return posix(ENOENT);
+  if (target.entry) {
+    if (rename.mode == RenameMode::kNoReplace) co_return posix(EEXIST);
+    if (target.entry->inode() == source.entry->inode()) {
+      // Nothing changes, but only a commit proves that both names were so at one moment.
+      operation.put_entry(rename.from, rename.name, InodeId{source.entry->inode()},
+                          source.entry->type());
+      co_return result;
+    }
+    CO_TRY(co_await rename.secure(*source.entry));
+    if (rename.mode == RenameMode::kExchange) CO_TRY(co_await rename.secure(*target.entry));
+  }
+  CO_LET(result.moved.emplace_back(), co_await move(operation, *source.entry, source, target));
+  if (target.entry && rename.mode == RenameMode::kExchange) {
+    CO_LET(result.moved.emplace_back(), co_await move(operation, *target.entry, target, source));
+  } else {
+    operation.transaction().erase(entry_key(rename.from, rename.name));
+  }
+  if (target.entry && rename.mode == RenameMode::kReplace) {
+    CO_TRY(check_replaceable(*source.entry, *target.entry));
+    // The source was read in it. Whatever a later read finds, it must not be erased here.
+    if (InodeId{target.entry->inode()} == rename.from) co_return posix(ENOTEMPTY);
+    CO_LET(result.replaced,
+           co_await unlink_inode(operation, InodeId{target.entry->inode()}, *target.parent));
+  }
+  operation.touch(*source.parent);
+  operation.touch(*target.parent);
+  operation.transaction().primary = hash_of(rename.to);
+  co_return result;
+}
+
+}  // namespace lhrs

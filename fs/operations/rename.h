@@ -1,0 +1,26 @@
+#pragma once
+
+#include "fs/operations/remove.h"
+
+namespace lhrs {
+
+enum class RenameMode : uint8_t { kReplace, kNoReplace, kExchange };
+
+struct Rename {
+  InodeId from{};
+  std::string name;
+  InodeId to{};
+  std::string new_name;
+  RenameMode mode{};
+  // Puts the content of a file on disk, before it takes another's name.
+  std::function<Task<Status>(const pb::Entry&)> secure;
+};
+
+struct Renamed {
+  std::vector<Inode> moved;
+  std::optional<Unlinked> replaced;
+};
+
+Task<Result<Renamed>> rename_entry(Operation& operation, const Rename& rename);
+
+}  // namespace lhrs

@@ -1,0 +1,47 @@
+#include "fs/vfs/directories.h"
+
+#include <sys/stat.h>
+
+namespace lhrs {
+
+uint64_t Directories::offset_after(const DirectoryEntry& entry) {
+  return entry.name == "." || entry.name == ".." ? entry.name.size() : entry_offset(entry.name);
+}
+
+Task<Status> Directories::list(DirectoryHandle& handle, uint64_t offset) {
+  if (offset != handle.offset || offset == 0) {
+    handle.entries.clear();
+    handle.offset = UINT64_MAX;
+    if (offset < kFirstEntryOffset - 1) {
+      CO_LET(const Inode directory, co_await attributes_.get(handle.id));
+      if (offset == 0) handle.entries.push_back({".", handle.id, S_IFDIR});
+      handle.entries.push_back({"..", InodeId{directory.data.parent()}, S_IFDIR});
+      if (const auto stored = catalog_.cached_inode(handle.id)) access_clock_.note_read(*stored);
+    }
+    handle.next_page = key_of(Kind::kEntry, handle.id).name;
+    append_number(handle.next_page, offset + 1);
+    handle.offset = offset;
+  }
+  constexpr size_t kEnoughEntries = 3;
+  while (handle.entries.size() < kEnoughEntries && !handle.next_page.empty()) {
+    CO_LET(auto page, co_await catalog_.list(handle.id, handle.next_page));
+    std::ranges::move(page, std::back_inserter(handle.entries));
+  }
+  co_return Ok{};
+}
+
+std::optional<Inode> Directories::listed_child(InodeId directory, const DirectoryEntry& entry) {
+  auto child = catalog_.cached_child(directory, entry);
+  return child ? std::optional(held_.hold(std::move(*child))) : std::nullopt;
+}
+
+Task<Status> Directories::sync(UnsyncedWrites::Watch& watch) {
+  // Other mounts may have made its entries, and the names that lead to it.
+  pb::Access request;
+  request.mutable_sync();
+  CO_TRY(co_await catalog_.client().broadcast(FileId::kNames, std::move(request)));
+  CO_TRY(co_await catalog_.unsynced().sync(watch.id));
+  co_return catalog_.unsynced().report(watch);
+}
+
+}  // namespace lhrs

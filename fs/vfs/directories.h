@@ -1,0 +1,37 @@
+#pragma once
+
+#include "fs/vfs/attributes.h"
+
+namespace lhrs {
+
+// A position in a directory, with the entries that follow it.
+struct DirectoryHandle {
+  InodeId id{};
+  uint64_t offset = UINT64_MAX;
+  std::deque<DirectoryEntry> entries;
+  std::string next_page;
+};
+
+// The calls on an open directory.
+class Directories {
+ public:
+  Directories(Catalog& catalog, AccessClock& access_clock, Attributes& attributes, HeldInodes& held)
+      : catalog_(catalog), access_clock_(access_clock), attributes_(attributes), held_(held) {}
+
+  // Leaves the entries after `offset` at the front of the handle; none at the end.
+  Task<Status> list(DirectoryHandle& handle, uint64_t offset);
+  static uint64_t offset_after(const DirectoryEntry& entry);
+  // The entry's inode, if the listing has brought it along. It is then held.
+  std::optional<Inode> listed_child(InodeId directory, const DirectoryEntry& entry);
+  // What a power cut undoes of the directory's changes is reported once through each watch.
+  UnsyncedWrites::Watch watch(InodeId id) { return catalog_.unsynced().watch(id); }
+  Task<Status> sync(UnsyncedWrites::Watch& watch);
+
+ private:
+  Catalog& catalog_;
+  AccessClock& access_clock_;
+  Attributes& attributes_;
+  HeldInodes& held_;
+};
+
+}  // namespace lhrs

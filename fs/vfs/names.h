@@ -1,0 +1,51 @@
+#pragma once
+
+#include "fs/lease/inode_serials.h"
+#include "fs/lease/reclaimer.h"
+#include "fs/operations/create.h"
+#include "fs/operations/rename.h"
+#include "fs/vfs/held_inodes.h"
+
+namespace lhrs {
+
+// The calls that look up or change names. Each change runs one of fs/operations, and then tells the
+// rest of the mount what that has done.
+class Names {
+ public:
+  Names(FileTable& files, LeaseRenewer& lease, Reclaimer& reclaimer, HeldInodes& held)
+      : files_(files),
+        catalog_(files.catalog),
+        client_(catalog_.client()),
+        lease_(lease),
+        reclaimer_(reclaimer),
+        held_(held),
+        serials_(catalog_, lease) {}
+
+  // Every inode that these three return is held until it is forgotten as often. For a file handle,
+  // "." can be looked up in any inode, and ".." in a directory.
+  Task<Result<Inode>> lookup(InodeId directory, std::string name, uint32_t pid = 0);
+  Task<Result<Inode>> create(Credentials who, InodeId directory, std::string name, NewInode wanted);
+  Task<Result<Inode>> link(InodeId id, InodeId directory, std::string name);
+
+  Task<Status> remove(InodeId directory, std::string name, bool is_directory);
+  Task<Status> rename(InodeId from, std::string name, InodeId to, std::string new_name,
+                      RenameMode mode);
+
+  // Hands over the writes that the caller still holds for a file.
+  std::function<Task<>(InodeId)> collect_writes;
+
+ private:
+  Task<Result<Inode>> lookup_dots(InodeId id, bool parent);
+  void after_unlink(Unlinked unlinked);
+  Task<Status> secure_content(pb::Entry entry);
+
+  FileTable& files_;
+  Catalog& catalog_;
+  Client& client_;
+  LeaseRenewer& lease_;
+  Reclaimer& reclaimer_;
+  HeldInodes& held_;
+  InodeSerials serials_;
+};
+
+}  // namespace lhrs

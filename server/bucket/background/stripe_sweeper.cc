@@ -1,0 +1,91 @@
+#include "server/bucket/background/stripe_sweeper.h"
+
+#include "common/runtime/coverage.h"
+
+namespace lhrs {
+namespace {
+
+constexpr Duration kSweepEvery = 500ms;
+// The other records of a stripe mostly die as well, and then none has to be read.
+constexpr Duration kTimeForNeighbours = 3s;
+
+}  // namespace
+
+bool StripeSweeper::is_older(const pb::Cell& cell, Duration age) const {
+  const DeltaNumber number{cell.stamp().epoch() == peers_.view().epoch() ? cell.stamp().number()
+                                                                         : 0};
+  const auto first =
+      std::ranges::lower_bound(sweeps_, number, {}, [](const auto& sweep) { return sweep.second; });
+  return first != sweeps_.end() && first->first + age <= peers_.runtime().now();
+}
+
+// The buckets of a group give their records away in turn, and a stripe's records go together.
+bool StripeSweeper::neighbours_send_next() const {
+  const GroupId group = id_of(peers_.view().group());
+  const pb::FileState& file = peers_.context().map.file(group.file);
+  if (!file.has_sender() || group_at(group.file, file.sender()) != group ||
+      leader_.replicator().full())
+    return false;
+  const bool merges = file.sender().bucket() > file.receiver().bucket();
+  return file.sender().bucket() % group.size != (merges ? 0 : group.size - 1);
+}
+
+Task<> StripeSweeper::run() {
+  Runtime& runtime = peers_.runtime();
+  for (;;) {
+    co_await leader_.cleanup_due().until([this] { return leader_.column().record.hidden() > 0; });
+    co_await runtime.sleep(kSweepEvery);
+    const Duration memory = std::max(runtime.limits().time_to_publish, kTimeForNeighbours);
+    while (sweeps_.size() > 1 && sweeps_[1].first + memory <= runtime.now()) sweeps_.pop_front();
+    sweeps_.emplace_back(runtime.now(), leader_.replicator().applied());
+    if (neighbours_send_next()) spare_dead_until_ = runtime.now() + kTimeForNeighbours;
+    for (Rank from{};;) {
+      const std::vector<Rank> ranks =
+          peers_.shard().hidden(leader_.number(), from, runtime.limits().ranks_per_slice);
+      if (ranks.empty() || !co_await sweep(ranks)) break;
+      from = Rank{raw(ranks.back()) + 1};
+    }
+  }
+}
+
+Task<Status> StripeSweeper::sweep(const std::vector<Rank>& ranks) {
+  std::vector<Rank> due;
+  std::ranges::copy_if(ranks, std::back_inserter(due), [this](Rank rank) {
+    const pb::Cell cell = leader_.reader().at(rank).cell;
+    return cell.state() == pb::Cell::DEAD || cell.stamp().epoch() != peers_.view().epoch() ||
+           is_older(cell, peers_.runtime().limits().time_to_publish);
+  });
+  if (due.empty()) co_return Ok{};
+  CO_LET(const std::set<Rank> void_ranks, co_await scheme_.find_void(due));
+  CO_TRY(co_await endangered_.remove_from(due));
+  while (!due.empty()) CO_TRY(co_await peers_.context().throttle.run(sweep_slice(due, void_ranks)));
+  co_return Ok{};
+}
+
+Task<Result<uint64_t>> StripeSweeper::sweep_slice(std::vector<Rank>& ranks,
+                                                  const std::set<Rank>& void_ranks) {
+  CO_LET(Lock::Guard guard, co_await leader_.enter(true));
+  DeltaBuilder builder = leader_.new_delta();
+  uint64_t bytes = 0;
+  for (; !ranks.empty() && bytes < peers_.shard().store().ranks().largest_record();
+       ranks.pop_back()) {
+    const Located record = leader_.reader().at(ranks.back());
+    if (record.cell.state() == pb::Cell::STAGED) {
+      reached("unpublished stripe given up");
+      builder.mark_dead(record);
+    } else if (record.cell.state() == pb::Cell::DEAD) {
+      const bool is_void = void_ranks.contains(record.rank);
+      if (!is_void && (!is_older(record.cell, kTimeForNeighbours) ||
+                       peers_.runtime().now() < spare_dead_until_))
+        continue;
+      reached(is_void ? "void stripe dropped" : "dead cell taken out of its stripe");
+      CO_TRY(co_await builder.purge(record, is_void));
+      bytes += is_void ? 0 : record.cell.length();
+    }
+  }
+  if (!builder.delta.message.changes().empty()) leader_.submit(builder);
+  CO_TRY(co_await leader_.settle(std::move(guard), false));
+  co_return 0;
+}
+
+}  // namespace lhrs

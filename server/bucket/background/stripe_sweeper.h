@@ -1,0 +1,34 @@
+#pragma once
+
+#include "server/bucket/background/endangered_ranks.h"
+#include "server/bucket/bucket_scheme.h"
+
+namespace lhrs {
+
+// Removes the hidden cells of stripes: those that were staged and never published, and those whose
+// records are deleted.
+class StripeSweeper {
+ public:
+  StripeSweeper(ColumnLeader& leader, BucketScheme& scheme, EndangeredRanks& endangered)
+      : leader_(leader), peers_(leader.peers()), scheme_(scheme), endangered_(endangered) {}
+
+  Task<> run();
+  bool has_work() const { return leader_.column().record.hidden() > 0 && !neighbours_send_next(); }
+
+ private:
+  Task<Status> sweep(const std::vector<Rank>& ranks);
+  // Takes ranks from the back, as far as one Δ-record should reach.
+  Task<Result<uint64_t>> sweep_slice(std::vector<Rank>& ranks, const std::set<Rank>& void_ranks);
+  bool is_older(const pb::Cell& cell, Duration age) const;
+  bool neighbours_send_next() const;
+
+  ColumnLeader& leader_;
+  Peers& peers_;
+  BucketScheme& scheme_;
+  EndangeredRanks& endangered_;
+  // How far the column was at each recent sweep.
+  std::deque<std::pair<Time, DeltaNumber>> sweeps_;
+  Time spare_dead_until_;
+};
+
+}  // namespace lhrs

@@ -1,0 +1,13 @@
+#pragma once
+
+#include "server/bucket/column_leader.h"
+
+namespace lhrs {
+
+// Answers once what it has read can no longer be undone by a failover.
+Task<Result<Response>> read_records(ColumnLeader& leader, const pb::Read& request,
+                                    Lock::Guard guard);
+// The caller holds the lock.
+Task<Result<bool>> holds(ColumnLeader& leader, const pb::Condition& condition);
+
+}  // namespace lhrs

@@ -1,0 +1,90 @@
+#include "server/bucket/bucket_writes.h"
+
+#include "common/runtime/coverage.h"
+#include "server/bucket/bucket_reads.h"
+
+namespace lhrs {
+namespace {
+
+constexpr uint32_t kMostSlots = 1 << 16;
+
+Error refusal(Code code) {
+  if (code == Code::kDamaged) return undecodable();
+  if (code == Code::kOutdated) return {code, "the record keeps changing"};
+  return {code, code == Code::kNoSpace ? "a node's disk is full" : "a condition does not hold"};
+}
+
+Task<Status> plan_write(ColumnLeader& leader, BucketScheme& scheme, DeltaBuilder& builder,
+                        const pb::Write& request, const Parts& parts) {
+  for (const pb::Condition& condition : request.conditions()) {
+    CO_LET(const bool held, co_await holds(leader, condition));
+    if (!held) co_return refusal(Code::kConflict);
+  }
+  for (const pb::Change& change : request.changes()) {
+    if (!leader.owns(change.key().hash()))
+      co_return Error{Code::kConflict, "a batch must stay within one bucket"};
+    if (!change.unless_newer()) continue;
+    const auto record = leader.reader().find(change.key().name());
+    if (record && (record->cell.tag() & ~kLostFlag) > change.tag())
+      co_return refusal(Code::kOutdated);
+  }
+  if (!request.use_reserve() && !request.changes().empty() && scheme.full()) {
+    reached("write refused for lack of space");
+    co_return refusal(Code::kNoSpace);
+  }
+  co_return co_await scheme.edit(builder, request.changes(), parts);
+}
+
+Task<Result<pb::Receipt>> apply_write(ColumnLeader& leader, BucketScheme& scheme,
+                                      const pb::Write& request, const Parts& parts) {
+  pb::Receipt receipt = request.receipt();
+  receipt.set_time(leader.peers().runtime().wall_time());
+  DeltaBuilder builder = leader.new_delta();
+  if (const Status planned = co_await plan_write(leader, scheme, builder, request, parts);
+      planned) {
+    receipt.set_growth(builder.growth);
+    receipt.set_lengthened(builder.lengthened);
+  } else if (planned.is(Code::kUnavailable) || planned.is(Code::kInvalid)) {
+    co_return planned.error();
+  } else {
+    receipt.set_refusal(raw(planned.error().code));
+    builder.delta = {};
+    builder.names.clear();
+  }
+  // The first copy of a retried write may still be on its way, and must get the same answer.
+  if (builder.names.empty() && !request.retry()) co_return receipt;
+  *builder.delta.message.add_receipts() = receipt;
+  leader.submit(builder);
+  co_return receipt;
+}
+
+}  // namespace
+
+Task<Result<Response>> write_records(ColumnLeader& leader, BucketScheme& scheme,
+                                     const pb::Write& request, const Parts& parts,
+                                     Lock::Guard guard) {
+  const pb::Receipt& asked = request.receipt();
+  if (asked.slot() == 0 || asked.slot() >= kMostSlots) co_return invalid("a write needs a slot");
+  auto receipt = leader.column().receipts.find(asked.client(), asked.slot());
+  if (receipt && receipt->sequence() > asked.sequence()) {
+    co_return invalid("the client has given this write up");
+  }
+  if (receipt && receipt->sequence() == asked.sequence()) {
+    reached("retry answered from its receipt");
+  } else {
+    CO_LET(receipt, co_await apply_write(leader, scheme, request, parts));
+  }
+  const pb::Receipt answer = receipt.value_or(asked);
+  const DeltaNumber number = leader.replicator().applied();
+  CO_LET(Response response,
+         co_await leader.settle(std::move(guard), request.sync() && answer.refusal() == 0));
+  if (answer.refusal() != 0) co_return refusal(static_cast<Code>(answer.refusal()));
+  response.reply.mutable_accessed()->set_growth(answer.growth());
+  response.reply.mutable_accessed()->set_lengthened(answer.lengthened());
+  pb::LogPosition& position = *response.reply.mutable_accessed()->mutable_position();
+  *position.mutable_site() = make_site(leader.id(), leader.peers().group_size());
+  *position.mutable_stamp() = make_stamp(leader.peers().epoch(), number);
+  co_return response;
+}
+
+}  // namespace lhrs

@@ -1,0 +1,69 @@
+#include "server/bucket/column_leader.h"
+
+namespace lhrs {
+
+ColumnLeader::ColumnLeader(Peers& peers, uint32_t column)
+    : peers_(peers),
+      column_(column),
+      id_(peers.shard().bucket_at(column)),
+      reader_(peers, column),
+      replicator_(peers, column),
+      lock_(peers.runtime()),
+      cleanup_due_(peers.runtime()) {}
+
+Task<Result<Lock::Guard>> ColumnLeader::enter(bool to_write) {
+  CO_TRY(co_await (to_write ? replicator_.writable() : replicator_.readable()));
+  // A lease that held after the request arrived is enough: whatever a later epoch does is
+  // concurrent with the request.
+  Lock::Guard guard = co_await (to_write ? lock_.exclusive() : lock_.shared());
+  CO_TRY(co_await replicator_.stable(switched_at_));
+  co_return guard;
+}
+
+Task<Status> ColumnLeader::await_readable() {
+  CO_TRY(co_await replicator_.readable());
+  co_return co_await replicator_.stable(switched_at_);
+}
+
+Rollbacks ColumnLeader::rollbacks() const {
+  Rollbacks known = state().rollbacks();
+  for (const pb::Rollback& rollback : peers_.view().rollbacks()) {
+    if (!rollback.has_site() || is_here(rollback.site())) add_rollback(known, rollback);
+  }
+  return known;
+}
+
+Task<Result<Response>> ColumnLeader::settle(Lock::Guard guard, bool sync) {
+  const DeltaNumber number = replicator_.applied();
+  guard.release();
+  CO_TRY(co_await (sync ? replicator_.stable(number) : replicator_.committed(number)));
+  co_return Response{};
+}
+
+DeltaNumber ColumnLeader::submit(DeltaBuilder& builder) {
+  require(!lock_.idle());
+  if (std::ranges::any_of(builder.delta.message.changes(), [](const pb::CellChange& change) {
+        return !change.has_cell() && !is_stripe(Rank{change.rank()});
+      })) {
+    last_removal_ = peers_.runtime().now();
+    cleanup_due_.notify();
+  }
+  if (on_change) std::ranges::for_each(builder.names, on_change);
+  const bool had_hidden = column().record.hidden() > 0;
+  const DeltaNumber number = replicator_.submit(std::move(builder.delta), std::move(builder.names));
+  if (!had_hidden && column().record.hidden() > 0) cleanup_due_.notify();
+  return number;
+}
+
+DeltaNumber ColumnLeader::submit(pb::BucketState next) {
+  DeltaBuilder builder = new_delta();
+  *builder.delta.message.mutable_state() = std::move(next);
+  // Records that a pass over the leftovers has spared may be leftovers now.
+  if (builder.delta.message.state().shape().step_id() != state().shape().step_id() ||
+      builder.delta.message.state().leftovers() != state().leftovers())
+    ++leftover_round_;
+  cleanup_due_.notify();
+  return submit(builder);
+}
+
+}  // namespace lhrs

@@ -1,0 +1,65 @@
+#pragma once
+
+#include "common/addressing/rollbacks.h"
+#include "common/runtime/concurrency.h"
+#include "server/bucket/delta_builder.h"
+#include "server/group/replicator.h"
+
+namespace lhrs {
+
+// The one way to read and change a column at the member that leads it. Every part of a bucket
+// works in the same three steps: `enter` takes the lock, `submit` applies a Δ-record, and `settle`
+// lets others in and waits for the group.
+class ColumnLeader {
+ public:
+  ColumnLeader(Peers& peers, uint32_t column);
+
+  Peers& peers() const { return peers_; }
+  uint32_t number() const { return column_; }
+  BucketId id() const { return id_; }
+  ColumnReader& reader() { return reader_; }
+  Replicator& replicator() { return replicator_; }
+  const Shard::Column& column() const { return peers_.shard().column(column_); }
+  const pb::BucketState& state() const { return column().record.state(); }
+  bool owns(uint64_t hash) const { return peers_.shard().owns(column_, hash); }
+  bool is_here(const pb::Site& site) const {
+    return site.bucket() == raw(id_) && site.group_size() == peers_.group_size();
+  }
+  // Its own, and those of the buckets that have handed it records.
+  Rollbacks rollbacks() const;
+
+  // Waits until the bucket may answer, and takes the lock.
+  Task<Result<Lock::Guard>> enter(bool to_write);
+  // The same wait, for a request that must do without the lock.
+  Task<Status> await_readable();
+  DeltaBuilder new_delta() const { return {peers_, column_}; }
+  // The caller holds the lock.
+  DeltaNumber submit(DeltaBuilder& builder);
+  DeltaNumber submit(pb::BucketState next);
+  // For a state in which the bucket owns other records. Nothing is answered until it is stable.
+  void switch_to(pb::BucketState next) { switched_at_ = submit(std::move(next)); }
+  // Lets others in, and waits until all that was applied is committed, or with `sync` stable.
+  Task<Result<Response>> settle(Lock::Guard guard, bool sync);
+
+  // Notified when a Δ-record may have left something to clean up.
+  Signal& cleanup_due() { return cleanup_due_; }
+  Time last_removal() const { return last_removal_; }
+  // Rises whenever other records may have become leftovers.
+  uint64_t leftover_round() const { return leftover_round_; }
+  // While records are copied to another bucket, this is told of each changed name.
+  std::function<void(const std::string&)> on_change;
+
+ private:
+  Peers& peers_;
+  uint32_t column_;
+  BucketId id_;
+  ColumnReader reader_;
+  Replicator replicator_;
+  Lock lock_;
+  DeltaNumber switched_at_{};
+  Signal cleanup_due_;
+  Time last_removal_;
+  uint64_t leftover_round_ = 0;
+};
+
+}  // namespace lhrs

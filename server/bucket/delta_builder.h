@@ -1,0 +1,62 @@
+#pragma once
+
+#include "server/bucket/column_reader.h"
+
+namespace lhrs {
+
+// Turns changes of records into one Δ-record. It changes nothing itself, and the column must stand
+// still from its making until the Δ-record is submitted. Each record may be changed once.
+class DeltaBuilder {
+ public:
+  DeltaBuilder(Peers& peers, uint32_t column)
+      : peers_(peers),
+        shard_(peers.shard()),
+        epoch_(peers.epoch()),
+        column_(column),
+        reader_(peers, column) {}
+
+  Task<Status> add(const pb::Change& change, Bytes payload);
+  Task<Status> erase(const Located& record);
+  // To the lowest free rank. A record that is lost arrives marked so.
+  Task<Status> move(const Located& record);
+  // For a record that is lost. The record store has no repair that would remove a mark.
+  void give_up(const Located& record);
+  // The hidden cells of stripes: made without bytes, given up, and taken out of the parity. The
+  // last needs no bytes if the stripe will never hold a live record again.
+  void stage(Rank rank, uint32_t length, uint64_t checksum);
+  void mark_dead(const Located& record);
+  Task<Status> purge(const Located& record, bool is_void);
+
+  // The bare step of all these: a change of the rank, whose new cell the caller fills in.
+  pb::CellChange& emit(Rank rank, const pb::Cell& old, uint32_t length, const Bytes& difference);
+
+  Delta delta;
+  std::vector<std::string> names;
+  int64_t growth = 0;  // in whole pages
+  bool lengthened = false;
+
+ private:
+  using Edit = RecordEdit;
+
+  Task<Status> publish(const pb::Change& change);
+  Task<Status> swap_in(const pb::Change& change);
+  bool is_staged(const pb::Cell& cell) const;
+  pb::Cell& reveal(const Located& staged, const pb::Key& key);
+  Task<Status> edit_in_place(const Located& record, const Edit& edit);
+  Task<Status> replace(const Located& record, const Edit& edit);
+  // Nothing if they cannot be decoded, and the record may be removed without them.
+  Task<Result<std::optional<Bytes>>> bytes_to_remove(const Located& record);
+  Rank take_rank(uint32_t length);
+  void insert(const pb::Key& key, const Edit& edit, const Bytes& old);
+  void remove(const Located& record, const std::optional<Bytes>& bytes);
+  pb::CellChange& hide(Rank rank, const pb::Cell& old, pb::Cell::State state);
+
+  Peers& peers_;
+  Shard& shard_;
+  Epoch epoch_;
+  uint32_t column_;
+  ColumnReader reader_;
+  std::map<uint32_t, uint64_t> next_index_;
+};
+
+}  // namespace lhrs

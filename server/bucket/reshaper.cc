@@ -1,0 +1,119 @@
+#include "server/bucket/reshaper.h"
+
+#include <spdlog/spdlog.h>
+
+#include "common/runtime/coverage.h"
+#include "server/bucket/export.h"
+
+namespace lhrs {
+namespace {
+
+std::tuple<uint64_t, uint64_t, uint64_t> order_of(uint64_t step_id, const pb::Stamp& fence) {
+  return {step_id, fence.epoch(), fence.number()};
+}
+
+Error start_again() { return unavailable("the step must start again"); }
+
+void discard_import(pb::BucketState& state) {
+  state.set_importing(false);
+  state.set_leftovers(true);
+}
+
+}  // namespace
+
+Task<Result<Response>> Reshaper::reshape(const pb::Reshape& request) {
+  if (request.has_next() && leader_.state().shape().step_id() < request.step_id())
+    CO_TRY(co_await export_records(leader_, scheme_, request, batches_sent_));
+  CO_LET(Lock::Guard guard, co_await leader_.enter(true));
+  if (leader_.state().fence() > request.step_id()) co_return unavailable("a later step has begun");
+  if (request.fences()) {
+    pb::BucketState next = leader_.state();
+    next.set_fence(request.step_id());
+    if (request.discard() && next.importing() && next.import_step_id() < request.step_id()) {
+      reached("abandoned merge discarded");
+      discard_import(next);
+    }
+    leader_.submit(std::move(next));
+  }
+  const pb::FileState shape = leader_.state().shape();
+  CO_LET(Response response, co_await leader_.settle(std::move(guard), true));
+  *response.reply.mutable_accessed()->mutable_shape() = shape;
+  co_return response;
+}
+
+Task<Status> Reshaper::take_over(const pb::FileState& shape) {
+  const auto is_news = [&] {
+    return leader_.is_here(shape.receiver()) && shape.step_id() > leader_.state().shape().step_id();
+  };
+  if (!is_news()) co_return Ok{};
+  CO_LET(const Lock::Guard guard, co_await leader_.enter(true));
+  if (!is_news()) co_return Ok{};
+  pb::BucketState next = leader_.state();
+  // The copies can only be missing if the bucket was given up since.
+  if (!next.importing() || next.import_step_id() != shape.step_id()) {
+    spdlog::error("bucket {} has lost the records that were handed to it", raw(leader_.id()));
+    next.set_lost(true);
+  }
+  *next.mutable_shape() = shape;
+  next.set_level(image_of(shape).level_of(leader_.id()));
+  next.set_open(true);
+  next.set_importing(false);
+  leader_.switch_to(std::move(next));
+  co_return Ok{};
+}
+
+Task<Result<Response>> Reshaper::restart_import(const pb::Import& request, Lock::Guard guard) {
+  pb::BucketState next = leader_.state();
+  next.set_import_step_id(request.step_id());
+  *next.mutable_import_fence() = request.fence();
+  // Older copies of the same records must go first.
+  if (next.importing() || next.leftovers()) {
+    reached("split started again");
+    if (next.importing()) {
+      discard_import(next);
+      leader_.submit(std::move(next));
+    }
+    co_return start_again();
+  }
+  next.set_importing(true);
+  leader_.submit(std::move(next));
+  co_return co_await leader_.settle(std::move(guard), false);
+}
+
+Task<Result<Response>> Reshaper::import(const pb::Import& request, const Parts& parts,
+                                        Lock::Guard guard) {
+  const auto [step_id, epoch, number] =
+      order_of(leader_.state().import_step_id(), leader_.state().import_fence());
+  const auto order = order_of(request.step_id(), request.fence());
+  // An older fence means that the sender was deposed; a gap, that a power cut took a batch.
+  if (request.step_id() <= leader_.state().shape().step_id() ||
+      request.step_id() < leader_.state().fence() || order <= std::tuple(step_id, epoch, number))
+    co_return start_again();
+  if (request.restart()) co_return co_await restart_import(request, std::move(guard));
+  if (!leader_.state().importing() || order != std::tuple(step_id, epoch, number + 1))
+    co_return start_again();
+  if (!request.changes().empty() && leader_.replicator().full())
+    co_return Error{Code::kNoSpace, "a node's disk is full"};
+
+  DeltaBuilder builder = leader_.new_delta();
+  CO_TRY(co_await scheme_.take_in(builder, request, parts));
+  std::vector<Rank> ranks;
+  for (const pb::CellChange& change : builder.delta.message.changes())
+    ranks.push_back(Rank{change.rank()});
+  CO_LET(const std::set<Rank> endangered, co_await find_endangered(peers_, std::move(ranks)));
+  if (!endangered.empty()) co_return Error{Code::kDamaged, not_decodable_now().message};
+  for (const pb::Receipt& receipt : request.receipts()) {
+    const auto own = leader_.column().receipts.find(receipt.client(), receipt.slot());
+    if (!own || own->sequence() < receipt.sequence())
+      *builder.delta.message.add_receipts() = receipt;
+  }
+  pb::BucketState& next = *builder.delta.message.mutable_state() = leader_.state();
+  *next.mutable_import_fence() = request.fence();
+  next.set_lost(request.lost() || (next.open() && next.lost()));
+  for (const pb::Rollback& rollback : request.rollbacks())
+    add_rollback(*next.mutable_rollbacks(), rollback);
+  leader_.submit(builder);
+  co_return co_await leader_.settle(std::move(guard), request.sync());
+}
+
+}  // namespace lhrs

@@ -1,0 +1,31 @@
+#pragma once
+
+#include "server/bucket/bucket_scheme.h"
+
+namespace lhrs {
+
+// A bucket's part in the steps of its file: splits, merges, and changes of the group size. A step
+// has taken place once its sender has switched. The receiver hears of that from whoever comes
+// first.
+class Reshaper {
+ public:
+  Reshaper(ColumnLeader& leader, BucketScheme& scheme)
+      : leader_(leader), peers_(leader.peers()), scheme_(scheme) {}
+
+  // From the coordinator: to send records, or to tell how far the file has come.
+  Task<Result<Response>> reshape(const pb::Reshape& request);
+  // From the sender: one batch of its records.
+  Task<Result<Response>> import(const pb::Import& request, const Parts& parts, Lock::Guard guard);
+  // Makes the imported records its own, if the step names it as the receiver.
+  Task<Status> take_over(const pb::FileState& shape);
+
+ private:
+  Task<Result<Response>> restart_import(const pb::Import& request, Lock::Guard guard);
+
+  ColumnLeader& leader_;
+  Peers& peers_;
+  BucketScheme& scheme_;
+  uint64_t batches_sent_ = 0;
+};
+
+}  // namespace lhrs

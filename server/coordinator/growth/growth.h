@@ -1,0 +1,53 @@
+#pragma once
+
+#include "server/coordinator/group_manager.h"
+
+namespace lhrs {
+
+// Takes one file through its splits, merges and changes of group size, a step at a time. The
+// sender's own state is the truth about a step, so there is nothing to remember across a crash.
+class Growth {
+ public:
+  Growth(const TermContext& term, GroupManager& groups, const SchemeRules& scheme, FileId file);
+
+  Task<> run();
+
+  // No step can have taken place that the map does not show.
+  bool settled() const { return settled_step_id_ == state().step_id(); }
+  // What is running or due, in words; empty if nothing is.
+  std::string activity() const;
+  // Why it cannot go on; empty if it can.
+  const std::string& obstacle() const { return obstacle_; }
+
+ private:
+  const pb::FileState& state() const { return map_.file(file_); }
+
+  Task<Status> turn();
+  // Calls off the steps that were begun, and adopts those that have taken place.
+  Task<Status> settle();
+  Task<Status> take_step(pb::FileState next);
+  Task<Status> prepare_receivers(const pb::FileState& next);
+  Status check_protection(const pb::FileState& next) const;
+  Task<Status> found_receivers(const pb::FileState& next);
+  uint64_t bytes_to_give(const pb::FileState& next) const;
+  bool lacks_room(const pb::FileState& next) const;
+  Task<> adopt(pb::FileState next);
+  // The bucket's shape.
+  Task<Result<pb::FileState>> ask(pb::Site site, pb::Reshape request);
+  std::vector<GroupId> unused_groups(const std::optional<pb::FileState>& next) const;
+
+  Runtime& runtime_;
+  Caller& caller_;
+  ClusterState& cluster_;
+  const ClusterMap& map_;
+  NodePoller& poller_;
+  const NodeReports& reports_;
+  GroupManager& groups_;
+  const SchemeRules& scheme_;
+  FileId file_;
+  std::optional<uint64_t> settled_step_id_;
+  uint64_t settled_version_ = 0;  // of a map that has the file's state
+  std::string obstacle_;
+};
+
+}  // namespace lhrs

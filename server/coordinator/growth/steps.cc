@@ -1,0 +1,87 @@
+#include "server/coordinator/growth/steps.h"
+
+#include "common/addressing/settings.h"
+
+namespace lhrs {
+namespace {
+
+// In tenths of the bucket size. Far apart, so that a file does not swing between the two.
+constexpr uint64_t kMeanLoadToSplit = 8;
+constexpr uint64_t kMeanLoadAfterMerging = 3;
+
+struct FileLoad {
+  uint64_t total = 0;
+  bool overflow = false;
+  bool exact = true;
+};
+
+FileLoad load_of(const ClusterMap& map, const NodeReports& reports, FileId id) {
+  const uint64_t weight_of_a_key = map.settings().page_size() / 32;
+  const FileImage image = map.image(id);
+  FileLoad file;
+  for (uint32_t bucket = 0; bucket < image.buckets(); ++bucket) {
+    const pb::BucketReport& report = reports.bucket(id, bucket);
+    const bool exact =
+        report.open() && !report.leftovers() && report.level() == image.level_of(BucketId{bucket});
+    // Up to half of what it reports may have been handed on.
+    const uint64_t load =
+        (report.data_bytes() + report.records() * weight_of_a_key) / (exact ? 1 : 2);
+    file.total += load;
+    file.overflow |= load > map.settings().bucket_size();
+    file.exact &= exact;
+  }
+  return file;
+}
+
+}  // namespace
+
+pb::FileState after_split(pb::FileState file) {
+  *file.mutable_sender() = site_of(file, image_of(file).split_pointer());
+  *file.mutable_receiver() = site_of(file, BucketId{file.buckets()});
+  file.set_buckets(file.buckets() + 1);
+  return file;
+}
+
+pb::FileState after_merge(pb::FileState file) {
+  file.set_buckets(file.buckets() - 1);
+  *file.mutable_sender() = site_of(file, BucketId{file.buckets()});
+  *file.mutable_receiver() = site_of(file, image_of(file).split_pointer());
+  return file;
+}
+
+pb::FileState after_regrouping(pb::FileState file, uint32_t group_size) {
+  const BucketId bucket{file.regrouped()};
+  *file.mutable_sender() = site_of(file, bucket);
+  *file.mutable_receiver() = make_site(bucket, group_size);
+  const bool last = raw(bucket) + 1 == file.buckets();
+  file.set_regrouped(last ? 0 : raw(bucket) + 1);
+  file.set_next_group_size(last ? 0 : group_size);
+  if (last) file.set_group_size(group_size);
+  return file;
+}
+
+std::optional<pb::FileState> due_step(const ClusterMap& map, const NodeReports& reports,
+                                      const SchemeRules& scheme, FileId id) {
+  const pb::FileState& file = map.file(id);
+  const uint32_t buckets = file.buckets();
+  if (scheme.stands_still(map, id)) return std::nullopt;
+  if (file.next_group_size() != 0) return after_regrouping(file, file.next_group_size());
+  // Whole groups come and go, since a stripe needs all buckets of its group at one level.
+  if (buckets % file.group_size() != 0)
+    return was_merge(file) ? after_merge(file) : after_split(file);
+  if (const uint32_t size = group_size_of(map.settings(), id); size != file.group_size()) {
+    return buckets % size != 0 ? after_split(file) : after_regrouping(file, size);
+  }
+  const FileLoad load = load_of(map, reports, id);
+  const uint64_t tenth = map.settings().bucket_size() / 10;
+  // No split divides one huge directory, so an overflow alone would split without end.
+  if (scheme.may_split(map, id) && load.overflow && load.total / buckets > tenth * kMeanLoadToSplit)
+    return after_split(file);
+  const uint32_t fewer = buckets - file.group_size();
+  if (scheme.may_merge(id) && load.exact && fewer > 0 &&
+      load.total / fewer < tenth * kMeanLoadAfterMerging)
+    return after_merge(file);
+  return std::nullopt;
+}
+
+}  // namespace lhrs

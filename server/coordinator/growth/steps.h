@@ -1,0 +1,23 @@
+#pragma once
+
+#include "server/coordinator/scheme_rules.h"
+
+namespace lhrs {
+
+// The states that one step can lead to, each without its step id.
+pb::FileState after_split(pb::FileState file);
+pb::FileState after_merge(pb::FileState file);
+pb::FileState after_regrouping(pb::FileState file, uint32_t group_size);
+
+inline bool was_split(const pb::FileState& file) {
+  return file.sender().bucket() < file.receiver().bucket();
+}
+inline bool was_merge(const pb::FileState& file) {
+  return file.sender().bucket() > file.receiver().bucket();
+}
+
+// The step that the settings and the file's load call for, if any.
+std::optional<pb::FileState> due_step(const ClusterMap& map, const NodeReports& reports,
+                                      const SchemeRules& scheme, FileId id);
+
+}  // namespace lhrs

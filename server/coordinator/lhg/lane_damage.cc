@@ -1,0 +1,71 @@
+#include "server/coordinator/lhg/lane_damage.h"
+
+#include "server/coordinator/failover/restart.h"
+
+namespace lhrs {
+namespace {
+
+// The seat has missed nothing, and its group can take no write until it is back.
+bool is_about_to_return(const GroupHealth& health, const pb::View& view, Position position) {
+  const auto is_lost = [&](const pb::Seat& seat) {
+    return seat.role() == pb::ACTIVE && health.is_up(seat) && !health.is_in_sync(view, seat);
+  };
+  const auto is_informed = [&](const pb::Seat& seat) {
+    const NodeReports::Entry& node = health.reports.node(seat);
+    return !node.up || node.asked_at >= health.reports.changed_at();
+  };
+  if (!view.has_baseline() || has_blank_seats(view) ||
+      health.members_in_sync(view) >= view.group().size() ||
+      std::ranges::none_of(view.seats(), is_lost) ||
+      !std::ranges::all_of(view.seats(), is_informed))
+    return false;
+  const auto plan = plan_revival(health, view);
+  return plan && seat_at(plan->wanted, position).role() == pb::ACTIVE;
+}
+
+}  // namespace
+
+bool guards_lane(const pb::View& view, const pb::Seat& seat) {
+  return id_of(view.group()).file == FileId::kBlocks &&
+         is_data(position_of(seat), view.group().size()) && seat.role() == pb::ACTIVE &&
+         !has_blank_seats(view);
+}
+
+LaneDamage::LaneDamage(const GroupHealth& health, bool given_up)
+    : health_(health),
+      // A coordinator that has to rebuild its state must find that the parity protects again.
+      parity_is_damaged_(
+          given_up || health.map.volume().unprotected() ||
+          !health.reports.half_have_stored(health.map.volume().protection_version())) {
+  for (const GroupId group : health.map.groups()) {
+    const pb::View* view = health.map.view(group);
+    if (group.file == FileId::kParity)
+      parity_is_damaged_ |= view == nullptr || health.members_in_sync(*view) == 0;
+    if (group.file != FileId::kBlocks) continue;
+    for (uint32_t column = 0; column < group.size; ++column) {
+      const Position position = data_position(column);
+      const pb::Seat* seat = view == nullptr ? nullptr : &seat_at(*view, position);
+      const bool in_sync = seat != nullptr && health.is_in_sync(*view, *seat);
+      if (!in_sync) damaged_.insert(position);
+      if (seat == nullptr || health.history(group).dropping == position ||
+          ((!in_sync || seat->role() != pb::ACTIVE) &&
+           !is_about_to_return(health, *view, position)))
+        lacking_.insert(position);
+    }
+  }
+}
+
+bool LaneDamage::may_do_without(const pb::View& view, const pb::Seat& seat) {
+  if (!guards_lane(view, seat)) return true;
+  if (parity_is_damaged_ || lacking_.size() > lacking_.count(position_of(seat))) return false;
+  lacking_.insert(position_of(seat));
+  return true;
+}
+
+bool LaneDamage::is_beyond_parity(const pb::View& view) const {
+  return damaged_lanes() > 1 && id_of(view.group()).file == FileId::kBlocks &&
+         std::any_of(view.seats().begin(), view.seats().begin() + view.group().size(),
+                     [&](const pb::Seat& seat) { return !health_.is_in_sync(view, seat); });
+}
+
+}  // namespace lhrs

@@ -1,0 +1,130 @@
+#include "server/coordinator/membership/node_reports.h"
+
+namespace lhrs {
+namespace {
+
+constexpr size_t kPollsToJudge = 9;
+
+}  // namespace
+
+bool NodeReports::add(NodeId id, Time now) {
+  const auto [entry, added] = nodes_.try_emplace(id);
+  if (!added) return false;
+  entry->second.down_since = now;
+  by_id_[id] = &entry->second;
+  return true;
+}
+
+void NodeReports::remove(NodeId id) {
+  by_id_.erase(id);
+  nodes_.erase(id);
+}
+
+void NodeReports::set_up(NodeId id, bool up, Time start, Time now) {
+  Entry& entry = nodes_.at(id);
+  entry.disk_hangs = entry.report.disk_hangs() && entry.asked_at >= start;
+  if (entry.up != up) changed_at_ = now;
+  if (entry.up && !up) entry.down_since = now;
+  entry.up = up;
+}
+
+const NodeReports::Entry& NodeReports::node(NodeId id) const {
+  static const Entry unknown;
+  const auto found = by_id_.find(id);
+  return found == by_id_.end() ? unknown : *found->second;
+}
+
+const pb::BucketReport& NodeReports::bucket(GroupId group, uint32_t column) const {
+  const auto found = buckets_.find({group, column});
+  return found == buckets_.end() ? pb::BucketReport::default_instance() : found->second;
+}
+
+const pb::BucketReport& NodeReports::bucket(FileId file, uint32_t number) const {
+  const GroupId group = map_.group_of(file, BucketId{number});
+  return bucket(group, number % group.size);
+}
+
+uint64_t NodeReports::parity_bytes(GroupId group) const {
+  const auto found = parity_bytes_.find(group);
+  return found == parity_bytes_.end() ? 0 : found->second;
+}
+
+const pb::MemberReport* NodeReports::member(GroupId group, const pb::Seat& seat) const {
+  const Entry& entry = node(seat);
+  const auto found = entry.members.find(group);
+  const bool held = found != entry.members.end() && found->second->position() == seat.position();
+  return entry.up && held ? found->second : nullptr;
+}
+
+bool NodeReports::all_have_stored(uint64_t version) const {
+  return std::ranges::all_of(map_.node_list().nodes(), [&](const pb::NodeInfo& info) {
+    const Entry& entry = node(id_of(info));
+    return entry.up ? entry.report.stored_version() >= version : info.draining();
+  });
+}
+
+bool NodeReports::half_have_stored(uint64_t version) const {
+  const auto stored = std::ranges::count_if(nodes_, [version](const auto& node) {
+    return node.second.report.stored_version() >= version;
+  });
+  return 2 * stored >= std::ssize(nodes_);
+}
+
+std::set<NodeId> NodeReports::slow_nodes() const {
+  constexpr Duration kLeastSlow = 15ms;
+  constexpr int kTimesSlower = 5;
+  std::vector<std::pair<Duration, NodeId>> medians;
+  for (const auto& [id, entry] : nodes_) {
+    if (!entry.up || entry.latencies.size() < kPollsToJudge) continue;
+    std::vector sorted(entry.latencies.begin(), entry.latencies.end());
+    std::ranges::sort(sorted);
+    medians.emplace_back(sorted[sorted.size() / 2], id);
+  }
+  std::ranges::sort(medians);
+  std::set<NodeId> slow;
+  for (const auto& [median, id] : medians) {
+    if (median > std::max(kLeastSlow, kTimesSlower * medians[(medians.size() - 1) / 2].first))
+      slow.insert(id);
+  }
+  return slow;
+}
+
+void NodeReports::Traffic::note(Time now, const pb::Report& report) {
+  const bool same_run = std::exchange(boot_, report.boot()) == report.boot();
+  if (same_run && now < since_ + 2s) return;
+  const double seconds = std::chrono::duration<double>(now - since_).count();
+  read_rate = same_run ? static_cast<uint64_t>((report.read_bytes() - read_bytes_) / seconds) : 0;
+  write_rate =
+      same_run ? static_cast<uint64_t>((report.written_bytes() - written_bytes_) / seconds) : 0;
+  since_ = now;
+  read_bytes_ = report.read_bytes();
+  written_bytes_ = report.written_bytes();
+}
+
+void NodeReports::take(NodeId id, pb::Report report, Time asked_at, Time now) {
+  Entry& entry = nodes_.at(id);
+  entry.asked_at = asked_at;
+  entry.latencies.push_back(now - asked_at);
+  if (entry.latencies.size() > kPollsToJudge) entry.latencies.pop_front();
+  if (report.boot() == entry.report.boot()) {
+    fetched_bytes_ += report.fetched_bytes() - entry.report.fetched_bytes();
+  } else {
+    changed_at_ = now;
+  }
+  entry.traffic.note(now, report);
+  entry.report = std::move(report);
+  entry.members.clear();
+  for (const pb::MemberReport& member : entry.report.members()) {
+    const GroupId group = id_of(member.group());
+    entry.members[group] = &member;
+    const pb::View* view = map_.view(group);
+    if (view == nullptr || member.joined_epoch() < view->epoch()) continue;
+    if (member.whole() && member.position() >= group.size)
+      parity_bytes_[group] = member.stored_bytes();
+    for (const pb::BucketReport& bucket : member.buckets()) {
+      buckets_[{group, bucket.column()}] = bucket;
+    }
+  }
+}
+
+}  // namespace lhrs

@@ -1,0 +1,28 @@
+#pragma once
+
+#include "server/group/peers.h"
+
+namespace lhrs {
+
+// The other side of the Replicator: it applies the Δ-records that the leaders of columns send.
+class LogFollower {
+ public:
+  explicit LogFollower(Peers& peers) : peers_(peers), shard_(peers.shard()) {}
+
+  // Each answer extends the leader's lease.
+  Task<Result<Response>> append(pb::Append request, Parts parts);
+  // Answers once the Δ-records up to that one are on this member's disk.
+  Task<Result<Response>> flush(pb::Flush request);
+  // When it last extended the lease of each column's leader.
+  const std::map<uint32_t, Time>& last_heard() const { return last_heard_; }
+
+ private:
+  // For a column that this member does not follow; see change_notice.h.
+  Task<Result<Response>> take_notice(pb::Append request);
+
+  Peers& peers_;
+  Shard& shard_;
+  std::map<uint32_t, Time> last_heard_;
+};
+
+}  // namespace lhrs

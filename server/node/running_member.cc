@@ -1,0 +1,95 @@
+#include "server/node/running_member.h"
+
+#include "server/node/hedging.h"
+#include "server/node/staging.h"
+#include "server/schemes/schemes.h"
+
+namespace lhrs {
+
+RunningMember::RunningMember(NodeContext& context, Shard& shard, const pb::View& view)
+    : peers_(context, shard, view), shard_(shard), follower_(peers_), repairer_(peers_) {
+  for (const auto& [number, column] : shard.columns()) {
+    // Every member synced all that it had applied before the epoch began.
+    if (!context.scheme->needs_stable_log(peers_)) shard.trim(number, column.applied(), true);
+    const pb::Seat* leader = leader_of(view, number);
+    require(leader != nullptr);
+    if (peers_.is_self(*leader))
+      (buckets_[number] = std::make_unique<Bucket>(peers_, number, make_bucket_scheme))
+          ->start(tasks_);
+  }
+  tasks_.spawn(repairer_.run());
+}
+
+void RunningMember::end() {
+  ended_ = true;
+  tasks_.cancel();
+  for (auto& [column, bucket] : buckets_) bucket->leader().replicator().retire();
+}
+
+Bucket* RunningMember::bucket(uint32_t column) {
+  const auto found = buckets_.find(column);
+  return found == buckets_.end() ? nullptr : found->second.get();
+}
+
+Task<Result<Response>> RunningMember::serve(pb::MemberRequest request, Parts parts) {
+  Response response;
+  switch (request.operation_case()) {
+    case pb::MemberRequest::kAppend:
+      co_return co_await follower_.append(std::move(*request.mutable_append()), std::move(parts));
+    case pb::MemberRequest::kFlush:
+      co_return co_await follower_.flush(request.flush());
+    case pb::MemberRequest::kStage: {
+      std::vector<ColumnLeader*> leaders;
+      leaders.reserve(buckets_.size());
+      for (auto& [column, bucket] : buckets_) leaders.push_back(&bucket->leader());
+      co_return co_await stage_stripes(peers_, std::move(leaders),
+                                       std::move(*request.mutable_stage()), std::move(parts));
+    }
+    case pb::MemberRequest::kFindVoid:
+      co_return co_await find_void_stripes(peers_, std::move(*request.mutable_find_void()));
+    case pb::MemberRequest::kReadShares:
+      co_return co_await serve_shares(peers_, std::move(*request.mutable_read_shares()));
+    case pb::MemberRequest::kClientReadShares: {
+      request.mutable_client_read_shares()->clear_target();
+      CO_LET(response,
+             co_await serve_shares(peers_, std::move(*request.mutable_client_read_shares())));
+      peers_.context().throttle.note_use(total_size(response.parts));
+      peers_.runtime().meters().read_bytes += total_size(response.parts);
+      co_return response;
+    }
+    case pb::MemberRequest::kListStamps:
+      if (bucket(request.list_stamps().column()) == nullptr) break;
+      *response.reply.mutable_stamps() = Repairer::list_stamps(shard_, request.list_stamps());
+      co_return response;
+    case pb::MemberRequest::kScrub: {
+      CO_LET(*response.reply.mutable_scrubbed(), co_await scrub(request.scrub()));
+      co_return response;
+    }
+    case pb::MemberRequest::kStart:
+      co_return response;
+    default:
+      break;
+  }
+  co_return invalid("a member cannot serve this request");
+}
+
+Task<Result<Response>> RunningMember::serve_hedged_read(pb::Access access) {
+  if (ended_) co_return unavailable("the bucket's group is changing");
+  co_return co_await answer_hedged_read(peers_, std::move(access));
+}
+
+Task<Result<pb::Scrubbed>> RunningMember::scrub(const pb::Scrub& request) {
+  auto outside = peers_.context().scheme->scrub(peers_, request);
+  return outside ? std::move(*outside) : repairer_.scrub(Rank{request.from()});
+}
+
+void RunningMember::report(pb::MemberReport& report) const {
+  for (const auto& [column, bucket] : buckets_) *report.add_buckets() = bucket->report();
+  if (ended_) return;
+  report.set_running_epoch(raw(epoch()));
+  for (const NodeId node : peers_.unheard()) report.add_unheard(raw(node));
+  report.set_repairing(repairer_.repairing());
+  report.set_out_of_room(repairer_.out_of_room());
+}
+
+}  // namespace lhrs

@@ -1,0 +1,138 @@
+#include "server/store/node_store.h"
+
+#include "common/runtime/coverage.h"
+
+namespace lhrs {
+namespace {
+
+// In pages, so that the simulator's small pages reach these limits too.
+constexpr uint64_t kPagesWorthShrinking = 256;
+constexpr uint64_t kPagesOfAQuietTurn = 16;
+constexpr Duration kShrinkTurn = 400ms;
+
+}  // namespace
+
+NodeStore::NodeStore(Runtime& runtime, Disk& disk, Tables& tables, const pb::Settings& settings)
+    : runtime_(runtime),
+      disk_(disk),
+      tables_(tables),
+      ranks_(runtime, disk, tables, settings.page_size()),
+      settings_(settings),
+      dirtied_(runtime),
+      destaged_(runtime),
+      logged_(runtime) {}
+
+void NodeStore::start(const std::set<ShardId>& shards) {
+  for (const std::string& name : disk_.list_files()) {
+    if (!shards.contains(Slots::shard_of_file(name))) disk_.remove_file(name);
+  }
+  tasks_.spawn(keep_destaging());
+  tasks_.spawn(keep_checkpointing());
+  tasks_.spawn(keep_shrinking());
+}
+
+void NodeStore::write(const WriteBatch& batch) {
+  for (const auto& entry : batch.entries()) written_ += entry.key.size() + entry.value.size();
+  tables_.write(batch);
+  if (ranks_.has_work()) dirtied_.notify();
+  if (wants_checkpoint()) logged_.notify();
+}
+
+Task<bool> NodeStore::await_room(Time deadline) {
+  // Without room for slots nothing can be destaged, and deletions must still get through.
+  return destaged_.until(
+      [this] {
+        return (ranks_.dirty_bytes() < in_bytes(limits_.most_dirty_pages) || full()) &&
+               ranks_.unsynced_records() < limits_.most_unsynced_records;
+      },
+      deadline);
+}
+
+Task<> NodeStore::sync_all() {
+  co_await ranks_.sync_slots();
+  destaged_.notify();
+  co_await sync();
+}
+
+uint64_t NodeStore::free_bytes() {
+  if (runtime_.now() >= measured_until_ ||
+      written_ + ranks_.replaced_bytes() - written_when_measured_ >
+          in_bytes(kPagesWorthShrinking)) {
+    space_ = disk_.space();
+    measured_until_ = runtime_.now() + 100ms;
+    written_when_measured_ = written_ + ranks_.replaced_bytes();
+  }
+  const uint64_t held_back = std::min(space_.total / 3, kGiB) + ranks_.dirty_bytes();
+  return space_.free > held_back ? space_.free - held_back : 0;
+}
+
+bool NodeStore::settling() const {
+  return quiet_ &&
+         (ranks_.frees_slots() || written_ - written_when_shrunk_ > in_bytes(kPagesWorthShrinking));
+}
+
+void NodeStore::drop_shard(ShardId shard) {
+  WriteBatch batch;
+  batch.erase(keys::member(shard));
+  batch.erase_prefix(keys::shard(shard));
+  batch.erase_prefix(keys::journal(shard));
+  write(batch);
+  ranks_.forget_shard(shard);
+  tasks_.spawn(remove_files(shard));
+}
+
+Task<> NodeStore::remove_files(ShardId shard) {
+  co_await sync();
+  for (const std::string& name : disk_.list_files()) {
+    if (Slots::shard_of_file(name) == shard) disk_.remove_file(name);
+  }
+}
+
+Task<> NodeStore::keep_destaging() {
+  for (;;) {
+    co_await dirtied_.until([this] { return ranks_.has_work(); });
+    co_await dirtied_.until(
+        [this] {
+          return ranks_.dirty_bytes() >= in_bytes(limits_.pages_to_destage) ||
+                 ranks_.unsynced_records() >= limits_.most_unsynced_records / 4;
+        },
+        runtime_.now() + limits_.destage_delay);
+    const bool room = co_await ranks_.destage();
+    destaged_.notify();
+    if (!room) {
+      reached("destage without room");
+      co_await runtime_.sleep(limits_.destage_delay);
+    }
+  }
+}
+
+bool NodeStore::wants_checkpoint() const {
+  return tables_.wants_checkpoint(in_bytes(limits_.pages_per_segment));
+}
+
+Task<> NodeStore::keep_checkpointing() {
+  for (;;) {
+    co_await logged_.until([this] { return wants_checkpoint(); });
+    co_await tables_.checkpoint();
+  }
+}
+
+Task<> NodeStore::keep_shrinking() {
+  // The logs are trimmed a moment after the last write, and only then is there space to gain.
+  constexpr int kQuietTurnsToShrink = 3;
+  for (int quiet_turns = 0;;) {
+    const uint64_t before = written_;
+    co_await runtime_.sleep(kShrinkTurn);
+    quiet_ = written_ - before < in_bytes(kPagesOfAQuietTurn);
+    quiet_turns = quiet_ ? std::min(quiet_turns + 1, kQuietTurnsToShrink) : 0;
+    // Logs and dead entries must not be what fills a small disk.
+    const bool cramped =
+        written_ - written_when_shrunk_ > in_bytes(limits_.most_dirty_pages) && free_bytes() < kGiB;
+    if (!cramped && (quiet_turns < kQuietTurnsToShrink || !settling())) continue;
+    const uint64_t written = written_;
+    co_await tables_.shrink();
+    written_when_shrunk_ = written;
+  }
+}
+
+}  // namespace lhrs

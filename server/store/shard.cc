@@ -1,0 +1,404 @@
+#include "server/store/shard.h"
+
+#include "common/addressing/cluster_map.h"
+#include "common/addressing/linear_hashing.h"
+#include "common/runtime/coverage.h"
+
+namespace lhrs {
+namespace {
+
+using keys::Kind;
+
+bool is_empty(const pb::RankRecord& record) {
+  return std::ranges::none_of(record.cells(), &pb::Cell::has_key);
+}
+
+}  // namespace
+
+const pb::Cell& cell_at(const Cells& cells, uint32_t column) {
+  return std::cmp_less(column, cells.size()) ? cells[static_cast<int>(column)]
+                                             : pb::Cell::default_instance();
+}
+
+pb::Cell& cell_at(Cells* cells, uint32_t column) {
+  while (std::cmp_less_equal(cells->size(), column)) cells->Add();
+  return *cells->Mutable(static_cast<int>(column));
+}
+
+uint32_t longest(const Cells& cells) {
+  uint32_t length = 0;
+  for (const pb::Cell& cell : cells) length = std::max(length, cell.length());
+  return length;
+}
+
+Shard::Shard(NodeStore& store, ShardId id, pb::MemberRecord record)
+    : store_(store),
+      id_(id),
+      record_(std::move(record)),
+      scheme_(std::move(*make_scheme(store.settings(), id_of(record_.group())))),
+      advanced_(store.runtime()) {
+  const Tables& tables = store.tables();
+  for (uint32_t number = 0; number < group_size(); ++number) {
+    if (!scheme_->covers(position(), number)) continue;
+    const auto stored = tables.get(keys::of_column(id, Kind::kColumn, number));
+    Column column{parse_stored<pb::ColumnRecord>(stored.value_or(Bytes()).text()),
+                  DeltaLog(tables, id, number), Receipts(tables, id, number)};
+    if (std::max(column.trimmed(), column.log.last()) > column.applied())
+      throw DiskFailure(DiskFailure::Kind::kCorrupt, "a column is behind its own log");
+    column.stable = column.trimmed();
+    column.taken.load(tables, keys::of_column(id, Kind::kTaken, number));
+    column.away.load(tables, keys::of_column(id, Kind::kAway, number));
+    columns_.emplace(number, std::move(column));
+  }
+  const auto room = [scheme = scheme_, position = position()](uint32_t capacity) {
+    return scheme->extent(position, capacity);
+  };
+  for (const Rank rank : store.ranks().open_shard(id, room)) {
+    reached("record torn in its new slot");
+    mark_damaged(rank, load(rank));
+  }
+}
+
+void Shard::save(pb::MemberRecord record) {
+  record_ = std::move(record);
+  WriteBatch batch;
+  batch.put(keys::member(id_), serialize(record_));
+  store_.write(batch);
+}
+
+uint64_t Shard::stored_bytes() const {
+  int64_t total = 0;
+  for (const auto& [number, column] : columns_) total += column.record.stored_bytes();
+  return total;
+}
+
+bool Shard::owns(uint32_t number, uint64_t hash) const {
+  const pb::BucketState& state = column(number).record.state();
+  return state.open() && hash_at_level(hash, state.level()) == bucket_at(number);
+}
+
+Rank Shard::free_rank(uint32_t number, Rank from) const {
+  return with_origin(column(number).taken.next_free(with_origin(from, 0)), scheme_->origin());
+}
+
+std::vector<Rank> Shard::movable_ranks(uint32_t number, size_t most) const {
+  std::vector<Rank> ranks = column(number).taken.movable_ranks(most, column(number).away);
+  for (Rank& rank : ranks) rank = with_origin(rank, scheme_->origin());
+  return ranks;
+}
+
+void Shard::apply(uint32_t number, const Delta& delta) {
+  Column& column = columns_.at(number);
+  require(delta.number() == column.applied() + 1);
+  WriteBatch batch;
+  size_t index = 0;
+  for (const pb::CellChange& change : delta.message.changes()) {
+    change_cell(batch, number, change, delta.payloads.at(index++));
+  }
+  for (const pb::Receipt& receipt : delta.message.receipts())
+    column.receipts.record(batch, receipt);
+  if (delta.message.has_state()) *column.record.mutable_state() = delta.message.state();
+  column.record.set_applied(delta.message.number());
+  column.record.set_last_epoch(record_.view().epoch());
+  column.log.append(batch, delta);
+  save_column(batch, number);
+  store_.write(batch);
+  advanced_.notify();
+}
+
+void Shard::change_cell(WriteBatch& batch, uint32_t number, const pb::CellChange& change,
+                        const Bytes& payload) {
+  const Place place{id_, Rank{change.rank()}};
+  RankStore& ranks = store_.ranks();
+  pb::RankRecord record = ranks.load(place);
+  // Only a learner can be at another state than the Δ-record starts from.
+  const bool follows =
+      !change.blind() && same_stamp(cell_at(record.cells(), number).stamp(), change.base());
+  set_cell(batch, number, place.rank, record, change.cell(), !record_.whole());
+  if (extent(longest(record.cells())) == 0) {
+    ranks.clear(batch, place, record);
+    set_damaged(batch, place.rank, record, false);
+  } else if (!follows || record.damaged() ||
+             !add_difference(batch, number, change, payload, record)) {
+    // Nobody needs the bytes of a stripe without a live record, and those of a new one are due.
+    if (sees_all() ? has_live(record.cells()) : change.cell().state() != pb::Cell::STAGED) {
+      set_damaged(batch, place.rank, record, true, true);
+    }
+    record.set_damaged(true);
+  }
+  save_rank(batch, place.rank, record);
+}
+
+// False if the old bytes are damaged.
+bool Shard::add_difference(WriteBatch& batch, uint32_t number, const pb::CellChange& change,
+                           const Bytes& payload, pb::RankRecord& record) {
+  if (payload.empty()) return true;
+  const Place place{id_, Rank{change.rank()}};
+  RankStore& ranks = store_.ranks();
+  const uint32_t framed = round_down(change.offset(), scheme_->frame());
+  const uint32_t first = extent(framed);
+  const uint32_t begin = round_down(first, ranks.unit(place));
+  const uint32_t end = round_up(extent(change.offset() + payload.size()), ranks.unit(place));
+  const auto pages = ranks.read(place, record, begin, end - begin);
+  if (!pages) return false;
+  scheme_->update(position(), number, change.offset() - framed, payload.span(),
+                  pages->span().subspan(first - begin));
+  ranks.write(batch, place, record, begin, *pages);
+  return true;
+}
+
+void Shard::count_rank(WriteBatch& batch, uint32_t number, Rank rank, const pb::Cell& old,
+                       const pb::Cell& cell) {
+  if (is_stripe(rank) || origin_of(rank) != scheme_->origin()) return;
+  const auto note = [&](RankSet& set, Kind kind, bool before, bool after) {
+    if (before == after) return;
+    set.set(with_origin(rank, 0), after);
+    set.save(batch, keys::of_column(id_, kind, number), with_origin(rank, 0));
+  };
+  Column& column = columns_.at(number);
+  note(column.taken, Kind::kTaken, old.has_key(), cell.has_key());
+  note(column.away, Kind::kAway, old.state() == pb::Cell::AWAY, cell.state() == pb::Cell::AWAY);
+}
+
+void Shard::set_cell(WriteBatch& batch, uint32_t number, Rank rank, pb::RankRecord& record,
+                     const pb::Cell& cell, bool stale) {
+  Column& column = columns_.at(number);
+  const int64_t stored_before = extent(longest(record.cells()));
+  const pb::Cell old = std::exchange(cell_at(record.mutable_cells(), number), cell);
+  index_cell(batch, number, rank, old, cell, stale);
+  count_rank(batch, number, rank, old, cell);
+  pb::ColumnRecord& totals = column.record;
+  for (const auto& [counted, sign] : {std::pair(&old, int64_t{-1}), {&cell, 1}}) {
+    if (is_live(*counted)) {
+      totals.set_records(totals.records() + sign);
+      totals.set_data_bytes(totals.data_bytes() + sign * counted->length());
+    } else if (counted->has_key() && is_hidden(*counted)) {
+      totals.set_hidden(totals.hidden() + sign);
+    }
+  }
+  totals.set_stored_bytes(totals.stored_bytes() + extent(longest(record.cells())) - stored_before);
+}
+
+void Shard::index_cell(WriteBatch& batch, uint32_t number, Rank rank, const pb::Cell& old,
+                       const pb::Cell& cell, bool stale) {
+  const bool same_name = is_live(old) && is_live(cell) && old.key().name() == cell.key().name();
+  // A learner may hold a stale copy of a name that has moved to another rank since.
+  if (is_live(old) && !same_name && (!stale || find(number, old.key().name()) == rank)) {
+    batch.erase(name_key(number, old.key().name()));
+  }
+  if (is_live(cell) && (!same_name || stale)) {
+    batch.put(name_key(number, cell.key().name()), Bytes::copy_of(keys::with("", raw(rank))));
+  }
+  const bool hidden = is_hidden(cell);
+  if (hidden == is_hidden(old)) return;
+  batch.add({hidden ? WriteBatch::Action::kPut : WriteBatch::Action::kErase,
+             keys::with(keys::of_column(id_, Kind::kHidden, number), raw(rank))});
+}
+
+// A record that could not be decoded is worth another try once it has `changed`.
+void Shard::set_damaged(WriteBatch& batch, Rank rank, pb::RankRecord& record, bool damaged,
+                        bool changed) {
+  const std::string key = keys::of(id_, Kind::kDamaged, rank);
+  const bool listed = record.damaged() && store_.tables().get(key);
+  record.set_damaged(damaged);
+  if (listed != damaged)
+    batch.add({damaged ? WriteBatch::Action::kPut : WriteBatch::Action::kErase, key});
+  if (!damaged || (listed && !changed)) return;
+  ++damage_found_;
+  advanced_.notify();
+}
+
+void Shard::mark_damaged(Rank rank, pb::RankRecord record) {
+  WriteBatch batch;
+  set_damaged(batch, rank, record, true);
+  save_rank(batch, rank, record);
+  store_.write(batch);
+}
+
+void Shard::save_rank(WriteBatch& batch, Rank rank, pb::RankRecord& record) {
+  if (!is_empty(record)) {
+    RankStore::save(batch, {id_, rank}, record);
+    return;
+  }
+  store_.ranks().clear(batch, {id_, rank}, record);
+  set_damaged(batch, rank, record, false);
+  batch.erase(keys::of(id_, Kind::kRank, rank));
+}
+
+void Shard::save_column(WriteBatch& batch, uint32_t number) const {
+  batch.put(keys::of_column(id_, Kind::kColumn, number), serialize(column(number).record));
+}
+
+void Shard::trim(uint32_t number, DeltaNumber stable, bool now) {
+  Column& column = columns_.at(number);
+  column.stable = std::max(column.stable, std::min(stable, column.applied()));
+  const DeltaNumber through = pins_.empty() ? column.stable : pins_.front().at(number);
+  // A Δ-record that some member may lack on its disk stays in the log.
+  require(through <= column.stable && column.stable <= column.applied());
+  if (through <= column.trimmed()) return;
+  if (!now && through - column.trimmed() < store_.runtime().limits().deltas_worth_trimming &&
+      column.log.bytes() < store_.ranks().largest_record()) {
+    return;
+  }
+  WriteBatch batch;
+  column.log.trim(batch, through);
+  column.record.set_trimmed(raw(through));
+  save_column(batch, number);
+  store_.write(batch);
+}
+
+Shard::Pins::iterator Shard::add_pin() {
+  const auto pin = pins_.emplace(pins_.end());
+  for (const auto& [number, column] : columns_) pin->emplace(number, column.stable);
+  return pin;
+}
+
+void Shard::begin_learning() {
+  if (!record_.whole()) return;
+  record_.set_whole(false);
+  WriteBatch batch;
+  batch.put(keys::member(id_), serialize(record_));
+  for (auto& [number, column] : columns_) {
+    pb::ColumnRecord& held = column.record;
+    *held.mutable_last_whole() =
+        make_stamp(Epoch{held.last_epoch() != 0 ? held.last_epoch() : record_.joined_epoch()},
+                   column.applied());
+    save_column(batch, number);
+  }
+  store_.write(batch);
+}
+
+void Shard::adopt(uint32_t number, const pb::ColumnState& state, bool first_page) {
+  Column& column = columns_.at(number);
+  WriteBatch batch;
+  if (first_page) {
+    // No decoding can be under way, which would need the log that goes here.
+    require(pins_.empty());
+    column.log.trim(batch, kLastDelta);
+    column.receipts.clear(batch);
+    column.stable = DeltaNumber{state.applied()};
+    column.record.set_applied(state.applied());
+    column.record.set_trimmed(state.applied());
+    column.record.clear_last_epoch();
+    *column.record.mutable_state() = state.state();
+    save_column(batch, number);
+  }
+  for (const pb::Receipt& receipt : state.receipts()) column.receipts.put(batch, receipt);
+  store_.write(batch);
+}
+
+void Shard::settle(uint32_t number, Epoch last_epoch, const pb::BucketState& state) {
+  pb::ColumnRecord& record = columns_.at(number).record;
+  record.set_last_epoch(raw(last_epoch));
+  *record.mutable_state() = state;
+  WriteBatch batch;
+  save_column(batch, number);
+  store_.write(batch);
+}
+
+std::string Shard::name_key(uint32_t number, std::string_view name) const {
+  return keys::of_column(id_, Kind::kName, number).append(name);
+}
+
+std::optional<Rank> Shard::find(uint32_t number, std::string_view name) const {
+  const auto stored = store_.tables().get(name_key(number, name));
+  if (!stored) return std::nullopt;
+  return Rank{number_at(stored->text(), 0)};
+}
+
+void Shard::list(uint32_t number, std::string_view from, std::string_view to,
+                 const std::function<bool(std::string_view, Rank)>& visit) const {
+  if (!to.empty() && from >= to) return;
+  // A range of one name needs no cursor.
+  if (to.size() == from.size() + 1 && to.starts_with(from) && to.back() == '\0') {
+    if (const auto rank = find(number, from)) visit(from, *rank);
+    return;
+  }
+  const std::string prefix = name_key(number, "");
+  store_.tables().scan(name_key(number, from),
+                       to.empty() ? prefix_end(prefix) : name_key(number, to),
+                       [&](std::string_view key, std::string_view rank) {
+                         return visit(key.substr(prefix.size()), Rank{number_at(rank, 0)});
+                       });
+}
+
+void Shard::list_ranks(Rank from,
+                       const std::function<bool(Rank, const pb::RankRecord&)>& visit) const {
+  store_.tables().scan(keys::of(id_, Kind::kRank, from), prefix_end(keys::of(id_, Kind::kRank)),
+                       [&](auto key, auto stored) {
+                         const Rank rank{keys::last_number(key)};
+                         return visit(rank, store_.ranks().parse({id_, rank}, stored));
+                       });
+}
+
+Held Shard::read(Rank rank, pb::RankRecord record, uint32_t offset, uint32_t length) {
+  const uint32_t end =
+      extent(std::min<uint64_t>(uint64_t{offset} + length, longest(record.cells())));
+  const uint32_t begin = std::min(extent(offset), end);
+  auto bytes = store_.ranks().read({id_, rank}, record, begin, end - begin);
+  if (!bytes && !record.damaged()) {
+    reached("checksum failed");
+    mark_damaged(rank, record);
+  }
+  require(!bytes || bytes->size() == end - begin);
+  return {std::move(*record.mutable_cells()), std::move(bytes)};
+}
+
+void Shard::restore(Rank rank, const Held& held) {
+  const Place place{id_, rank};
+  RankStore& ranks = store_.ranks();
+  pb::RankRecord record = ranks.load(place);
+  WriteBatch batch;
+  for (const auto& [number, column] : columns_) {
+    set_cell(batch, number, rank, record, cell_at(held.cells, number), !record_.whole());
+  }
+  for (const auto& [number, column] : columns_) save_column(batch, number);
+  if (held.bytes) ranks.replace(batch, place, record, *held.bytes);
+  set_damaged(batch, rank, record, !held.bytes);
+  save_rank(batch, rank, record);
+  store_.write(batch);
+}
+
+void Shard::assume(uint32_t number, Rank rank, const pb::Cell& cell) {
+  pb::RankRecord record = load(rank);
+  const pb::Cell& old = cell_at(record.cells(), number);
+  // Zeros have the checksum 0, however many they are.
+  const bool fits = !record.damaged() && old.checksum() == cell.checksum() &&
+                    (old.length() == cell.length() || cell.checksum() == 0);
+  WriteBatch batch;
+  set_cell(batch, number, rank, record, cell, true);
+  save_column(batch, number);
+  const bool has_bytes = extent(longest(record.cells())) > 0;
+  if (!has_bytes) store_.ranks().clear(batch, {id_, rank}, record);
+  set_damaged(batch, rank, record, has_bytes && !fits);
+  save_rank(batch, rank, record);
+  store_.write(batch);
+}
+
+void Shard::supply(Rank rank, const Bytes& bytes) {
+  pb::RankRecord record = load(rank);
+  WriteBatch batch;
+  store_.ranks().replace(batch, {id_, rank}, record, bytes);
+  set_damaged(batch, rank, record, false);
+  save_rank(batch, rank, record);
+  store_.write(batch);
+}
+
+std::vector<Rank> Shard::damaged(Rank from, size_t most) const {
+  return ranks_under(keys::of(id_, Kind::kDamaged), from, most);
+}
+
+std::vector<Rank> Shard::hidden(uint32_t number, Rank from, size_t most) const {
+  return ranks_under(keys::of_column(id_, Kind::kHidden, number), from, most);
+}
+
+std::vector<Rank> Shard::ranks_under(const std::string& prefix, Rank from, size_t most) const {
+  std::vector<Rank> ranks;
+  store_.tables().scan(keys::with(prefix, raw(from)), prefix_end(prefix), [&](auto key, auto) {
+    ranks.push_back(Rank{keys::last_number(key)});
+    return ranks.size() < most;
+  });
+  return ranks;
+}
+
+}  // namespace lhrs
