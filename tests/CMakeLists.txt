@@ -2,7 +2,7 @@ find_package(GTest REQUIRED)
 include(GoogleTest)
 
 add_library(lhrs_test_main STATIC main.cc)
-target_link_libraries(lhrs_test_main PUBLIC GTest::gmock GTest::gtest spdlog::spdlog)
+target_link_libraries(lhrs_test_main PUBLIC GTest::gmock GTest::gtest lhrs_runtime)
 
 # A folder's *_test.cc files make one program.
 function(lhrs_tests folder)
@@ -16,8 +16,10 @@ lhrs_library(lhrs_simulator sim lhrs_coordinator lhrs_fsck lhrs_node lhrs_simula
 lhrs_tests(sim lhrs_simulator)
 
 find_package(rapidcheck REQUIRED)
-lhrs_tests(unit lhrs_command lhrs_planning lhrs_simulated_runtime lhrs_store lhrs_vfs rapidcheck)
-target_compile_definitions(unit_tests PRIVATE LHRS_VECTORS="${CMAKE_CURRENT_SOURCE_DIR}/unit/vectors")
+lhrs_tests(unit lhrs_command lhrs_coordinator lhrs_planning lhrs_simulated_runtime lhrs_store lhrs_vfs rapidcheck)
+foreach(program sim_tests unit_tests)
+  target_compile_definitions(${program} PRIVATE LHRS_VECTORS="${CMAKE_CURRENT_SOURCE_DIR}/unit/vectors")
+endforeach()
 
 lhrs_library(lhrs_harness system lhrs_cli)
 lhrs_tests(system lhrs_harness lhrs_monitor)

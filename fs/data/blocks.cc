@@ -2,6 +2,7 @@
 
 #include "common/addressing/settings.h"
 #include "common/runtime/concurrency.h"
+#include "common/runtime/coverage.h"
 
 namespace lhrs {
 namespace {
@@ -54,7 +55,8 @@ Task<Result<Blocks::Piece>> Blocks::read_piece(uint64_t block, uint32_t offset,
   co_return Piece{record.bytes.slice(0, visible - offset), record.tag > generation_};
 }
 
-Task<Result<std::map<uint64_t, Blocks::Stored>>> Blocks::list(uint64_t first, uint64_t end) const {
+Task<Result<std::map<uint64_t, Blocks::Stored>>> Blocks::list(uint64_t first, uint64_t end,
+                                                              bool durable) const {
   std::map<uint64_t, Stored> blocks;
   end = std::min(end, reach_);
   if (first >= end) co_return blocks;
@@ -70,6 +72,7 @@ Task<Result<std::map<uint64_t, Blocks::Stored>>> Blocks::list(uint64_t first, ui
   pb::Read request;
   request.set_length(0);
   request.set_with_versions(true);
+  request.set_durable(durable);
   if (map_.outnumber_buckets(end - first)) {
     *request.mutable_range() = block_range(map_.key(first), map_.key(end));
     CO_TRY(co_await client_.scan(FileId::kBlocks, std::move(request), take));
@@ -135,11 +138,25 @@ Task<Status> Blocks::erase(std::vector<uint64_t> blocks, Effects& effects) const
 }
 
 Task<Result<int64_t>> Blocks::reap(bool everything) const {
+  const uint64_t first = everything ? 0 : first_unreaped_;
   std::map<uint64_t, Stored> blocks{{0, {0, true}}};
   if (reach_ > 1) {
-    CO_LET(blocks, co_await list(everything ? 0 : first_unreaped_, reach_));
+    CO_LET(blocks, co_await list(first, reach_));
   }
   Effects effects;
+  CO_TRY(co_await remove(std::move(blocks), everything, effects));
+  // A sync would not tell that a power cut has just undone a removal, this mount's or another's.
+  CO_LET(blocks, co_await list(first, reach_, true));
+  const auto is_left = [&](const auto& block) { return everything || block.second.stale; };
+  if (std::ranges::any_of(blocks, is_left)) {
+    reached("reaping undone");
+    co_return unavailable("blocks that were removed are back");
+  }
+  co_return effects.growth;
+}
+
+Task<Status> Blocks::remove(std::map<uint64_t, Stored> blocks, bool everything,
+                            Effects& effects) const {
   for (auto next = blocks.begin(); next != blocks.end();) {
     std::vector<Task<Status>> changes;
     std::map<BucketId, std::vector<uint64_t>> doomed;
@@ -158,9 +175,7 @@ Task<Result<int64_t>> Blocks::reap(bool everything) const {
     for (auto& [bucket, rest] : doomed) changes.push_back(erase(std::move(rest), effects));
     CO_TRY(co_await all_ok(client_.runtime(), std::move(changes), kBlocksAtOnce / 2));
   }
-  // All buckets, for what another mount has reaped must be on disk as well.
-  CO_TRY(co_await sync());
-  co_return effects.growth;
+  co_return Ok{};
 }
 
 Task<Status> Blocks::sync() const {

@@ -40,8 +40,10 @@ class Blocks {
   // Shorter than asked where the block ends; zeros follow.
   Task<Result<Bytes>> read(uint64_t block, uint32_t offset, uint32_t length) const;
   Task<Result<Piece>> read_piece(uint64_t block, uint32_t offset, uint32_t length) const;
-  // Its cost follows the blocks that exist, not the width of the range.
-  Task<Result<std::map<uint64_t, Stored>>> list(uint64_t first, uint64_t end) const;
+  // Its cost follows the blocks that exist, not the width of the range. No power cut changes a
+  // `durable` answer.
+  Task<Result<std::map<uint64_t, Stored>>> list(uint64_t first, uint64_t end,
+                                                bool durable = false) const;
 
   Task<Status> change(BlockChange change, Effects& effects, bool sync = false) const;
   // Removes what truncations have cut off, or everything. It is on disk afterwards.
@@ -50,6 +52,7 @@ class Blocks {
   Task<Status> sync() const;
 
  private:
+  Task<Status> remove(std::map<uint64_t, Stored> blocks, bool everything, Effects& effects) const;
   Task<Status> erase(std::vector<uint64_t> blocks, Effects& effects) const;
 
   Client& client_;

@@ -140,6 +140,7 @@ Task<Status> MountWatch::sweep(uint64_t mount, InodeId first, InodeId end, bool 
   std::map<InodeId, uint64_t> reaches;
   pb::Read request;
   request.set_length(0);
+  request.set_durable(true);  // or a block that it has just removed could come back
   *request.mutable_range() = block_range(block_key(first, 0), block_key(end, 0));
   CO_TRY(co_await client_.scan(FileId::kBlocks, std::move(request), [&](Found& found) {
     for (const Record& record : found.records) {

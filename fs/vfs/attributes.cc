@@ -23,10 +23,11 @@ Task<Result<Inode>> Attributes::set(InodeId id, AttributeChanges changes,
   const bool only_times =
       changes.mtime && !changes.size && !changes.mode && !changes.uid && !changes.gid;
   const bool carried = file && only_times && file->carry_times(*changes.mtime, changes.atime);
+  const bool cuts_all_unsent = file && changes.size && file->unsent(0, *changes.size).empty();
   // Buffered writes came first, and must not overrule the new size or time later.
   const Status flushed = file && (changes.size || changes.mtime) ? co_await file->flush() : Ok{};
-  // Truncating is how room is made. The writer hears of its loss all the same.
-  if (!changes.size || !flushed.is(Code::kNoSpace)) CO_TRY(flushed);
+  // Truncating is how room is made, so it may give up what it cuts off. The writer hears of that.
+  if (!cuts_all_unsent || !flushed.is(Code::kNoSpace)) CO_TRY(flushed);
   if (carried) co_return co_await get(id);
   Inode result{id, {}, client_.runtime().now()};
   const auto change = [&](Operation& operation) -> Task<Result<pb::Inode>> {

@@ -37,6 +37,17 @@ TEST_F(GivenUpWrites, DoNotKeepAFileOnAFullDiskFromBeingEmptied) {
   EXPECT_TRUE(first_.run(Files::sync(*logger)).is(Code::kNoSpace));
 }
 
+TEST_F(GivenUpWrites, FailTheTruncationThatWouldHaveKeptThem) {
+  const InodeId file = store(first_, kRootInode, "f", "old and more");
+  const auto handle = open(first_, file);
+  leave_room(SimulatedDisk::Room::kOnlyReserve);
+  must(handle->file->write(0, Bytes::copy_of("new")));
+  const auto truncate = [&] { return first_.run(first_.vfs.attributes().set(file, {.size = 3})); };
+  EXPECT_TRUE(truncate().is(Code::kNoSpace));
+  must(truncate());
+  EXPECT_EQ(content_of(file), "old");
+}
+
 TEST_F(GivenUpWrites, DoNotLandOnTopOfLaterOnes) {
   const InodeId file = store(first_, kRootInode, "f", "old");
   const Key key = block_key(file, 0);
@@ -76,6 +87,26 @@ TEST_F(GivenUpWrites, DoNotLandOnTopOfLaterOnes) {
   EXPECT_FALSE(second_.run(second_.client.caller().call(&node, stalled, late)));
   EXPECT_EQ(content_of(file), "two");
   world_.on_frame = nullptr;
+}
+
+TEST_F(GivenUpWrites, AreInDoubtOnlyIfTheyWereSent) {
+  const Key key = block_key(store(first_, kRootInode, "f", "old"), 0);
+  pb::Write write;
+  *write.add_changes()->mutable_key() = to_message(key);
+  pb::Read read;
+  read.add_names(key.name);
+  Client& client = first_.client;
+  client.set_io_timeout(1s);
+  for (uint32_t node = 1; node < cluster_.machines(); ++node)
+    world_.cut(Cluster::host(node), "first");
+
+  const auto sent = first_.run(client.write(FileId::kBlocks, key.hash, write, {Bytes()}));
+  EXPECT_TRUE(sent.is(Code::kUnavailable) && sent.is_in_doubt());
+  // It waits for the fence against the first.
+  const auto held = first_.run(client.write(FileId::kBlocks, key.hash, write, {Bytes()}));
+  EXPECT_TRUE(held.is(Code::kUnavailable) && !held.is_in_doubt());
+  const auto found = first_.run(client.read(FileId::kBlocks, key.hash, read));
+  EXPECT_TRUE(found.is(Code::kUnavailable) && !found.is_in_doubt());
 }
 
 TEST_F(GivenUpWrites, AHoleThatWasCalledOffIsNotPunched) {

@@ -6,6 +6,7 @@
 #include "server/schemes/lhg/parity_file.h"
 #include "tests/sim/numbered_records.h"
 #include "tests/sim/scenario.h"
+#include "tests/unit/vectors.h"
 
 namespace lhrs::sim {
 namespace {
@@ -103,6 +104,41 @@ TEST_F(Grouping, ASplitSendsNoParityMessageAndRecordsKeepTheirGroups) {
   EXPECT_GE(bytes_to_witnesses, content_.size() / 2);
   EXPECT_EQ(ranks(), before);
   EXPECT_GT(must(cluster_.status()).files(0).parity_buckets(), 1);
+}
+
+// The paper's file starts with three buckets, and a volume with four. So its bucket 3, which splits
+// off bucket 0, is bucket 4 here.
+TEST_F(Grouping, GivesThePapersExampleItsGroupKeys) {
+  const std::vector<Row> rows = vectors("lhg_example");
+  const auto insert = [&](const std::string& name, uint32_t bucket) {
+    const Key key{bucket == 3 ? 4 : bucket, name};
+    pb::Write request;
+    *request.add_changes()->mutable_key() = to_message(key);
+    must(first_.run(first_.client.write(FileId::kBlocks, key.hash, request,
+                                        {Bytes::copy_of(noise(kBlockSize))})));
+  };
+  constexpr size_t kBeforeTheSplit = 6;
+  for (size_t index = 0; index < rows.size(); ++index) {
+    // Records that the paper counts and does not name.
+    if (index == 3) {
+      for (const uint32_t bucket : {0, 1, 2}) insert("unnamed " + std::to_string(bucket), bucket);
+      insert("unnamed", 1);
+    }
+    if (index == kBeforeTheSplit) {
+      set_bucket_size(2);
+      idle(10s);
+      set_bucket_size(32);
+      ASSERT_EQ(must(cluster_.status()).files(0).data_buckets(), 8);
+    }
+    insert(rows[index][0], number(rows[index][2]));
+  }
+  const auto found = ranks();
+  for (const Row& row : rows) {
+    const Rank rank{found.at(row[0])};
+    EXPECT_EQ(origin_of(rank), number(row[3])) << "key " << row[0];
+    if (row[4] == "-") continue;
+    EXPECT_EQ(index_of(with_origin(rank, 0)) + 1, number(row[4])) << "key " << row[0];
+  }
 }
 
 TEST_F(Grouping, RanksAreGivenOutAgainWhereverTheirRecordsWereDeleted) {

@@ -109,6 +109,25 @@ TEST_P(MountFaults, ANameThatAPowerCutTookFailsTheSyncsOfFileAndDirectory) {
   });
 }
 
+TEST_P(MountFaults, BlocksCountAsReapedOnlyIfNoPowerCutHasBroughtThemBack) {
+  for (int round = 0; round < 40; ++round) {
+    const size_t size = size_t{round % 2 == 0 ? 1U : 5U} * kBlockSize;
+    const InodeId file = store(first_, kRootInode, std::to_string(round), noise(size));
+    const Inode inode = must(first_.run(first_.vfs.attributes().get(file)));
+    const Blocks blocks(first_.client, file, inode.data);
+    std::optional<Result<int64_t>> reaped;
+    first_.spawn([](const Blocks& doomed, auto& out) -> Task<> {
+      out.emplace(co_await doomed.reap(true));
+    }(blocks, reaped));
+    idle(round * 50us);
+    restart_nodes(true);
+    ASSERT_TRUE(world_.run_until([&] { return reaped.has_value(); }, 1min));
+    if (!reaped || !*reaped) continue;
+    EXPECT_TRUE(must(first_.run(blocks.list(0, 5))).empty()) << "round " << round;
+  }
+  EXPECT_TRUE(was_reached("reaping undone"));
+}
+
 TEST_P(MountFaults, NoSyncFailsAfterKillsOrAFailover) {
   const auto handle = open(first_, make(first_, kRootInode, "f", S_IFREG));
   must(first_.run(write_and_flush(*handle, 0, noise(size_t{9} * kBlockSize))));

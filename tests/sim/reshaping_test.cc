@@ -218,8 +218,37 @@ TEST_F(Reshaping, AFullNodeGetsNoSeatInANewGroup) {
   fill(60);
   cluster_.disk(1).room = SimulatedDisk::Room::kOnlyReserve;
   idle(1s);
-  set_bucket_size(8);
-  EXPECT_GT(settle(2).files(0).data_buckets(), 4);
+  must(first_.run(first_.connect()));
+  const ClusterMap& map = first_.client.locator().map();
+  const std::map<GroupId, pb::View> before = map.views();
+  set_bucket_size(4);
+  settle(2);
+  must(first_.run(first_.connect()));
+  ASSERT_GE(map.views().size(), before.size() + 3);
+  for (const auto& [group, view] : map.views())
+    EXPECT_TRUE(before.contains(group) || seat_of(view, NodeId{1}) == nullptr) << describe(group);
+}
+
+TEST_F(Reshaping, ACoordinatorWithoutStateLearnsStepsAndDrainsFromNodesThatJoinLate) {
+  set_bucket_size(4);
+  add_nodes(8);
+  for (uint32_t node = 7; node <= 14; ++node) cluster_.kill(node);
+  fill(60);
+  must(cluster_.drain(14));
+  const uint32_t buckets = settle(2).files(0).data_buckets();
+  ASSERT_GE(buckets, 16);
+  for (uint32_t node = 1; node <= 6; ++node) cluster_.kill(node);
+  cluster_.wipe(0);
+  cluster_.start(0);
+  for (uint32_t node = 7; node <= 14; ++node) cluster_.start(node);
+  idle(5s);
+  ASSERT_EQ(path_counts()["coordinator rebuilt its state"], 1);
+  cluster_.start_all();
+  idle(1s);
+  EXPECT_EQ(must(cluster_.status()).files(0).data_buckets(), buckets);
+  idle(10s);
+  EXPECT_TRUE(cluster_.gone(14));
+  expect_whole();
 }
 
 TEST_F(Reshaping, ATargetPicksTheLevelAndSaysWhatKeepsItOutOfReach) {

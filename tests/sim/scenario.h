@@ -4,6 +4,7 @@
 #include <gmock/gmock.h>
 #include <sys/stat.h>
 
+#include "common/runtime/coverage.h"
 #include "tests/sim/cluster.h"
 
 namespace lhrs::sim {
@@ -14,6 +15,9 @@ T must(Result<T> result, std::source_location where = std::source_location::curr
   throw std::runtime_error("line " + std::to_string(where.line()) + ": " + result.error().message +
                            " " + std::to_string(result.error().posix));
 }
+
+// In this test.
+inline bool was_reached(std::string_view path) { return path_counts()[path] > 0; }
 
 // By default six nodes with parity 2, and two mounts, for tests that choose their own faults.
 class Scenario : public testing::Test {

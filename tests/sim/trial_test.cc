@@ -2,7 +2,6 @@
 
 #include <fmt/format.h>
 #include <gtest/gtest.h>
-#include <spdlog/spdlog.h>
 
 #include <csignal>
 
@@ -32,17 +31,15 @@ void expect_pass(uint64_t seed, const Variant& variant = {}) {
                        << outcome.error().posix << ")";
 }
 
-// LHRS_FIRST_SEED and LHRS_SEEDS choose other seeds; LHRS_TRACE=1 shows the faults and the logs.
-// False if they were too few to reach every path.
+// LHRS_FIRST_SEED and LHRS_SEEDS choose other seeds. False if they were too few to reach every
+// path.
 bool run_seeds(const Variant& variant, uint64_t by_default) {
-  if (setting("LHRS_TRACE", 0) != 0) spdlog::set_level(spdlog::level::debug);
   std::signal(SIGABRT, [](int) {
     std::ignore = write(STDERR_FILENO, crash_note().data(), crash_note().size());
   });
   const uint64_t first = setting("LHRS_FIRST_SEED", 1);
   const uint64_t count = setting("LHRS_SEEDS", by_default);
   for (uint64_t seed = first; seed < first + count; ++seed) expect_pass(seed, variant);
-  for (const auto& [path, times] : path_counts()) fmt::print("{:>10}  {}\n", times, path);
   return count >= by_default;
 }
 
@@ -176,15 +173,6 @@ TEST(Simulator, RunsEveryPairThatAVolumeCanHave) {
           << scheme << " with " << code;
     }
   }
-}
-
-// Any change of the code sends a seed down another path, so each fault has a scenario of its own
-// too.
-TEST(Simulator, SeedsThatOnceFailedPass) {
-  for (const uint64_t seed :
-       {49,   157,   273,   383,   513,   877,   941,   1016,  1149,  1617,  1122,  2007, 2065,
-        7029, 10628, 11107, 12731, 12845, 13549, 13803, 14085, 14188, 18111, 19090, 19617})
-    expect_pass(seed);
 }
 
 TEST(Simulator, ASeedReplaysExactly) {

@@ -271,7 +271,7 @@ TEST_P(EveryCode, JoinsAnyRangeOfARecordFromAnySegments) {
       scheme.update(position, 0, cut, record.slice(cut).span(), updated.span());
       RC_ASSERT(updated.text() == segment.text());
       shares.push_back({raw(position), segment.slice(scheme.extent(position, begin),
-                                                scheme.extent(position, wanted.size()))});
+                                                     scheme.extent(position, wanted.size()))});
     }
     for_each_choice(shares, scheme.group_size(), [&](const std::vector<Share>& survivors) {
       RC_ASSERT(scheme.decode(survivors, wanted.size()).text() == wanted.text());

@@ -1,5 +1,4 @@
 #include <gtest/gtest.h>
-#include <isa-l/erasure_code.h>
 #include <rapidcheck/gtest.h>
 
 #include <bit>
@@ -12,10 +11,30 @@
 namespace lhrs {
 namespace {
 
+// From the paper's table, so that no expectation comes from the library under test.
 uint8_t power_of_two(uint32_t exponent) {
-  uint8_t value = 1;
-  while (exponent-- > 0) value = gf_mul(value, 2);
-  return value;
+  static const std::vector<Row> logarithms = vectors("gf8_log");
+  const auto has_it = [&](const Row& row) { return number(row[1]) == exponent % 255; };
+  return number(std::ranges::find_if(logarithms, has_it)->at(0), 16);
+}
+
+// A place in the parity matrix, for groups of 32, that has this coefficient.
+struct Place {
+  uint32_t position;
+  uint32_t column;
+};
+Place place_of(uint8_t coefficient) {
+  for (uint32_t index = 0;; ++index) {
+    if (ReedSolomon::parity_coefficient(index % 32, index / 32) == coefficient)
+      return {32 + index / 32, index % 32};
+  }
+}
+
+Bytes times(uint8_t factor, const std::string& bytes) {
+  const auto [position, column] = place_of(factor);
+  const Bytes product = Bytes::zeros(bytes.size());
+  ReedSolomon(32).update(position, column, 0, view_of(bytes), product.span());
+  return product;
 }
 
 std::vector<Share> shares_of(const std::vector<uint32_t>& positions, const Row& row, size_t first) {
@@ -26,15 +45,26 @@ std::vector<Share> shares_of(const std::vector<uint32_t>& positions, const Row& 
   return shares;
 }
 
-TEST(Field, HasThePapersLogarithms) {
-  for (const Row& row : vectors("gf8_log"))
-    EXPECT_EQ(power_of_two(number(row[1])), number(row[0], 16));
+TEST(ReedSolomon, MultipliesByThePapersLogarithms) {
+  std::string powers;
+  for (uint32_t exponent = 0; exponent < 255; ++exponent)
+    powers += static_cast<char>(power_of_two(exponent));
+  for (uint32_t exponent = 0; exponent < 255; ++exponent) {
+    EXPECT_EQ(times(power_of_two(exponent), powers).text(),
+              powers.substr(exponent) + powers.substr(0, exponent));
+  }
 }
 
-TEST(Field, MultipliesAndDividesAsInThePaper) {
+TEST(ReedSolomon, MultipliesAndDividesAsInThePaper) {
   for (const Row& row : vectors("gf_arithmetic")) {
-    EXPECT_EQ(gf_mul(number(row[1], 16), number(row[2], 16)), number(row[3], 16));
-    EXPECT_EQ(gf_mul(number(row[1], 16), gf_inv(number(row[2], 16))), number(row[4], 16));
+    EXPECT_EQ(times(number(row[2], 16), from_hex(row[1])).text(), from_hex(row[3]));
+    // If all other columns are empty, decoding divides the parity by the coefficient.
+    const auto [position, column] = place_of(number(row[2], 16));
+    std::vector<Share> shares{{position, Bytes::copy_of(from_hex(row[1]))}};
+    for (uint32_t other = 0; other < 32; ++other) {
+      if (other != column) shares.push_back({other, Bytes()});
+    }
+    EXPECT_EQ(ReedSolomon(32).solve(column, shares, 1).text(), from_hex(row[4]));
   }
 }
 

@@ -1,4 +1,4 @@
-#include <gtest/gtest.h>
+#include <gmock/gmock.h>
 #include <rapidcheck/gtest.h>
 
 #include "common/base/units.h"
@@ -12,14 +12,20 @@
 namespace lhrs {
 namespace {
 
+using testing::HasSubstr;
+
+// Empty if the frame is not complete.
 Result<Parts> unframe(const std::string& stream) {
   FrameReader reader;
   reader.limit_frames(kKiB);
   copy_overlap(view_of(stream), 0, reader.room(), 0);
   reader.filled(stream.size());
-  LET(Parts frame, reader.next());
-  if (frame.empty()) return invalid("the frame is not complete");
-  return frame;
+  return reader.next();
+}
+
+std::string refusal_of(const std::string& stream) {
+  const Result<Parts> frame = unframe(stream);
+  return frame ? "" : frame.error().message;
 }
 
 TEST(Units, SizesAndTimesReadAsPeopleWriteThem) {
@@ -53,11 +59,15 @@ TEST(Frames, HaveTheDocumentedLayout) {
 }
 
 TEST(Frames, ThatAreOversizedGarbledOrNewerAreRefused) {
-  for (const char* hex : {"010000000100010000", "010000000000000000", "01000000010000000400000009",
-                          "02000000010000000400000000"}) {
-    EXPECT_FALSE(unframe("LHR" + from_hex(hex))) << hex;
-  }
-  EXPECT_FALSE(unframe("GET / HTTP/1.1\r\n"));
+  const auto header_for = [](size_t body) {
+    return frame_prefix({Bytes::zeros(body - 4)});  // the part's length is in the body too
+  };
+  EXPECT_EQ(refusal_of(header_for(kKiB)), "");
+  EXPECT_THAT(refusal_of(header_for(kKiB + 1)), HasSubstr("over the limit"));
+  for (const char* hex : {"010000000000000000", "010000000200000004", "01000000010000000400000009"})
+    EXPECT_THAT(refusal_of("LHR" + from_hex(hex)), HasSubstr("garbled")) << hex;
+  EXPECT_THAT(refusal_of("LHR" + from_hex("02000000010000000400000000")), HasSubstr("version 2"));
+  EXPECT_THAT(refusal_of("GET / HTTP/1.1\r\n"), HasSubstr("garbled"));
 }
 
 RC_GTEST_PROP(Frames, NeverYieldMoreThanTheirBody,
@@ -66,7 +76,7 @@ RC_GTEST_PROP(Frames, NeverYieldMoreThanTheirBody,
   append_number(stream, parts % 4, 4);
   append_number(stream, body.size(), 4);
   const auto frame = unframe(stream.append(text_of(body)));
-  if (frame) RC_ASSERT(total_size(*frame) + 4 * frame->size() == body.size());
+  if (frame && !frame->empty()) RC_ASSERT(total_size(*frame) + 4 * frame->size() == body.size());
 }
 
 TEST(Layout, KeysHaveTheDocumentedBytes) {
