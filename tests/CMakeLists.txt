@@ -4,12 +4,17 @@ include(GoogleTest)
 add_library(lhrs_test_main STATIC main.cc)
 target_link_libraries(lhrs_test_main PUBLIC GTest::gmock GTest::gtest lhrs_runtime)
 
+# Tests run side by side, but for these, which need real processes to answer in time.
+set(alone "Hedging.*:Etcd.AMemberThatHangs*")
+
 # A folder's *_test.cc files make one program.
 function(lhrs_tests folder)
   file(GLOB tests CONFIGURE_DEPENDS ${folder}/*_test.cc)
   add_executable(${folder}_tests ${tests})
   target_link_libraries(${folder}_tests PRIVATE lhrs_test_main ${ARGN})
-  gtest_discover_tests(${folder}_tests DISCOVERY_MODE PRE_TEST PROPERTIES LABELS ${folder} TIMEOUT 1200 ENVIRONMENT RC_PARAMS=seed=1)
+  set(properties LABELS ${folder} TIMEOUT 1200 ENVIRONMENT RC_PARAMS=seed=1)
+  gtest_discover_tests(${folder}_tests DISCOVERY_MODE PRE_TEST TEST_FILTER "-${alone}" PROPERTIES ${properties})
+  gtest_discover_tests(${folder}_tests DISCOVERY_MODE PRE_TEST TEST_FILTER ${alone} PROPERTIES ${properties} RUN_SERIAL ON)
 endfunction()
 
 lhrs_library(lhrs_simulator sim lhrs_coordinator lhrs_fsck lhrs_node lhrs_simulated_runtime)

@@ -91,11 +91,16 @@ Task<Status> tell_all_buckets(Client& client, pb::Access request) {
   co_return co_await client.broadcast(FileId::kNames, request);
 }
 
-// Once every loss is marked, a missing record means again that there is none.
-Task<Status> conclude(Client& client, bool after_loss) {
+Task<Status> sync_all_buckets(Client& client) {
   pb::Access request;
   request.mutable_sync();
-  CO_TRY(co_await tell_all_buckets(client, request));
+  return tell_all_buckets(client, std::move(request));
+}
+
+// Once every loss is marked, a missing record means again that there is none.
+Task<Status> conclude(Client& client, bool after_loss) {
+  CO_TRY(co_await sync_all_buckets(client));
+  pb::Access request;
   request.mutable_forget_loss();
   co_return after_loss ? co_await tell_all_buckets(client, request) : Ok{};
 }
@@ -137,6 +142,8 @@ Task<Result<FsckReport>> fsck(Client& client, FsckOptions options) {
         report.faults.push_back(fault.text);
       }
     }
+    // A sync after the last look would succeed also if a power cut had just undone a repair.
+    if (again && complete && !report.mended.empty()) CO_TRY(co_await sync_all_buckets(client));
     // Decisions of the repairs are removed in the background.
     if (again) co_await client.runtime().sleep(kTimeToPass);
     seen_before = std::move(seen);

@@ -372,6 +372,7 @@ TEST_F(DoubleFaults, MembersThatNeedEachOtherOnlyForNoticesGoOnWithout) {
   stop(node_at(kParity));
   world_.cut(Cluster::host(node_at(0)), Cluster::host(node_at(1)));
   must(samples_.put(0, kCount));
+  EXPECT_TRUE(was_reached("notices given up"));
 }
 
 class Salvage : public DoubleFaults, public testing::WithParamInterface<std::string> {
@@ -432,6 +433,7 @@ TEST_F(DoubleFaults, ABucketThatMayHaveMissedChangesIsKeptAndReported) {
   EXPECT_EQ(accept_loss().outdated_buckets(), 1);
   EXPECT_EQ(must(samples_.count_lost()), 1);
   must(cluster_.check_parity());
+  EXPECT_TRUE(was_reached("outdated bucket kept"));
 }
 
 // The node that was away has the only copy of its column, and the other has lost its folder.

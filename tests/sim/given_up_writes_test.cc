@@ -113,7 +113,8 @@ TEST_F(GivenUpWrites, AHoleThatWasCalledOffIsNotPunched) {
   const InodeId file = store(first_, kRootInode, "f", "kept");
   const auto handle = open(first_, file);
   const int punch = FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE;
-  EXPECT_FALSE(first_.run(first_.vfs.files().allocate(*handle, punch, 0, 4, [] { return true; })));
+  EXPECT_TRUE(fails_with(
+      first_.run(first_.vfs.files().allocate(*handle, punch, 0, 4, [] { return true; })), EINTR));
   EXPECT_EQ(content_of(file), "kept");
 }
 

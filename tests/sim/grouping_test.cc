@@ -320,6 +320,8 @@ TEST_P(GroupingLoss, AfterTwoLanesAreGivenUpTheRestIsProtectedAgain) {
   store(tool, kRootInode, "new", noise(size_t{40} * kBlockSize));
   must(cluster_.await_health(true));
   must(cluster_.check_parity());
+  // Without its witness too, the bucket has forgotten which ranks it gave out.
+  EXPECT_TRUE(GetParam() != 4 || was_reached("rank found away"));
 }
 
 INSTANTIATE_TEST_SUITE_P(OtherLane, GroupingLoss, testing::Values(1, 4));

@@ -77,6 +77,7 @@ TEST_P(HedgedReads, ASlowNodeIsReadAroundAndShownUntilItRecovers) {
 TEST_P(HedgedReads, ASlowNodeThatHasAllReadsDoesNotBecomeTheStandard) {
   world_.delays[Cluster::host(server_of_first_block())] = 50ms;
   EXPECT_LT(read_at_random(Hedging::kAdaptive, 30000, kBlockSize).p99, 5ms);
+  EXPECT_TRUE(was_reached("slow node read around"));
 }
 
 TEST_P(HedgedReads, NodesThatAreAllFarAwayAreNotReadAround) {

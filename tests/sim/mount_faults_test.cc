@@ -69,7 +69,7 @@ TEST_P(MountFaults, EachDescriptorIsToldOnceOfWritesThatAPowerCutTook) {
       return false;
     }
     EXPECT_FALSE(closed);
-    EXPECT_FALSE(first_.run(Files::sync(*other)));
+    EXPECT_TRUE(first_.run(Files::sync(*other)).is(Code::kOutdated));
     EXPECT_TRUE(first_.run(Files::sync(*writer)) && first_.run(Files::sync(*other)));
     EXPECT_TRUE(first_.run(Files::sync(*open(first_, file))));
     return true;
@@ -107,6 +107,7 @@ TEST_P(MountFaults, ANameThatAPowerCutTookFailsTheSyncsOfFileAndDirectory) {
     EXPECT_TRUE(!lost || (!synced && errno_of(synced.error()) == EIO));
     return lost;
   });
+  EXPECT_TRUE(was_reached("write undone by a power cut"));
 }
 
 TEST_P(MountFaults, BlocksCountAsReapedOnlyIfNoPowerCutHasBroughtThemBack) {
@@ -179,9 +180,11 @@ TEST_P(MountFaults, ADescriptorThatHasLostItsLockChangesNothing) {
   first_.process.pause(1min);
   idle(70s);
   const auto fresh = open(first_, file);
-  EXPECT_FALSE(first_.run(first_.vfs.attributes().set(file, {.size = 0}, stale->file)));
-  EXPECT_FALSE(first_.run(first_.vfs.files().allocate(*stale, FALLOC_FL_ZERO_RANGE, 0, 9)));
-  EXPECT_FALSE(first_.run(stale->file->append(Bytes::copy_of("bad"))));
+  EXPECT_TRUE(
+      first_.run(first_.vfs.attributes().set(file, {.size = 0}, stale->file)).is(Code::kRevoked));
+  EXPECT_TRUE(first_.run(first_.vfs.files().allocate(*stale, FALLOC_FL_ZERO_RANGE, 0, 9))
+                  .is(Code::kRevoked));
+  EXPECT_TRUE(first_.run(stale->file->append(Bytes::copy_of("bad"))).is(Code::kRevoked));
   EXPECT_EQ(content_of(file), "old");
 }
 
@@ -237,6 +240,7 @@ TEST_P(MountFaults, AReadOfAFileThatWasRewrittenElsewhereInventsNoZeros) {
     idle(600ms);
     EXPECT_EQ(must(read(second_, *reader)), next);
   }
+  EXPECT_TRUE(was_reached("read repeated after a truncation"));
 }
 
 class Leases : public Scenario {
@@ -283,6 +287,7 @@ TEST_F(Leases, MoreOpenFilesThanOneRecordCanListAllLiveUntilTheyAreClosed) {
   must(first_.run(first_.vfs.stop()));
   idle(1s);
   EXPECT_EQ(must(cluster_.status()).files(1).records(), records - 64 - 2);
+  EXPECT_TRUE(was_reached("open files spilled from the lease"));
 }
 
 TEST_F(Leases, ADeadMountsLongListOfOpenFilesIsCleanedUp) {
@@ -303,6 +308,23 @@ TEST_F(Leases, ADeadMountsLongListOfOpenFilesIsCleanedUp) {
   idle(1min);
   for (const int file : {0, 1})
     EXPECT_EQ(must(cluster_.status()).files(file).records(), before.files(file).records());
+}
+
+TEST_F(Leases, ADeadMountsBlockWhoseInodeAPowerCutTookIsRemoved) {
+  {
+    User doomed(world_, "doomed");
+    must(doomed.run(doomed.mount()));
+    const InodeId made = store(doomed, kRootInode, "f", "");
+    const InodeId undone{raw(made) + raw(make_inode_id(1, 0))};
+    Effects effects;
+    must(
+        doomed.run(Blocks(doomed.client, undone, {}).change({0, 0, Bytes::copy_of("x")}, effects)));
+    idle(2s);
+    ASSERT_EQ(must(cluster_.status()).files(0).records(), 1);
+  }
+  idle(1min);
+  EXPECT_EQ(must(cluster_.status()).files(0).records(), 0);
+  EXPECT_TRUE(was_reached("blocks without an inode swept"));
 }
 
 TEST_F(Leases, AVolumeOfFormat1RefusesMoreOpenFilesThanALeaseCanList) {
@@ -328,8 +350,8 @@ TEST_F(Leases, AFileHandleOpensNoDeletedFile) {
   const InodeId file = store(first_, kRootInode, "f", "content");
   EXPECT_EQ(must(second_.run(second_.vfs.names().lookup(file, "."))).id, file);
   must(first_.run(first_.vfs.names().remove(kRootInode, "f", false)));
-  EXPECT_FALSE(second_.run(open_file(second_.vfs, file, O_RDONLY)));
-  EXPECT_FALSE(second_.run(second_.vfs.names().lookup(file, ".")));
+  EXPECT_TRUE(fails_with(second_.run(open_file(second_.vfs, file, O_RDONLY)), ESTALE));
+  EXPECT_TRUE(fails_with(second_.run(second_.vfs.names().lookup(file, ".")), ESTALE));
 }
 
 }  // namespace

@@ -27,12 +27,12 @@ TEST_F(Mounts, AFrozenMountLosesItsLockAndItsWritesAndThenWorksAgain) {
   first_.process.pause(1min);
   const auto handle = open(second_, file);
   idle(25s);
-  EXPECT_FALSE(second_.run(second_.vfs.locks().try_lock(*handle, kExclusive)));
+  EXPECT_TRUE(fails_with(second_.run(second_.vfs.locks().try_lock(*handle, kExclusive)), EAGAIN));
   idle(10s);
   must(second_.run(second_.vfs.locks().try_lock(*handle, kExclusive)));
   must(second_.run(write_and_sync(*handle, 0, "new")));
   idle(30s);
-  EXPECT_FALSE(first_.run(Files::flush(*stale)));
+  EXPECT_TRUE(first_.run(Files::flush(*stale)).is(Code::kRevoked));
   EXPECT_EQ(must(read(first_, *open(first_, file))), "new");
 }
 
@@ -44,7 +44,8 @@ TEST_F(Mounts, AnOutageOfTheNodesCostsNoMountItsLock) {
   idle(5min);
   cluster_.start(4);
   idle(1min);
-  EXPECT_FALSE(second_.run(second_.vfs.locks().try_lock(*open(second_, file), kExclusive)));
+  EXPECT_TRUE(fails_with(
+      second_.run(second_.vfs.locks().try_lock(*open(second_, file), kExclusive)), EAGAIN));
   must(first_.run(write_and_sync(*held, 0, "y")));
 }
 
@@ -100,7 +101,8 @@ TEST_F(Mounts, AThreadIsToldOfEveryFileThatAnotherMountHasDeleted) {
     const InodeId seen = must(second_.run(second_.vfs.names().lookup(kRootInode, "journal", 1))).id;
     must(first_.run(first_.vfs.names().remove(kRootInode, "journal", false)));
     EXPECT_THROW(open(second_, seen), std::runtime_error);
-    EXPECT_FALSE(second_.run(second_.vfs.names().lookup(kRootInode, "journal", 1)));
+    EXPECT_TRUE(
+        fails_with(second_.run(second_.vfs.names().lookup(kRootInode, "journal", 1)), ENOENT));
   }
 }
 

@@ -90,6 +90,30 @@ TEST_F(Recovery, AfterALossIsAcceptedEveryRangeReadsRightOrNotAtAll) {
   must(cluster_.check_parity());
 }
 
+TEST_F(Recovery, NoSweepChangesAStripeWhoseRotOnlyAnAbsentMemberCanRepair) {
+  const std::string content = noise(size_t{4} * kBlockSize);
+  const InodeId file = store(first_, kRootInode, "f", content);
+  idle(2s);
+  const ClusterMap& map = first_.client.locator().map();
+  const pb::View view = *map.view({FileId::kBlocks, 0, 4});
+  cluster_.terminate(view.seats(4).node());
+  cluster_.terminate(view.seats(5).node());
+  idle(2s);
+  const uint32_t holder = view.seats(static_cast<int>(block_key(file, 0).hash % 4)).node();
+  ASSERT_TRUE(cluster_.disk(holder).spoil(content.substr(0, kBlockSize)));
+  pb::Write erase;
+  erase.add_changes()->set_kind(pb::Change::ERASE);
+  *erase.mutable_changes(0)->mutable_key() = to_message(block_key(file, 3));
+  must(first_.run(first_.client.write(FileId::kBlocks, block_key(file, 3).hash, erase, Parts(1))));
+  idle(10s);
+  EXPECT_TRUE(was_reached("rank spared for an absent member"));
+  EXPECT_FALSE(was_reached("dead cell taken out of its stripe"));
+  cluster_.start_all();
+  must(cluster_.await_health(false));
+  EXPECT_EQ(must(read(second_, *open(second_, file), 0, kBlockSize)),
+            content.substr(0, kBlockSize));
+}
+
 TEST_F(Recovery, RotBeyondParityIsAnErrorAndTheFileCanStillBeDeleted) {
   const std::string content = noise(kBlockSize);
   const InodeId file = store(first_, kRootInode, "f", content);

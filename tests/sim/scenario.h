@@ -16,6 +16,11 @@ T must(Result<T> result, std::source_location where = std::source_location::curr
                            " " + std::to_string(result.error().posix));
 }
 
+template <class T>
+bool fails_with(const Result<T>& result, int number) {
+  return !result && is_errno(result.error(), number);
+}
+
 // In this test.
 inline bool was_reached(std::string_view path) { return path_counts()[path] > 0; }
 

@@ -109,6 +109,17 @@ TEST(Simulator, EverySeedRecovers) {
                            "stalled append refused",
                            "append overtaken",
                            "rebuild does not fit",
+                           "abandoned write fenced",
+                           "append repeated after a truncation",
+                           "write repeated after a truncation",
+                           "truncation reaped",
+                           "orphan deleted",
+                           "ranks compacted",
+                           "record given up",
+                           "undecodable record removed",
+                           "abandoned merge discarded",
+                           "request forwarded",
+                           "deposed coordinator refused",
                            "image of a closed bucket corrected"}) {
     EXPECT_TRUE(path_counts().contains(path)) << "no seed reaches: " << path;
   }
@@ -138,22 +149,23 @@ std::vector<Choice> choices() {
   const std::vector of_segments{
       "segments decoded", "segments staged in vain", "record fetched", "split", "merge",
       "bucket regrouped"};
-  return {{{"lhrs", "rs16"}, 60, of_codes},
-          {{"lhrs", "evenodd"}, 60, of_codes},
-          {{"lhrs", "convolutional"}, 60, of_codes},
-          {{"lhs", "rs8"}, 100, of_segments},
-          {{"lhs", "bcode"}, 100, of_segments},
-          {{"lhs", "rs16"}, 20, {"segments decoded"}},
-          {{"lhs", "evenodd"}, 20, {"segments decoded"}},
-          {{"lhs", "convolutional"}, 20, {"segments decoded"}},
-          {{"lhg", "rs16"}, 20, {"parity record changed"}},
-          {{"lhg", "evenodd"}, 20, {"parity record changed"}},
-          {{"lhg", "convolutional"}, 20, {"parity record changed"}},
-          {{"lhg", "rs8"},
-           300,
-           {"record recovered from its group", "member undone to the version of its parity",
-            "parity left behind", "parity bucket made anew", "parity record encoded afresh",
-            "rank released", "split", "seat moved", "hedged read answered"}}};
+  return {
+      {{"lhrs", "rs16"}, 60, of_codes},
+      {{"lhrs", "evenodd"}, 60, of_codes},
+      {{"lhrs", "convolutional"}, 60, of_codes},
+      {{"lhs", "rs8"}, 100, of_segments},
+      {{"lhs", "bcode"}, 100, of_segments},
+      {{"lhs", "rs16"}, 20, {"segments decoded"}},
+      {{"lhs", "evenodd"}, 20, {"segments decoded"}},
+      {{"lhs", "convolutional"}, 20, {"segments decoded"}},
+      {{"lhg", "rs16"}, 20, {"parity record changed"}},
+      {{"lhg", "evenodd"}, 20, {"parity record changed"}},
+      {{"lhg", "convolutional"}, 20, {"parity record changed"}},
+      {{"lhg", "rs8"},
+       300,
+       {"record recovered from its group", "member undone to the version of its parity",
+        "parity left behind", "parity bucket made anew", "parity record encoded afresh",
+        "parity file caught up", "rank released", "split", "seat moved", "hedged read answered"}}};
 }
 
 INSTANTIATE_TEST_SUITE_P(Simulator, Variants, testing::ValuesIn(choices()), [](const auto& choice) {

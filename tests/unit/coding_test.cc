@@ -49,7 +49,8 @@ TEST(ReedSolomon, MultipliesByThePapersLogarithms) {
   std::string powers;
   for (uint32_t exponent = 0; exponent < 255; ++exponent)
     powers += static_cast<char>(power_of_two(exponent));
-  for (uint32_t exponent = 0; exponent < 255; ++exponent) {
+  for (const Row& row : vectors("parity_matrix_gf8_log")) {
+    const uint32_t exponent = number(row.back());
     EXPECT_EQ(times(power_of_two(exponent), powers).text(),
               powers.substr(exponent) + powers.substr(0, exponent));
   }

@@ -85,6 +85,7 @@ struct Situation {
       member.set_whole(seat->role() != pb::LEARNER || state == 'w');
       member.set_joined_epoch(seat->role() == pb::ABSENT ? kEpoch - 1 : kEpoch);
       member.set_running_epoch(seat->role() == pb::ABSENT || state == 'c' ? 0 : kEpoch);
+      member.set_out_of_room(state == 'f');
       if (state == 'x') member.add_unheard(1);
       pb::Sealed& holdings = *member.mutable_holdings();
       holdings.set_format(kFormat);
