@@ -113,7 +113,8 @@ class CommandLine {
               if (!mount_options_.secret_file.empty()) secret_file_ = mount_options_.secret_file;
             },
             "ro, noatime, relatime, strictatime, suid, dev, noexec, sync, allow_other, "
-            "io_timeout=TIME, secret_file=FILE, tls=auto|always|off, http=HOST:PORT")
+            "io_timeout=TIME, hedge=adaptive|always|off, secret_file=FILE, tls=auto|always|off, "
+            "http=HOST:PORT")
         ->type_name("OPTIONS")
         ->allow_extra_args(false);
     attach.add_flag("-f,--foreground", foreground_, "Stay in the foreground, and log there");
