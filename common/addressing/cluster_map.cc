@@ -44,7 +44,7 @@ bool has_blank_seats(const pb::View& view) {
   return std::ranges::any_of(view.seats(), &pb::Seat::blank);
 }
 
-bool is_complete(const pb::View& view) {
+bool all_active(const pb::View& view) {
   return std::ranges::all_of(
       view.seats(), [](const pb::Seat& seat) { return seat.role() == pb::ACTIVE || seat.fresh(); });
 }

@@ -50,7 +50,7 @@ inline bool has_successor_at(const pb::View& view, Position position) {
 // The group is new, or has given up members, and has not started since.
 bool has_blank_seats(const pb::View& view);
 // No seat is absent or learning, apart from parity that is being added.
-bool is_complete(const pb::View& view);
+bool all_active(const pb::View& view);
 // The same, apart from the seats that an accepted loss has given up.
 bool lacks_only_given_up(const pb::View& view);
 // The column's leader gives notice before it first changes the column; see pb::Baseline.

@@ -27,14 +27,18 @@ struct Transaction {
   std::map<uint64_t, pb::NameRange> empty;
   // The hash whose records change without intents; best the one most likely to conflict.
   std::optional<uint64_t> primary;
+  // It is on disk when it returns. One of two phases always is.
   bool sync = false;
+  // It may use the space that nodes keep back, so it succeeds on a full volume.
   bool use_reserve = false;
   // The client's id when the work began, so that a revocation since then stops it; 0 for the
   // present.
   uint64_t client = 0;
 
   void rest_on(const Version& version) { items.try_emplace(version.key, version); }
+  // A key that was not read must prove to be absent.
   void put(const Key& key, std::string value, uint64_t tag = 0);
+  // The key must have been read.
   void erase(const Key& key);
 };
 

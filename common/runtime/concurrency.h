@@ -84,6 +84,7 @@ class Lock {
   Task<Guard> exclusive() { return acquire(true); }
   Task<Guard> shared() { return acquire(false); }
   bool idle() const { return claims_.empty(); }
+  bool held_exclusively() const { return !idle() && claims_.front().exclusive; }
 
  private:
   Task<Guard> acquire(bool exclusive);

@@ -206,24 +206,24 @@ Task<Status> OpenFile::store(Update update) {
       if (now.data.generation() != inode.generation()) continue;
       co_return Error{Code::kDamaged, "a block is newer than its inode"};
     }
-    CO_LET(const bool published, co_await publish_and_sync(update, inode));
-    if (published) co_return Ok{};
+    CO_LET(const bool recorded, co_await write_inode_and_sync(update, inode));
+    if (recorded) co_return Ok{};
     reached("write repeated after a truncation");
   }
 }
 
-Task<Result<bool>> OpenFile::publish_and_sync(Update& update, const pb::Inode& before) {
-  if (!update.sync) co_return co_await publish(update, before);
-  bool published = false;
-  const auto write_inode = [&]() -> Task<Status> {
-    CO_LET(published, co_await publish(update, before));
+Task<Result<bool>> OpenFile::write_inode_and_sync(Update& update, const pb::Inode& before) {
+  if (!update.sync) co_return co_await write_inode(update, before);
+  bool recorded = false;
+  const auto inode_step = [&]() -> Task<Status> {
+    CO_LET(recorded, co_await write_inode(update, before));
     co_return Ok{};
   };
   std::vector<Task<Status>> steps;
-  steps.push_back(write_inode());
+  steps.push_back(inode_step());
   steps.push_back(catalog_.unsynced().sync(FileId::kBlocks, id_));
   CO_TRY(co_await all_ok(client_.runtime(), std::move(steps)));
-  co_return published;
+  co_return recorded;
 }
 
 Task<Result<pb::Inode>> OpenFile::inode_for(const Update& update) {
@@ -322,11 +322,12 @@ Task<Status> OpenFile::change_block(const Blocks& blocks, BlockChange change, bo
   co_return changed;
 }
 
-Task<Result<OpenFile::Published>> OpenFile::update_inode(Operation& operation, const Update& update,
-                                                         const pb::Inode& before) {
+Task<Result<OpenFile::InodeUpdate>> OpenFile::update_inode(Operation& operation,
+                                                           const Update& update,
+                                                           const pb::Inode& before) {
   uint64_t written = 0;
   for (const BlockChange& change : update.changes) written += change.bytes.size();
-  Published result;
+  InodeUpdate result;
   CO_TRY(usable());
   CO_LET(pb::Inode * inode, co_await operation.inode(id_));
   operation.transaction().use_reserve = true;
@@ -363,8 +364,8 @@ Task<Result<OpenFile::Published>> OpenFile::update_inode(Operation& operation, c
   co_return result;
 }
 
-Task<Result<bool>> OpenFile::publish(Update& update, const pb::Inode& before) {
-  CO_LET(const Published result, co_await catalog_.run<Published>([&](Operation& operation) {
+Task<Result<bool>> OpenFile::write_inode(Update& update, const pb::Inode& before) {
+  CO_LET(const InodeUpdate result, co_await catalog_.run<InodeUpdate>([&](Operation& operation) {
     return update_inode(operation, update, before);
   }));
   if (result.overtakes) reached("append overtaken");

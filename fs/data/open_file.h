@@ -110,7 +110,7 @@ class OpenFile : public std::enable_shared_from_this<OpenFile> {
     bool has_overtaken = false;  // the appends that were under way
   };
 
-  struct Published {
+  struct InodeUpdate {
     std::optional<uint64_t>
         from_version;        // of the content, unless the blocks must be written again
     bool overtakes = false;  // an append
@@ -121,7 +121,7 @@ class OpenFile : public std::enable_shared_from_this<OpenFile> {
   Task<Status> send(Purpose purpose);
   // kOutdated if an append has lost its place.
   Task<Status> store(Update update);
-  Task<Result<bool>> publish_and_sync(Update& update, const pb::Inode& before);
+  Task<Result<bool>> write_inode_and_sync(Update& update, const pb::Inode& before);
   void give_up();
   Task<Result<pb::Inode>> inode_for(const Update& update);
   Task<Status> write_blocks(const pb::Inode& inode, const Update& update, bool sync);
@@ -131,9 +131,9 @@ class OpenFile : public std::enable_shared_from_this<OpenFile> {
   // False if the inode must be written after all.
   Task<Result<bool>> overwrite(const pb::Inode& inode, const Update& update);
   // False if the blocks must be written again, for a truncation or an append since that state.
-  Task<Result<bool>> publish(Update& update, const pb::Inode& before);
-  Task<Result<Published>> update_inode(Operation& operation, const Update& update,
-                                       const pb::Inode& before);
+  Task<Result<bool>> write_inode(Update& update, const pb::Inode& before);
+  Task<Result<InodeUpdate>> update_inode(Operation& operation, const Update& update,
+                                         const pb::Inode& before);
   Task<Result<uint64_t>> try_append(Bytes bytes);
   void weigh();
 

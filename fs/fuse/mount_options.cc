@@ -55,6 +55,7 @@ Status take_option(MountOptions& options, const std::string& word) {
     TRY(split_address(value));
     options.http = value;
   } else {
+    require(name == "secret_file");
     options.secret_file = value;
   }
   return Ok{};

@@ -86,7 +86,7 @@ Task<> Reclaimer::keep_working() {
   Runtime& runtime = client_.runtime();
   for (;;) {
     co_await watch_.looked().wait();
-    std::ignore = co_await settle_half_written();
+    std::ignore = co_await mend_half_written();
     std::vector<InodeId> due;
     for (const auto& [id, job] : jobs_) {
       if (!job.orphan || use_of(id, job) == MountWatch::Use::kClosed) due.push_back(id);
@@ -109,14 +109,14 @@ bool Reclaimer::yields() const {
   return client_.runtime().now() < files_.used_at + kInUseFor && jobs_.size() < kMostJobs / 4;
 }
 
-Task<Status> Reclaimer::settle_half_written() {
+Task<Status> Reclaimer::mend_half_written() {
   std::vector<Task<Status>> work;
   work.reserve(files_.half_written.size());
-  for (const InodeId id : files_.half_written) work.push_back(settle(id));
+  for (const InodeId id : files_.half_written) work.push_back(mend(id));
   co_return co_await all_ok(client_.runtime(), std::move(work), kJobsAtOnce);
 }
 
-Task<Status> Reclaimer::settle(InodeId id) {
+Task<Status> Reclaimer::mend(InodeId id) {
   // Taken off first, since another write may fail meanwhile.
   files_.half_written.erase(id);
   bool done = false;

@@ -19,7 +19,7 @@ class Reclaimer {
   void reconsider(InodeId id);
   Task<Status> reap_truncations(InodeId id);
   // Tells other mounts of half-written files, and deletes the blocks of those without an inode.
-  Task<Status> settle_half_written();
+  Task<Status> mend_half_written();
 
   // What is left to do, apart from deleting files that are still open. Nothing before it knows.
   std::optional<size_t> backlog() const;
@@ -37,7 +37,7 @@ class Reclaimer {
   Task<Status> search();
   Task<> keep_working();
   bool yields() const;
-  Task<Status> settle(InodeId id);
+  Task<Status> mend(InodeId id);
   Task<Status> work_on(InodeId id);
   Task<Status> reap_truncations(Inode inode);
   Task<Status> delete_orphan(InodeId id, pb::Inode inode);

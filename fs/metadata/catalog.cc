@@ -152,7 +152,7 @@ Task<Status> Catalog::run(Body body) {
   for (bool first = true;; first = false) {
     Operation operation(*this, first);
     Status status = co_await body(operation);
-    if (!status || !operation.seal()) {
+    if (!status || !operation.finalize()) {
       if (!status && !status.is(Code::kPosix)) co_return status;
       // Without a commit, only reading the same twice shows that the records were so at one moment.
       const bool proven = status || operation.transaction_.items.size() < 2 ||
@@ -280,7 +280,7 @@ void make_directory(Operation& operation, InodeId id, InodeId parent, uint32_t u
   make_inode(operation, id, kMode, uid, gid).set_parent(raw(parent));
 }
 
-bool Operation::seal() {
+bool Operation::finalize() {
   for (const auto& [id, inode] : inodes_) {
     const Key key = inode_key(id);
     transaction_.rest_on(Version{key});

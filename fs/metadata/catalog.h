@@ -120,7 +120,7 @@ class Operation {
  private:
   friend class Catalog;
   // False if there is nothing to commit.
-  bool seal();
+  bool finalize();
 
   Catalog& catalog_;
   bool use_cache_;

@@ -57,7 +57,7 @@ Task<Status> Vfs::stop() {
   request.mutable_sync();
   CO_TRY(co_await client().broadcast(FileId::kBlocks, std::move(request)));
   CO_TRY(co_await catalog_.unsynced().sync_all());
-  CO_TRY(co_await reclaimer_.settle_half_written());
+  CO_TRY(co_await reclaimer_.mend_half_written());
   renewals_.cancel();
   co_return co_await lease_.leave();
 }

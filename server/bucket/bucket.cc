@@ -71,10 +71,10 @@ Task<Result<Response>> Bucket::dispatch(const pb::Access& access, const Parts& p
   if (access.has_write())
     return write_records(leader_, *scheme_, access.write(), parts, std::move(guard));
   if (access.has_import()) return reshaper_.import(access.import(), parts, std::move(guard));
-  if (scheme_->apply(access)) return leader_.settle(std::move(guard), false);
+  if (scheme_->apply(access)) return leader_.await_commit(std::move(guard), false);
   if (access.has_revoke()) revoke(access.revoke());
   if (access.has_forget_loss()) forget_loss();
-  return leader_.settle(std::move(guard), true);
+  return leader_.await_commit(std::move(guard), true);
 }
 
 Bucket::Outcome Bucket::forward(const pb::Access& access) const {

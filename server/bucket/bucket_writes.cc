@@ -77,7 +77,7 @@ Task<Result<Response>> write_records(ColumnLeader& leader, BucketScheme& scheme,
   const pb::Receipt answer = receipt.value_or(asked);
   const DeltaNumber number = leader.replicator().applied();
   CO_LET(Response response,
-         co_await leader.settle(std::move(guard), request.sync() && answer.refusal() == 0));
+         co_await leader.await_commit(std::move(guard), request.sync() && answer.refusal() == 0));
   if (answer.refusal() != 0) co_return refusal(static_cast<Code>(answer.refusal()));
   response.reply.mutable_accessed()->set_growth(answer.growth());
   response.reply.mutable_accessed()->set_lengthened(answer.lengthened());

@@ -33,7 +33,7 @@ Rollbacks ColumnLeader::rollbacks() const {
   return known;
 }
 
-Task<Result<Response>> ColumnLeader::settle(Lock::Guard guard, bool sync) {
+Task<Result<Response>> ColumnLeader::await_commit(Lock::Guard guard, bool sync) {
   const DeltaNumber number = replicator_.applied();
   guard.release();
   CO_TRY(co_await (sync ? replicator_.stable(number) : replicator_.committed(number)));
@@ -41,7 +41,7 @@ Task<Result<Response>> ColumnLeader::settle(Lock::Guard guard, bool sync) {
 }
 
 DeltaNumber ColumnLeader::submit(DeltaBuilder& builder) {
-  require(!lock_.idle());
+  require(lock_.held_exclusively());
   if (std::ranges::any_of(builder.delta.message.changes(), [](const pb::CellChange& change) {
         return !change.has_cell() && !is_stripe(Rank{change.rank()});
       })) {
@@ -53,6 +53,11 @@ DeltaNumber ColumnLeader::submit(DeltaBuilder& builder) {
   const DeltaNumber number = replicator_.submit(std::move(builder.delta), std::move(builder.names));
   if (!had_hidden && column().record.hidden() > 0) cleanup_due_.notify();
   return number;
+}
+
+void ColumnLeader::submit_moves(DeltaBuilder& builder) {
+  require(lock_.held_exclusively());
+  replicator_.submit(std::move(builder.delta), {});
 }
 
 DeltaNumber ColumnLeader::submit(pb::BucketState next) {

@@ -8,8 +8,8 @@
 namespace lhrs {
 
 // The one way to read and change a column at the member that leads it. Every part of a bucket
-// works in the same three steps: `enter` takes the lock, `submit` applies a Δ-record, and `settle`
-// lets others in and waits for the group.
+// works in the same three steps: `enter` takes the lock, `submit` applies a Δ-record, and
+// `await_commit` lets others in and waits for the group.
 class ColumnLeader {
  public:
   ColumnLeader(Peers& peers, uint32_t column);
@@ -36,10 +36,12 @@ class ColumnLeader {
   // The caller holds the lock.
   DeltaNumber submit(DeltaBuilder& builder);
   DeltaNumber submit(pb::BucketState next);
+  // For records that only change their ranks, so that no reader need wait.
+  void submit_moves(DeltaBuilder& builder);
   // For a state in which the bucket owns other records. Nothing is answered until it is stable.
   void switch_to(pb::BucketState next) { switched_at_ = submit(std::move(next)); }
   // Lets others in, and waits until all that was applied is committed, or with `sync` stable.
-  Task<Result<Response>> settle(Lock::Guard guard, bool sync);
+  Task<Result<Response>> await_commit(Lock::Guard guard, bool sync);
 
   // Notified when a Δ-record may have left something to clean up.
   Signal& cleanup_due() { return cleanup_due_; }

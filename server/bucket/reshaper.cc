@@ -36,7 +36,7 @@ Task<Result<Response>> Reshaper::reshape(const pb::Reshape& request) {
     leader_.submit(std::move(next));
   }
   const pb::FileState shape = leader_.state().shape();
-  CO_LET(Response response, co_await leader_.settle(std::move(guard), true));
+  CO_LET(Response response, co_await leader_.await_commit(std::move(guard), true));
   *response.reply.mutable_accessed()->mutable_shape() = shape;
   co_return response;
 }
@@ -77,7 +77,7 @@ Task<Result<Response>> Reshaper::restart_import(const pb::Import& request, Lock:
   }
   next.set_importing(true);
   leader_.submit(std::move(next));
-  co_return co_await leader_.settle(std::move(guard), false);
+  co_return co_await leader_.await_commit(std::move(guard), false);
 }
 
 Task<Result<Response>> Reshaper::import(const pb::Import& request, const Parts& parts,
@@ -113,7 +113,7 @@ Task<Result<Response>> Reshaper::import(const pb::Import& request, const Parts& 
   for (const pb::Rollback& rollback : request.rollbacks())
     add_rollback(*next.mutable_rollbacks(), rollback);
   leader_.submit(builder);
-  co_return co_await leader_.settle(std::move(guard), request.sync());
+  co_return co_await leader_.await_commit(std::move(guard), request.sync());
 }
 
 }  // namespace lhrs

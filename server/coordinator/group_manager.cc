@@ -78,7 +78,7 @@ Task<> GroupManager::change(ViewPlan plan) {
         (next == nullptr || next->role() == pb::ABSENT))
       plan.leaving.push_back(*member);
   }
-  history.without_notices &= !is_complete(old);
+  history.without_notices &= !all_active(old);
   plan.watches = !history.without_notices;
   history.changing_to = wanted;
   history.changing_from = epoch_of(old);

@@ -18,7 +18,7 @@ Task<Result<Response>> Peers::call(const pb::Seat& seat, pb::MemberRequest reque
 }
 
 bool Peers::all_present() const {
-  return is_complete(view_) && !context_.scheme->lacks_outside_parity(*this);
+  return all_active(view_) && !context_.scheme->lacks_outside_parity(*this);
 }
 
 std::vector<NodeId> Peers::unheard() const {

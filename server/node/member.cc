@@ -149,7 +149,7 @@ pb::MemberReport Member::report() const {
   report.set_stored_bytes(shard_.stored_bytes());
   if (running_) running_->report(report);
   const pb::View* latest = context_.map.view(id_of(record.group()));
-  if (latest == nullptr || report.running_epoch() != latest->epoch() || !is_complete(*latest))
+  if (latest == nullptr || report.running_epoch() != latest->epoch() || !all_active(*latest))
     *report.mutable_holdings() = holdings();
   return report;
 }

@@ -23,7 +23,8 @@ class Preparation {
       CO_TRY(co_await follow(request.mode(), number, source));
       pb::BucketState state = source.has_outdated() ? source.outdated() : column.record.state();
       if (request.after_loss()) state.set_salvaging(true);
-      shard_.settle(number, source.last_epoch() != 0 ? Epoch{source.last_epoch()} : epoch_, state);
+      shard_.conclude(number, source.last_epoch() != 0 ? Epoch{source.last_epoch()} : epoch_,
+                      state);
     }
     pb::MemberRecord record = shard_.record();
     record.set_whole(request.mode() != pb::Prepare::LEARN);

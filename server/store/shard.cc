@@ -287,7 +287,7 @@ void Shard::adopt(uint32_t number, const pb::ColumnState& state, bool first_page
   store_.write(batch);
 }
 
-void Shard::settle(uint32_t number, Epoch last_epoch, const pb::BucketState& state) {
+void Shard::conclude(uint32_t number, Epoch last_epoch, const pb::BucketState& state) {
   pb::ColumnRecord& record = columns_.at(number).record;
   record.set_last_epoch(raw(last_epoch));
   *record.mutable_state() = state;

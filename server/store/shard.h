@@ -88,7 +88,7 @@ class Shard {
   void adopt(uint32_t number, const pb::ColumnState& state, bool first_page);
   // Ends a view change's work on the column. Members whose columns have the same last epoch and the
   // same number of Δ-records hold the same records.
-  void settle(uint32_t number, Epoch last_epoch, const pb::BucketState& state);
+  void conclude(uint32_t number, Epoch last_epoch, const pb::BucketState& state);
 
   pb::RankRecord load(Rank rank) const { return store_.ranks().load({id_, rank}); }
   std::optional<Rank> find(uint32_t number, std::string_view name) const;

@@ -260,6 +260,24 @@ TEST_F(WithASpare, ASplitWaitsForTheParityThatARottenRecordNeeds) {
   EXPECT_GT(status().files(0).data_buckets(), 4);
 }
 
+TEST_F(DoubleFaults, APowerCutAtAnyMomentOfAnOverwriteDamagesNoSlot) {
+  const Key key = numbered_key(0);
+  for (int round = 1; round <= 12; ++round) {
+    pb::Write request;
+    request.add_changes()->set_kind(pb::Change::UPDATE);
+    *request.mutable_changes(0)->mutable_key() = to_message(key);
+    must(tool_.run(tool_.connect()));
+    must(tool_.run(tool_.client.write(FileId::kBlocks, key.hash, request,
+                                      {Bytes::copy_of("round " + std::to_string(round))})));
+    cluster_.idle(round * 50ms);
+    for (uint32_t node = 1; node < cluster_.machines(); ++node) cluster_.cut_power(node);
+    must(cluster_.await_health(true));
+    const pb::Scrubbed scrubbed = must(cluster_.scrub());
+    ASSERT_EQ(scrubbed.repaired() + scrubbed.lost(), 0) << "round " << round;
+    cluster_.idle(1s);
+  }
+}
+
 TEST_F(DoubleFaults, ScrubCountsARecordThatIsMarkedAsLost) {
   const uint32_t parity = node_at(kParity);
   uint64_t last = first_in(0);

@@ -111,7 +111,8 @@ TEST_P(MountFaults, ANameThatAPowerCutTookFailsTheSyncsOfFileAndDirectory) {
 }
 
 TEST_P(MountFaults, BlocksCountAsReapedOnlyIfNoPowerCutHasBroughtThemBack) {
-  for (int round = 0; round < 40; ++round) {
+  // A power cut may spare the removals.
+  for (int round = 0; round < 400 && (round < 40 || !was_reached("reaping undone")); ++round) {
     const size_t size = size_t{round % 2 == 0 ? 1U : 5U} * kBlockSize;
     const InodeId file = store(first_, kRootInode, std::to_string(round), noise(size));
     const Inode inode = must(first_.run(first_.vfs.attributes().get(file)));
@@ -120,7 +121,7 @@ TEST_P(MountFaults, BlocksCountAsReapedOnlyIfNoPowerCutHasBroughtThemBack) {
     first_.spawn([](const Blocks& doomed, auto& out) -> Task<> {
       out.emplace(co_await doomed.reap(true));
     }(blocks, reaped));
-    idle(round * 50us);
+    idle(round % 40 * 50us);
     restart_nodes(true);
     ASSERT_TRUE(world_.run_until([&] { return reaped.has_value(); }, 1min));
     if (!reaped || !*reaped) continue;

@@ -1,4 +1,5 @@
 #include "common/runtime/coverage.h"
+#include "fs/operations/remove.h"
 #include "tests/sim/scenario.h"
 
 namespace lhrs::sim {
@@ -207,6 +208,34 @@ TEST_F(Mounts, AFileFetchedAtOpenIsFetchedAgainAfterAnotherMountsSyncs) {
   idle(100ms);
   open(second_, file);
   EXPECT_EQ(must(read(second_, *reader)), "c");
+}
+
+// Within one tick of its times, a new entry leaves the directory's inode as it is.
+TEST_F(Mounts, ADirectoryThatGetsAnEntryDuringItsRemovalStays) {
+  const InodeId file = store(first_, kRootInode, "f", "");
+  const InodeId directory = make(first_, kRootInode, "d", S_IFDIR);
+  Catalog remover(first_.client);
+  Catalog maker(first_.client);
+  const Status removed = first_.run(remover.run([&](Operation& removal) -> Task<Status> {
+    CO_TRY(co_await remove_name(removal, kRootInode, "d", true));
+    co_return co_await maker.run([&](Operation& making) -> Task<Status> {
+      making.put_entry(directory, "late", file, S_IFREG);
+      co_return Ok{};
+    });
+  }));
+  EXPECT_TRUE(fails_with(removed, ENOTEMPTY));
+}
+
+TEST_F(Mounts, AFileTakesLinksUpToTheLimit) {
+  const InodeId file = store(first_, kRootInode, "f", "");
+  Catalog catalog(first_.client);
+  must(first_.run(catalog.run([&](Operation& operation) -> Task<Status> {
+    CO_LET(pb::Inode * inode, co_await operation.inode(file));
+    inode->set_links(kMostLinks - 1);
+    co_return Ok{};
+  })));
+  must(second_.run(second_.vfs.names().link(file, kRootInode, "last")));
+  EXPECT_TRUE(fails_with(second_.run(second_.vfs.names().link(file, kRootInode, "more")), EMLINK));
 }
 
 TEST_F(Mounts, ALockRangeCanBeSplit) {

@@ -32,31 +32,42 @@ NameCall NameTraffic::pick() {
   NameCall call{static_cast<Kind>(world_.below(raw(Kind::kLookup) + 1))};
   if (world_.one_in(5) || (call.kind == Kind::kLink && files_.empty()))
     call.kind = world_.one_in(2) ? Kind::kMkdir : Kind::kCreate;
-  call.slot = slot(call.kind > Kind::kLink && !world_.one_in(8));
+  const bool adds_name =
+      call.kind == Kind::kCreate || call.kind == Kind::kMkdir || call.kind == Kind::kLink;
+  call.slot = slot(!adds_name && !world_.one_in(8));
   call.target = slot(world_.one_in(3));
-  if (call.kind <= Kind::kLink)
-    call.label = call.kind == Kind::kLink ? any_of(world_, files_) : ++last_label_;
+  if (adds_name) call.label = call.kind == Kind::kLink ? any_of(world_, files_) : ++last_label_;
   return call;
 }
 
 Task<Status> NameTraffic::perform(Vfs& vfs, NameCall& call) {
   const InodeId directory = inodes_.at(call.slot.first);
   const std::string& name = call.slot.second;
-  if (call.kind == Kind::kUnlink || call.kind == Kind::kRmdir)
-    co_return co_await vfs.names().remove(directory, name, call.kind == Kind::kRmdir);
-  if (call.kind > Kind::kRmdir && call.kind < Kind::kLookup) {
-    const auto mode = static_cast<RenameMode>(raw(call.kind) - raw(Kind::kRename));
-    co_return co_await vfs.names().rename(directory, name, inodes_.at(call.target.first),
-                                          call.target.second, mode);
-  }
+  const auto rename = [&](RenameMode mode) {
+    return vfs.names().rename(directory, name, inodes_.at(call.target.first), call.target.second,
+                              mode);
+  };
   Result<Inode> inode = Inode();
-  if (call.kind == Kind::kLookup) {
-    inode = co_await vfs.names().lookup(directory, name);
-  } else if (call.kind == Kind::kLink) {
-    inode = co_await vfs.names().link(inodes_.at(call.label), directory, name);
-  } else {
-    inode = co_await vfs.names().create({call.label}, directory, name,
-                                        {call.kind == Kind::kMkdir ? uint32_t{S_IFDIR} : S_IFREG});
+  switch (call.kind) {
+    case Kind::kUnlink:
+    case Kind::kRmdir:
+      co_return co_await vfs.names().remove(directory, name, call.kind == Kind::kRmdir);
+    case Kind::kRename:
+      co_return co_await rename(RenameMode::kReplace);
+    case Kind::kRenameNoReplace:
+      co_return co_await rename(RenameMode::kNoReplace);
+    case Kind::kExchange:
+      co_return co_await rename(RenameMode::kExchange);
+    case Kind::kLookup:
+      inode = co_await vfs.names().lookup(directory, name);
+      break;
+    case Kind::kLink:
+      inode = co_await vfs.names().link(inodes_.at(call.label), directory, name);
+      break;
+    case Kind::kCreate:
+    case Kind::kMkdir:
+      inode = co_await vfs.names().create(
+          {call.label}, directory, name, {call.kind == Kind::kMkdir ? uint32_t{S_IFDIR} : S_IFREG});
   }
   CO_TRY(inode);
   call.label = inode->data.uid();

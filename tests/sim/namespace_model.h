@@ -22,7 +22,7 @@ struct NameCall {
     kRename,
     kRenameNoReplace,
     kExchange,
-    kLookup
+    kLookup  // the last
   };
   Kind kind{};
   Slot slot;

@@ -217,6 +217,38 @@ TEST_F(Recovery, ACoordinatorThatIsToldToCreateTakesTheVolumeOfItsNodes) {
   EXPECT_EQ(must(read(second_, *open(second_, file))), "kept");
 }
 
+TEST_F(Recovery, ANodeThatHasTakenAnothersPortDoesNotAnswerForIt) {
+  pb::NodeInfo node = *first_.client.locator().map().node(NodeId{1});
+  pb::Request request;
+  request.set_map_since(0);
+  must(first_.run(first_.client.caller().call(&node, request)));
+  node.set_id(2);
+  EXPECT_TRUE(first_.run(first_.client.caller().call(&node, request)).is(Code::kUnavailable));
+}
+
+// Mirrored pairs on many nodes, so that the sync of one bucket does not take another's along.
+class SeparateGroups : public Scenario {
+ protected:
+  SeparateGroups() : Scenario(mirrored(), 10) {}
+  static pb::Settings mirrored() {
+    pb::Settings settings = tiny_settings(1, 1);
+    settings.set_max_parity(1);
+    return settings;
+  }
+};
+
+TEST_F(SeparateGroups, KeepBothHalvesOfAMkdirThroughAPowerCut) {
+  for (int number = 0; number < 60; ++number) {
+    const std::string name = std::to_string(number);
+    make(first_, kRootInode, name, S_IFDIR);
+    if (number < 40) continue;
+    for (uint32_t node = 1; node < cluster_.machines(); ++node) cluster_.cut_power(node);
+    must(cluster_.await_health(true));
+    must(second_.run(second_.vfs.names().lookup(kRootInode, name)));
+  }
+  EXPECT_GT(must(cluster_.status()).files(1).data_buckets(), 2);
+}
+
 TEST_F(Recovery, TheVolumeScrubsItselfOnSchedule) {
   store(first_, kRootInode, "f", noise(size_t{16} * kBlockSize));
   idle(2s);

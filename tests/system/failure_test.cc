@@ -339,6 +339,22 @@ TEST_F(AsRootFailure, WhatOutlivedKilledProcessesOutlivesAPowerCutOnceSynced) {
   must("seq 50000 | cmp - $A/closed");
 }
 
+TEST_F(AsRootFailure, AWriteThroughASyncingDescriptorOutlivesAPowerCutAtOnce) {
+  use_own_disk("1G");
+  up();
+  for (const int flags : {O_DSYNC, O_DSYNC | O_DIRECT, O_SYNC | O_APPEND}) {
+    must("rm -f $A/f; touch $A/f; sync $A/f");
+    alignas(4096) const std::array<char, 4096> page{'x'};
+    {
+      const auto file = open_path(root() / "a" / "f", O_WRONLY | flags);
+      ASSERT_EQ(write(file->get(), page.data(), page.size()), page.size());
+      cut_power();
+    }
+    up();
+    EXPECT_EQ(must("head -c 1 $A/f"), "x") << flags;
+  }
+}
+
 TEST_F(AsRootFailure, AFullDiskRefusesWritesUntilFilesAreDeleted) {
   use_own_disk("1G");
   up("--parity 2 --bucket-size 32M");

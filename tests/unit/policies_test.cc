@@ -46,7 +46,7 @@ std::string text_from(const pb::View& view) {
 //   u  up                       d  down for a moment        o  down beyond --rebuild-after
 //   s  stopping                 r  being drained            f  full
 //   w  a learner that is whole  e  up with an empty folder  c  up after a crash
-//   x  cannot reach node 1
+//   x  cannot reach node 1      h  on the host of node 2
 struct Situation {
   Situation(const std::string& nodes, const pb::View& view) {
     pb::MapUpdate update;
@@ -63,7 +63,7 @@ struct Situation {
     for (uint32_t id = 1; id <= nodes.size(); ++id) {
       pb::NodeInfo& info = *update.mutable_node_list()->add_nodes();
       info.set_id(id);
-      info.set_host(std::to_string(id));
+      info.set_host(std::to_string(nodes[id - 1] == 'h' ? 2 : id));
       info.set_domain(info.host());
       info.set_draining(nodes[id - 1] == 'r');
     }
@@ -135,6 +135,7 @@ TEST(Policies, OfFailover) {
       {"it returns", "uuuuu", "1- 2 3 4", "1+ 2 3 4"},
       {"its time is up", "ouuuu", "1- 2 3 4", "5+ 2 3 4"},
       {"the spare is full", "ouuuf", "1- 2 3 4", "stays"},
+      {"the spare shares a member's host", "ouuuh", "1- 2 3 4", "stays"},
       {"the spare is being drained", "ouuur", "1- 2 3 4", "stays"},
       {"a folder is lost", "euuuu", "1 2 3 4", "1+ 2 3 4"},
       {"a learner is at work", "uuuuu", "1+ 2 3 4", "stays"},
@@ -152,6 +153,7 @@ TEST(Policies, OfFailover) {
 TEST(Policies, OfMoves) {
   expect_outcomes({
       {"a node is drained", "ruuuu", "1 2 3 4", "1 2 3 4 5>0"},
+      {"two members share a host", "uuuhu", "1 2 3 4", "1 2 3 4 5>3"},
       {"the only spare is full", "ruuuf", "1 2 3 4", "stays"},
       {"the successor is at work", "ruuuu", "1 2 3 4 5>0", "stays"},
       {"the successor is whole", "ruuuw", "1 2 3 4 5>0", "5+ 2 3 4"},

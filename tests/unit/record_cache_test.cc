@@ -37,6 +37,17 @@ TEST_F(CachedRecords, KeepTheNewerOfTwoReadsInAnyOrder) {
   }
 }
 
+TEST_F(CachedRecords, AreBoundedAndLoseTheLeastRecentlyUsed) {
+  const auto remember = [this](uint64_t id) {
+    cache_.remember(version_of(inode_key(InodeId{id}), 1), cache_.moment({}));
+  };
+  for (uint64_t id = 1; id <= 32768; ++id) remember(id);
+  ASSERT_TRUE(cached_tag(inode_key(InodeId{1})));
+  remember(32769);
+  EXPECT_TRUE(cached_tag(inode_key(InodeId{1})));
+  EXPECT_FALSE(cached_tag(inode_key(InodeId{2})));
+}
+
 TEST_F(CachedRecords, TrustNoneOfSeveralAnswersThatCannotBeOrdered) {
   for (const Key& key : {inode_, entry_}) {
     const std::array sent{cache_.moment({}), cache_.moment({}), cache_.moment({})};

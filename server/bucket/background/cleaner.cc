@@ -74,7 +74,7 @@ Task<Result<uint64_t>> Cleaner::drop_slice(std::string& cursor, uint64_t round, 
   const bool ends = !more && std::ranges::none_of(endangered_.known(), is_leftover);
   if (ends) (*builder.delta.message.mutable_state() = leader_.state()).set_leftovers(false);
   if (ends || !ranks.empty()) leader_.submit(builder);
-  CO_TRY(co_await leader_.settle(std::move(guard), false));
+  CO_TRY(co_await leader_.await_commit(std::move(guard), false));
   co_return 0;
 }
 
@@ -95,8 +95,8 @@ Task<Result<uint64_t>> Cleaner::compact_slice() {
     if (bytes >= peers_.shard().store().ranks().largest_record() / 2) break;
   }
   reached("ranks compacted");
-  if (bytes > 0) leader_.replicator().submit(std::move(builder.delta), {});
-  CO_TRY(co_await leader_.settle(std::move(guard), false));
+  if (bytes > 0) leader_.submit_moves(builder);
+  CO_TRY(co_await leader_.await_commit(std::move(guard), false));
   co_return 0;
 }
 

@@ -40,7 +40,7 @@ Task<Status> salvage_slice(ColumnLeader& leader, const BucketScheme& scheme, std
   if (!next) (*builder.delta.message.mutable_state() = leader.state()).set_salvaging(false);
   if (!next || !builder.names.empty()) leader.submit(builder);
   cursor = next.value_or("");
-  CO_TRY(co_await leader.settle(std::move(guard), false));
+  CO_TRY(co_await leader.await_commit(std::move(guard), false));
   co_return Ok{};
 }
 

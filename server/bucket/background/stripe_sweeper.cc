@@ -84,7 +84,7 @@ Task<Result<uint64_t>> StripeSweeper::sweep_slice(std::vector<Rank>& ranks,
     }
   }
   if (!builder.delta.message.changes().empty()) leader_.submit(builder);
-  CO_TRY(co_await leader_.settle(std::move(guard), false));
+  CO_TRY(co_await leader_.await_commit(std::move(guard), false));
   co_return 0;
 }
 

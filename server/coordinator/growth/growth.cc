@@ -54,7 +54,7 @@ Task<> Growth::run() {
 }
 
 Task<Status> Growth::turn() {
-  if (!settled()) CO_TRY(co_await settle());
+  if (!settled()) CO_TRY(co_await resolve_doubt());
   const auto next = due_step(map_, reports_, scheme_, file_);
   // No later coordinator may look for a bucket in a dissolved group, nor find an old member of it.
   if (const auto unused = unused_groups(next);
@@ -105,7 +105,7 @@ Task<> Growth::adopt(pb::FileState next) {
   settled_version_ = map_.version();
 }
 
-Task<Status> Growth::settle() {
+Task<Status> Growth::resolve_doubt() {
   pb::Reshape probe;
   probe.set_step_id(cluster_.next_step_id());
   probe.set_fences(true);
@@ -123,7 +123,7 @@ Task<Status> Growth::settle() {
     if (shape.step_id() <= now.step_id() || !shape.has_sender()) continue;
     reached("step adopted from its bucket");
     co_await adopt(std::move(shape));
-    co_return co_await settle();
+    co_return co_await resolve_doubt();
   }
   probe.set_discard(true);
   if (may_merge) CO_TRY(co_await ask(after_merge(now).receiver(), probe));

@@ -24,7 +24,7 @@ class Growth {
 
   Task<Status> turn();
   // Calls off the steps that were begun, and adopts those that have taken place.
-  Task<Status> settle();
+  Task<Status> resolve_doubt();
   Task<Status> take_step(pb::FileState next);
   Task<Status> prepare_receivers(const pb::FileState& next);
   Status check_protection(const pb::FileState& next) const;

@@ -197,7 +197,7 @@ Task<Status> PrimaryBucket::mark_away(std::map<Rank, uint64_t> hashes) {
       let_go(builder, record);
     }
     if (!builder.delta.payloads.empty()) leader_.submit(builder);
-    CO_TRY(co_await leader_.settle(std::move(guard), false));
+    CO_TRY(co_await leader_.await_commit(std::move(guard), false));
   }
   co_return Ok{};
 }
