@@ -138,14 +138,17 @@ TEST_F(Mounts, TwoExchangesOfOnePairAtOnceBothTakeEffect) {
 }
 
 TEST_F(Mounts, NoBlockIsOnDiskBeforeItsInodeReachesIt) {
-  const InodeId file = store(first_, kRootInode, "f", "a");
-  const auto handle = open(first_, file);
-  first_.process.enter(
-      [&] { must(handle->file->write(uint64_t{9} * kBlockSize, Bytes::copy_of("b"))); });
-  must(first_.run(Files::flush(*handle)));
-  for (uint32_t node = 1; node <= 6; ++node) cluster_.cut_power(node);
-  cluster_.start_all();
-  EXPECT_GE(must(second_.run(second_.vfs.attributes().get(file))).data.reach(), 10);
+  // One power cut may spare what was not synced.
+  for (int round = 0; round < 30; ++round) {
+    const InodeId file = store(first_, kRootInode, std::to_string(round), "a");
+    const auto handle = open(first_, file);
+    first_.process.enter(
+        [&] { must(handle->file->write(uint64_t{9} * kBlockSize, Bytes::copy_of("b"))); });
+    must(first_.run(Files::flush(*handle)));
+    for (uint32_t node = 1; node <= 6; ++node) cluster_.cut_power(node);
+    must(cluster_.await_health(true));
+    ASSERT_GE(must(second_.run(second_.vfs.attributes().get(file))).data.reach(), 10);
+  }
 }
 
 TEST_F(Mounts, AMkdirEndsWhereverItsMountWasFrozen) {
