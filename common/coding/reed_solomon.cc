@@ -2,6 +2,7 @@
 
 #include <isa-l/erasure_code.h>
 
+#include <algorithm>
 #include <array>
 
 namespace lhrs {

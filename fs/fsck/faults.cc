@@ -148,14 +148,14 @@ class Inspector {
   }
 
   void check_belongings() {
+    for (const Version& version : all_.belongings) present_.insert(version.key.name);
     for (const Version& version : all_.belongings) {
       const InodeId id{owner_of(version.key)};
       const auto file = all_.files.find(id);
-      present_.insert(version.key.name);
       const Kind kind{version.key.name.front()};
       if (file == all_.files.end()) {
-        // The reclaimer removes a job that has nothing left to do.
-        if (kind != Kind::kReclaimJob)
+        // The reclaimer removes a job, and the attributes that were left to it.
+        if (kind != Kind::kReclaimJob && !(kind == Kind::kAttribute && has_reclaim_job(id)))
           add_removal("a record belongs to the missing " + named(id), version,
                       {Version{inode_key(id)}});
       } else if (kind == Kind::kAttribute &&
@@ -167,6 +167,10 @@ class Inspector {
                     {file->second.version});
       }
     }
+  }
+
+  bool has_reclaim_job(InodeId id) const {
+    return present_.contains(key_of(Kind::kReclaimJob, id).name);
   }
 
   void check_reachability() {
@@ -236,15 +240,16 @@ class Inspector {
                      });
     }
     for (const std::string& name : inode.attribute_names()) {
-      if (present_.contains(key_of(Kind::kAttribute, id, name).name)) continue;
+      if (present_.contains(key_of(Kind::kAttribute, id, name).name) ||
+          (inode.links() == 0 && has_reclaim_job(id)))
+        continue;
       add_correction(named(id) + " has lost the attribute " + quote(name), id,
                      [name](pb::Inode& wrong) {
                        wrong.mutable_attribute_names()->erase(
                            std::ranges::find(wrong.attribute_names(), name));
                      });
     }
-    if ((inode.links() == 0 || !inode.truncations().empty()) &&
-        !present_.contains(key_of(Kind::kReclaimJob, id).name)) {
+    if ((inode.links() == 0 || !inode.truncations().empty()) && !has_reclaim_job(id)) {
       add(named(id) + " has blocks to delete, and nobody knows", {file.version},
           [id](Operation& operation) { return operation.add_reclaim_job(id); });
     }

@@ -10,9 +10,32 @@ namespace {
 // A later search finds those that do not fit.
 constexpr size_t kMostJobs = 65536;
 constexpr size_t kJobsAtOnce = 16;
+constexpr uint32_t kAttributesAtOnce = 16;
 constexpr Duration kInUseFor = 20ms;
 // While programs use the mount, it rests so many times as long as it has worked.
 constexpr int kRestFactor = 15;
+
+// Without reading their values. They are gone from the disks afterwards.
+Task<Status> erase_attributes(Client& client, InodeId id) {
+  pb::Read listing;
+  *listing.mutable_range() = with_prefix(key_of(Kind::kAttribute, id).name);
+  listing.set_length(0);
+  listing.set_limit(kAttributesAtOnce);
+  listing.set_durable(true);
+  for (;;) {
+    CO_LET(const Found found, co_await client.read(FileId::kNames, hash_of(id), listing));
+    if (found.records.empty()) co_return Ok{};
+    pb::Write request;
+    request.set_use_reserve(true);
+    for (const Record& record : found.records) {
+      pb::Change& change = *request.add_changes();
+      change.set_kind(pb::Change::ERASE);
+      *change.mutable_key() = to_message(record.key);
+    }
+    CO_TRY(co_await client.write(FileId::kNames, hash_of(id), std::move(request),
+                                 Parts(found.records.size())));
+  }
+}
 
 }  // namespace
 
@@ -192,6 +215,8 @@ Task<Status> Reclaimer::reap_truncations(Inode inode) {
 
 Task<Status> Reclaimer::delete_orphan(InodeId id, pb::Inode inode) {
   if (S_ISREG(inode.mode())) CO_TRY(co_await Blocks(client_, id, inode).reap(true));
+  if (inode.mode() == 0 || has_many_attributes(inode))
+    CO_TRY(co_await erase_attributes(client_, id));
   reached("orphan deleted");
   co_return co_await catalog_.run([&](Operation& operation) -> Task<Status> {
     operation.transaction().use_reserve = true;

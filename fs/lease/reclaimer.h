@@ -4,8 +4,8 @@
 
 namespace lhrs {
 
-// Deletes the blocks that removals and truncations have left, and ends transactions that nobody
-// drives. All of its work is on record, so any mount finishes what another began.
+// Deletes the blocks and attributes that removals and truncations have left, and ends transactions
+// that nobody drives. All of its work is on record, so any mount finishes what another began.
 class Reclaimer {
  public:
   explicit Reclaimer(FileTable& files);

@@ -265,9 +265,11 @@ pb::Inode& make_inode(Operation& operation, InodeId id, uint32_t mode, uint32_t 
 
 Task<Status> erase_with_belongings(Operation& operation, InodeId id) {
   CO_LET(const pb::Inode* inode, co_await operation.inode(id));
-  for (const std::string& name : inode->attribute_names()) {
-    CO_LET(const Version attribute, co_await operation.get(key_of(Kind::kAttribute, id, name)));
-    operation.transaction().erase(attribute.key);
+  if (!has_many_attributes(*inode)) {
+    for (const std::string& name : inode->attribute_names()) {
+      CO_LET(const Version attribute, co_await operation.get(key_of(Kind::kAttribute, id, name)));
+      operation.transaction().erase(attribute.key);
+    }
   }
   CO_LET(const Version locks, co_await operation.get_rare(key_of(Kind::kLocks, id)));
   if (locks.content) operation.transaction().erase(locks.key);

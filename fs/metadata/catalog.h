@@ -133,7 +133,12 @@ class Operation {
 
 // With the links of an inode that has one name.
 pb::Inode& make_inode(Operation& operation, InodeId id, uint32_t mode, uint32_t uid, uint32_t gid);
-// Erases the inode with its attributes and locks.
+// Their values might not fit into one operation.
+inline bool has_many_attributes(const pb::Inode& inode) {
+  return inode.attribute_names_size() > 16;
+}
+// Erases the inode with its locks, and its attributes unless they are many. Those are for the
+// Reclaimer.
 Task<Status> erase_with_belongings(Operation& operation, InodeId id);
 void make_directory(Operation& operation, InodeId id, InodeId parent, uint32_t uid, uint32_t gid);
 

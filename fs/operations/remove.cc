@@ -31,6 +31,7 @@ Task<Result<Unlinked>> unlink_inode(Operation& operation, InodeId id, pb::Inode&
   if (unlinked.orphaned) {
     CO_TRY(co_await operation.add_reclaim_job(id));
   } else if (inode->links() == 0) {
+    if (has_many_attributes(*inode)) CO_TRY(co_await operation.add_reclaim_job(id));
     CO_TRY(co_await erase_with_belongings(operation, id));
   }
   co_return unlinked;

@@ -53,7 +53,7 @@ Task<Status> set_extended(Operation& operation, InodeId id, const ExtendedChange
   } else if (exists) {
     names.erase(std::ranges::find(names, name));
     operation.transaction().erase(key);
-    operation.transaction().sync = name == kCapabilities;
+    operation.transaction().sync |= name == kCapabilities;
     operation.transaction().use_reserve = true;
   }
   *inode->mutable_ctime() = operation.now();

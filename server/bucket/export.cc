@@ -84,6 +84,7 @@ class Export {
     state.set_open(splits_);
     state.set_importing(false);
     state.set_leftovers(true);
+    // The next `enter` waits until this is stable, and so before anyone hears of it.
     sender_.switch_to(std::move(state));
     co_return Ok{};
   }

@@ -2,6 +2,7 @@
 
 #include "common/addressing/cluster_map.h"
 #include "common/base/result.h"
+#include "proto/wire.pb.h"
 
 namespace lhrs {
 

@@ -1,4 +1,5 @@
 #include "common/runtime/coverage.h"
+#include "fs/fsck/fsck.h"
 #include "fs/operations/remove.h"
 #include "tests/sim/scenario.h"
 
@@ -227,6 +228,27 @@ TEST_F(Mounts, ADirectoryThatGetsAnEntryDuringItsRemovalStays) {
     });
   }));
   EXPECT_TRUE(fails_with(removed, ENOTEMPTY));
+}
+
+TEST_F(Mounts, MoreAttributesThanOneBatchHoldsGoWithTheirInodeThroughAPowerCut) {
+  store(first_, kRootInode, "kept", "");
+  idle(2s);
+  const uint64_t before = must(cluster_.status()).files(1).records();
+  for (int round = 0; round < 12; ++round) {
+    const bool is_directory = round % 2 == 0;
+    const InodeId id = make(first_, kRootInode, "x", is_directory ? S_IFDIR : S_IFREG);
+    for (int number = 0; number < 40; ++number) {
+      must(first_.run(first_.vfs.attributes().set_extended(
+          id, {"user." + std::to_string(number), noise(4 * kKiB)})));
+    }
+    must(first_.run(first_.vfs.names().remove(kRootInode, "x", is_directory)));
+    EXPECT_THAT(must(second_.run(fsck(second_.client, {}))).faults, testing::IsEmpty());
+    idle(1s + round * 400ms);
+    for (uint32_t node = 1; node <= 6; ++node) cluster_.cut_power(node);
+    must(cluster_.await_health(true));
+    idle(15s);
+    ASSERT_EQ(must(cluster_.status()).files(1).records(), before) << "round " << round;
+  }
 }
 
 TEST_F(Mounts, AFileTakesLinksUpToTheLimit) {
