@@ -23,7 +23,7 @@ std::string how_to_raise(const pb::VolumeStatus& status) {
     return status.domains() < needed ? "To raise that, add " + nodes + "."
                                      : "That rises as the groups gain their next parity bucket.";
   }
-  return fmt::format("To raise that, {}run lhrsfs tune --parity {}.",
+  return fmt::format("To raise that, {}run lhrsfs tune --parity {} MOUNTPOINT.",
                      status.domains() < needed ? "add " + nodes + " and " : "", next);
 }
 

@@ -4,6 +4,7 @@
 #include <boost/json.hpp>
 #include <thread>
 
+#include "common/command/program.h"
 #include "fs/cli/commands.h"
 
 namespace lhrs {
@@ -62,6 +63,10 @@ Status check(const Volume& volume, FsckOptions options) {
 Status tune(const Volume& volume, const pb::Settings& settings) {
   LET(const auto link, Link::to(volume));
   LET(const pb::VolumeStatus before, link->status());
+  if (settings_flags(settings).empty()) {
+    fmt::print("{}\n", fmt::join(settings_flags(before.settings()), " "));
+    return Ok{};
+  }
   pb::Request request;
   *request.mutable_tune() = settings;
   TRY(link->ask(std::move(request)));

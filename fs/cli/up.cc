@@ -64,6 +64,7 @@ class Launch {
     }
   }
   void keep() { kept_ = true; }
+  bool is_new() const { return is_new_; }
 
   Result<pb::VolumeStatus> run(const UpOptions& options) {
     TRY(prepare_folder(options));
@@ -237,8 +238,9 @@ Status up(const UpOptions& options) {
   LET(const Volume volume, Volume::in_folder(dir));
   if (!is_mounted(Volume{dir}, point)) TRY(mount(volume, point, {}, false));
   launch.keep();
-  fmt::print("Mounted {}. The volume is in {}.\n{}\n", quote(point.string()), quote(dir.string()),
-             tolerance_in_words(status));
+  fmt::print("Mounted {}. The volume is in {}.\n", quote(point.string()), quote(dir.string()));
+  if (launch.is_new()) fmt::print("It is new, and empty.\n");
+  fmt::print("{}\n", tolerance_in_words(status));
   print_page_address(status);
   return Ok{};
 }

@@ -102,7 +102,8 @@ Result<Volume> Volume::find(const std::string& name, const std::string& secret_f
   if (!name.empty() && Manifest::exists(path)) return in_folder(path);
   if (name.find('/') != std::string::npos || !parse_addresses(name)) {
     return invalid(quote(name) +
-                   " is no volume; give a mount point, a folder made by lhrsfs up, or HOST:PORT");
+                   " is no volume, or is not mounted now; give a live mount point, a folder made "
+                   "by lhrsfs up, or HOST:PORT");
   }
   if (!secret_file.empty()) return Volume{std::nullopt, name, resolve(secret_file)};
   if (std::error_code ignored; std::filesystem::exists(kUsualSecretFile, ignored))

@@ -1,6 +1,7 @@
 #include "tests/sim/namespace_model.h"
 
 #include <algorithm>
+#include <utility>
 
 namespace lhrs::sim {
 

@@ -4,6 +4,7 @@
 #include <boost/json.hpp>
 #include <csignal>
 
+#include "common/base/units.h"
 #include "tests/system/local_volume.h"
 
 namespace lhrs::system {

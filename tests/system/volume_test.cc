@@ -36,6 +36,20 @@ TEST_F(Volume, KeepsATreeAcrossDownAndUp) {
   EXPECT_EQ(must("cd $A" + list), must("cd /usr/include" + list));
 }
 
+TEST_F(Volume, ComesBackFromACopyOfItsFolderAndOnlyANewOneIsCalledNew) {
+  EXPECT_THAT(must("lhrsfs up $A --dir $DIR --bucket-size 8M"), HasSubstr("It is new"));
+  must(R"(echo kept >$A/file; lhrsfs record put $A colour blue
+          lhrsfs down $A; cp -a $DIR $ROOT/copy)");
+  EXPECT_THAT(must("lhrsfs status $A 2>&1 || true"), HasSubstr("is not mounted now"));
+  must(R"(lhrsfs up $A --dir $DIR --parity 2; rm $A/file; lhrsfs wait $A; lhrsfs down $A
+          rm -r $DIR; cp -a $ROOT/copy $DIR; rm -r $DIR/coordinator)");
+  EXPECT_THAT(must("lhrsfs up $A --dir $DIR"), testing::Not(HasSubstr("It is new")));
+  EXPECT_EQ(must("cat $A/file; lhrsfs record get $A colour"), "kept\nblue");
+  EXPECT_THAT(must("lhrsfs tune $A"),
+              testing::AllOf(HasSubstr("--parity=1 "), HasSubstr("--bucket-size=8388608 ")));
+  must("lhrsfs fsck $A");
+}
+
 TEST_F(Volume, PassesFiosVerification) {
   up("--bucket-size 8M");
   for (const char* pattern : {"write --bs=1M --size=128M", "randwrite --bsrange=1k-64k --size=32M",
@@ -135,9 +149,8 @@ TEST_F(Volume, IsReachedByItsAddressAndByPathsWithAnyCharacters) {
 TEST_F(Volume, StatusFitsOneScreenAndSaysWhatItTolerates) {
   up("--nodes 14");
   const std::string text = must("lhrsfs status $A");
-  EXPECT_THAT(
-      text,
-      HasSubstr("tolerates the failure of any 1 node. To raise that, run lhrsfs tune --parity 2"));
+  EXPECT_THAT(text, HasSubstr("tolerates the failure of any 1 node. To raise that, run lhrsfs tune "
+                              "--parity 2 MOUNTPOINT."));
   EXPECT_THAT(text, HasSubstr("share one machine and one disk"));
   EXPECT_LE(std::ranges::count(text, '\n'), 24);
   // The disk counts once, less the parity.

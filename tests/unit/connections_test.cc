@@ -1,5 +1,7 @@
 #include <gmock/gmock.h>
 
+#include <deque>
+
 #include "common/command/secret_file.h"
 #include "common/rpc/handshake.h"
 #include "common/rpc/server.h"
