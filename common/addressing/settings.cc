@@ -32,10 +32,9 @@ Status check_values(const pb::Settings& settings) {
       settings.block_size() < settings.page_size()) {
     return invalid("--block-size is not a power of two from 4K to 1M; use 256K, for example");
   }
-  if (settings.bucket_size() < settings.block_size()) {
-    return invalid(fmt::format("--bucket-size is less than one block; use {}K or more",
-                               settings.block_size() / kKiB));
-  }
+  // The advice must hold for any block size: a command's flags are checked before it knows that.
+  if (settings.bucket_size() < settings.block_size())
+    return invalid("--bucket-size is less than one block; use 1M or more");
   TRY(parse_scheme(settings.scheme()));
   TRY(parity_range(settings.code()));
   return Ok{};

@@ -224,7 +224,10 @@ Status up(const UpOptions& options) {
   const Path point = resolve(options.mount_point);
   LET(const Path named, options.dir.empty() ? default_folder(point) : Path(options.dir));
   const Path dir = resolve(named);
-  if (!is_mounted(Volume{dir}, point)) TRY(prepare_mount_point(point));
+  const bool was_mounted = is_mounted(Volume{dir}, point);
+  if (!was_mounted) TRY(prepare_mount_point(point));
+  std::error_code unreadable;
+  const bool hides_files = !was_mounted && !fs::is_empty(point, unreadable) && !unreadable;
   TRY(Volume{dir}.check_not_hidden_by(point));
   if (!Manifest::exists(dir)) {
     LET(const pb::Settings settings, with_changes(default_settings(), options.settings));
@@ -240,6 +243,9 @@ Status up(const UpOptions& options) {
   launch.keep();
   fmt::print("Mounted {}. The volume is in {}.\n", quote(point.string()), quote(dir.string()));
   if (launch.is_new()) fmt::print("It is new, and empty.\n");
+  if (hides_files) fmt::print("The files that were in the mount point are hidden until down.\n");
+  if (options.nodes != 0 && std::cmp_less(options.nodes, status.nodes_size()))
+    fmt::print("It keeps its {} nodes; lhrsfs drain removes one.\n", status.nodes_size());
   fmt::print("{}\n", tolerance_in_words(status));
   print_page_address(status);
   return Ok{};

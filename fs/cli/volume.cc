@@ -98,7 +98,13 @@ Result<Descriptor> lock_folder(const Path& dir) {
 
 Result<Volume> Volume::find(const std::string& name, const std::string& secret_file) {
   const Path path = resolve(name);
-  if (const auto mount = mount_at(path); mount && mount->ours) return of_source(mount->source);
+  if (const auto mount = mount_at(path); mount && mount->ours) {
+    auto volume = of_source(mount->source);
+    if (volume || Manifest::exists(percent_decoded(mount->source))) return volume;
+    return invalid(
+        volume.error().message +
+        "; if the volume's folder is lost, remove this mount with fusermount3 -uz MOUNTPOINT");
+  }
   if (!name.empty() && Manifest::exists(path)) return in_folder(path);
   if (name.find('/') != std::string::npos || !parse_addresses(name)) {
     return invalid(quote(name) +

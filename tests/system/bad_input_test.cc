@@ -26,6 +26,22 @@ TEST_F(BadInput, UpRefusesBeforeItStartsAnything) {
   EXPECT_EQ(must("ls $DIR"), "mine\n");
 }
 
+TEST_F(BadInput, UpSaysWhatItHidesAndThatItRemovesNoNode) {
+  using testing::HasSubstr;
+  EXPECT_THAT(must("touch $A/mine; lhrsfs up $A --dir $DIR"), HasSubstr("are hidden until down"));
+  EXPECT_THAT(must("touch $A/new; lhrsfs up $A --nodes 5"),
+              testing::AllOf(HasSubstr("keeps its 6 nodes"), testing::Not(HasSubstr("hidden"))));
+  EXPECT_EQ(must("lhrsfs down $A >/dev/null; ls $A"), "mine\n");
+}
+
+TEST_F(BadInput, AMountWhoseFolderIsLostSaysHowToRemoveIt) {
+  up();
+  must("mv $DIR/volume.json $ROOT");
+  expect_refusal("lhrsfs down $A", 1, "volume.json");
+  EXPECT_THAT(must("lhrsfs down $A 2>&1 || true"), testing::HasSubstr("fusermount3 -uz"));
+  must("mv $ROOT/volume.json $DIR");
+}
+
 TEST_F(BadInput, AFailedUpLeavesNothingRunning) {
   up();
   must("lhrsfs down $DIR");

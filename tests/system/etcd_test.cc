@@ -4,7 +4,7 @@
 #include <boost/json.hpp>
 #include <csignal>
 
-#include "common/base/units.h"
+#include "common/base/bytes.h"
 #include "tests/system/local_volume.h"
 
 namespace lhrs::system {
