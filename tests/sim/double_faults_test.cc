@@ -611,5 +611,73 @@ TEST(NewVolumes, AreNeverReportedAsUnavailableOnceTheyServe) {
   }
 }
 
+// Each loss comes within moments of a rebuild's end, while its members are being promoted.
+class LossAfterLoss : public Scenario, public testing::WithParamInterface<const char*> {
+ protected:
+  LossAfterLoss() : Scenario(settings(GetParam(), "rs8", 1)) {
+    pb::Settings changes;
+    changes.set_rebuild_after_ms(60'000);
+    must(cluster_.tune(changes));
+    content_ = noise(uint64_t{200} * kBlockSize);
+    file_ = store(first_, kRootInode, "f", content_);
+    must(cluster_.await_health(true));
+  }
+
+  // The volume must fail over without waiting for the node, which then returns empty.
+  void lose_and_replace(uint32_t node) {
+    cluster_.kill(node);
+    cluster_.wipe(node);
+    const Time lost_at = world_.now();
+    // The status is as old as the last poll.
+    ASSERT_TRUE(world_.run_until([this] { return !all_are_whole(); }, 2s));
+    User user(world_, "reader");
+    must(user.run(user.mount()));
+    EXPECT_EQ(must(read(user, *open(user, file_))), content_);
+    EXPECT_LT(world_.now() - lost_at, 10s);
+    cluster_.start(node);
+  }
+  void linger(uint32_t round) {
+    idle(std::chrono::microseconds(world_.random() % (1 << (round % 15))));
+  }
+
+  bool tolerates_one() {
+    const pb::VolumeStatus status = must(cluster_.status());
+    return status.health() == pb::VolumeStatus::OK && status.tolerates() == 1 &&
+           std::ranges::all_of(status.nodes(), &pb::NodeStatus::up);
+  }
+  bool all_are_whole() const {
+    return std::ranges::all_of(cluster_.coordinator().groups(), [](const GroupPicture& group) {
+      return std::ranges::none_of(group.seats, [](const auto& seat) {
+        return seat.state == GroupPicture::State::kDown ||
+               seat.state == GroupPicture::State::kBuilding;
+      });
+    });
+  }
+
+  static constexpr uint32_t kRounds = 120;
+  std::string content_;
+  InodeId file_{};
+};
+
+TEST_P(LossAfterLoss, IsSurvivedFromTheFirstMomentThatTheStatusSaysSo) {
+  for (uint32_t round = 0; round < kRounds && !HasFailure(); ++round) {
+    lose_and_replace(1 + round % 6);
+    for (const Time deadline = world_.now() + 2min; !tolerates_one();)
+      ASSERT_LT(world_.now(), deadline);
+    linger(round);
+  }
+}
+
+TEST_P(LossAfterLoss, IsSurvivedOnceTheLearnersAreWhole) {
+  for (uint32_t round = 0; round < kRounds && !HasFailure(); ++round) {
+    lose_and_replace(1 + round % 4);
+    ASSERT_TRUE(world_.run_until([this] { return all_are_whole(); }, 2min));
+    linger(round);
+  }
+}
+
+INSTANTIATE_TEST_SUITE_P(Schemes, LossAfterLoss, testing::Values("lhrs", "lhg"),
+                         [](const auto& choice) { return choice.param; });
+
 }  // namespace
 }  // namespace lhrs::sim

@@ -21,6 +21,13 @@ void GroupingRules::constrain(const GroupHealth& health, const pb::View& old,
       plan.dropping = position_of(seat);
     }
   }
+  if (!plan.dropping) return;
+  // LaneDamage has counted on the promotion of these.
+  for (const pb::Seat& seat : old.seats()) {
+    if (seat.role() == pb::LEARNER && is_data(position_of(seat), old.group().size()) &&
+        health.is_in_sync(old, seat))
+      plan.needed.push_back(position_of(seat));
+  }
 }
 
 bool GroupingRules::lacks_outside_parity(const GroupHealth& health, GroupId group) const {
@@ -38,11 +45,13 @@ void GroupingRules::add_health(const GroupManager& groups, pb::VolumeStatus& sta
   blocks.set_parity_buckets(parity.data_buckets());
   blocks.set_parity_bytes(parity.data_bytes());
   status.mutable_files()->RemoveLast();
-  const size_t lanes = LaneDamage(groups.health(), parity_.given_up).damaged_lanes();
-  if (lanes == 0) return;
+  const LaneDamage damage(groups.health(), parity_.given_up);
+  const size_t lanes = damage.damaged_lanes();
+  // Also a lane that is whole again keeps the others from failing over until it serves.
+  if (lanes == 0 && !damage.lacks_data()) return;
   status.set_tolerates(0);
   status.set_health(std::max(
-      status.health(), lanes == 1 ? pb::VolumeStatus::DEGRADED : pb::VolumeStatus::UNAVAILABLE));
+      status.health(), lanes <= 1 ? pb::VolumeStatus::DEGRADED : pb::VolumeStatus::UNAVAILABLE));
   // Groups that may not fail over are not about to start.
   const WorkLeft& left = groups.work_left();
   if (lanes > 1 && left.failovers == 0 && left.holders.empty() && groups.is_up_to_date())

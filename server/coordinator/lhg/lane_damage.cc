@@ -23,6 +23,15 @@ bool is_about_to_return(const GroupHealth& health, const pb::View& view, Positio
   return plan && seat_at(plan->wanted, position).role() == pb::ACTIVE;
 }
 
+// A learner with all its bytes guards its lane once it is promoted. But a group that has lost
+// another data member can promote it only in the very view that goes on without that one.
+bool awaits_promotion(const GroupHealth& health, const pb::View& view, const pb::Seat& seat) {
+  return seat.role() != pb::ACTIVE &&
+         std::ranges::none_of(view.seats(), [&](const pb::Seat& other) {
+           return guards_lane(view, other) && !health.is_in_sync(view, other);
+         });
+}
+
 }  // namespace
 
 bool guards_lane(const pb::View& view, const pb::Seat& seat) {
@@ -48,7 +57,7 @@ LaneDamage::LaneDamage(const GroupHealth& health, bool given_up)
       const bool in_sync = seat != nullptr && health.is_in_sync(*view, *seat);
       if (!in_sync) damaged_.insert(position);
       if (seat == nullptr || health.history(group).dropping == position ||
-          ((!in_sync || seat->role() != pb::ACTIVE) &&
+          ((!in_sync || awaits_promotion(health, *view, *seat)) &&
            !is_about_to_return(health, *view, position)))
         lacking_.insert(position);
     }
