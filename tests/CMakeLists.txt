@@ -6,9 +6,6 @@ target_link_libraries(lhrs_test_main PUBLIC GTest::gmock GTest::gtest lhrs_runti
 
 # Tests run side by side, but for these, which need real processes to answer in time.
 set(alone "Hedging.*:Etcd.AMemberThatHangs*")
-# These start first. Tests that compute then run beside tests that wait, and not beside each other.
-set(long "Simulator.EverySeed*:*.AllSeedsRecover/lhg_rs8:Volume.NeedsLittleParity*")
-set(cost_of_system COST 1)
 
 # A folder's *_test.cc files make one program.
 function(lhrs_tests folder)
@@ -16,9 +13,7 @@ function(lhrs_tests folder)
   add_executable(${folder}_tests ${tests})
   target_link_libraries(${folder}_tests PRIVATE lhrs_test_main ${ARGN})
   set(properties LABELS ${folder} TIMEOUT 1200 ENVIRONMENT RC_PARAMS=seed=1)
-  gtest_discover_tests(${folder}_tests DISCOVERY_MODE PRE_TEST TEST_FILTER "-${alone}:${long}"
-                       PROPERTIES ${properties} ${cost_of_${folder}})
-  gtest_discover_tests(${folder}_tests DISCOVERY_MODE PRE_TEST TEST_FILTER ${long} PROPERTIES ${properties} COST 2)
+  gtest_discover_tests(${folder}_tests DISCOVERY_MODE PRE_TEST TEST_FILTER "-${alone}" PROPERTIES ${properties})
   gtest_discover_tests(${folder}_tests DISCOVERY_MODE PRE_TEST TEST_FILTER ${alone} PROPERTIES ${properties} RUN_SERIAL ON)
 endfunction()
 
