@@ -4,6 +4,7 @@
 #include "common/addressing/settings.h"
 #include "common/base/format.h"
 #include "server/coordinator/growth/steps.h"
+#include "server/coordinator/lhg/lane_damage.h"
 #include "server/coordinator/placement/placement.h"
 #include "server/coordinator/review.h"
 #include "tests/unit/vectors.h"
@@ -185,6 +186,45 @@ TEST(Policies, DecideNothingOnReportsFromBeforeTheLastChange) {
   Situation situation("duuuu", view_from("1 2 3 4"));
   situation.histories[kGroup].changed_at = kNow + 1ms;
   EXPECT_EQ(outcome_of(situation), "undecided");
+}
+
+// Whether the first group of an lhg volume may go on without node 1, beside a second group.
+bool does_without_first_lane(const char* nodes, const char* first, const char* second,
+                             std::optional<Position> second_drops = {}) {
+  Situation situation(nodes, view_from(first));
+  constexpr GroupId kSecond{kGroup.file, 1, kGroup.size};
+  pb::MapUpdate update;
+  *(*update.add_views() = view_from(second)).mutable_group() = to_message(kSecond);
+  *update.mutable_volume() = situation.map.volume();
+  update.mutable_volume()->set_version(2);
+  update.mutable_volume()->mutable_files(0)->set_buckets(2 * kGroup.size);
+  situation.map.apply(update);
+  situation.histories[kSecond].dropping = second_drops;
+  const pb::View& view = *situation.map.view(kGroup);
+  return LaneDamage(situation.health(), false).may_do_without(view, view.seats(0));
+}
+
+TEST(Policies, OfLanesNeverLetALearnerMissWritesWhileAnotherLaneIsLeftOut) {
+  EXPECT_TRUE(does_without_first_lane("duu", "1+ 2 3", "1+ 2 3"));
+  EXPECT_TRUE(does_without_first_lane("duu", "1+ 2 3", "1- 2 3"));
+  EXPECT_FALSE(does_without_first_lane("duu", "1+ 2 3", "1 2- 3"));
+  EXPECT_FALSE(does_without_first_lane("duu", "1+ 2 3", "1 2+ 3"));
+  EXPECT_FALSE(does_without_first_lane("duu", "1+ 2 3", "1+ 2 3", Position{1}));
+  EXPECT_FALSE(does_without_first_lane("wuu", "1+ 2 3", "1 2- 3")) << "it is to be excluded";
+  EXPECT_TRUE(does_without_first_lane("euu", "1+ 2 3", "1 2- 3")) << "it has nothing to keep";
+}
+
+TEST(Policies, OfLanesCallAPromotionOffIfTheLearnerDoesNotAnswer) {
+  const auto needed = [](const char* nodes, const char* wanted) {
+    const pb::View old = view_from("1+ 2 3");
+    ViewPlan plan{view_from(wanted)};
+    constrain_to_lanes(Situation(nodes, old).health(), old, plan);
+    return std::ranges::count(plan.needed, Position{0}) == 1;
+  };
+  EXPECT_TRUE(needed("wuu", "1+ 2 3"));
+  EXPECT_TRUE(needed("wdu", "1+ 2- 3"));
+  EXPECT_FALSE(needed("wuu", "1- 2 3")) << "the review has found that it can be spared";
+  EXPECT_FALSE(needed("uuu", "1+ 2 3")) << "it is not whole";
 }
 
 TEST(Policies, GiveANewGroupOnlyNodesThatAreUpStayAndHaveRoom) {

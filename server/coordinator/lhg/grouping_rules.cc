@@ -10,26 +10,6 @@ GroupingRules::GroupingRules(const TermContext& term)
   };
 }
 
-void GroupingRules::constrain(const GroupHealth& health, const pb::View& old,
-                              ViewPlan& plan) const {
-  for (const pb::Seat& seat : old.seats()) {
-    if (!guards_lane(old, seat)) continue;
-    if (health.is_in_sync(old, seat) &&
-        seat_at(plan.wanted, position_of(seat)).role() != pb::ABSENT) {
-      plan.needed.push_back(position_of(seat));
-    } else {
-      plan.dropping = position_of(seat);
-    }
-  }
-  if (!plan.dropping) return;
-  // LaneDamage has counted on the promotion of these.
-  for (const pb::Seat& seat : old.seats()) {
-    if (seat.role() == pb::LEARNER && is_data(position_of(seat), old.group().size()) &&
-        health.is_in_sync(old, seat))
-      plan.needed.push_back(position_of(seat));
-  }
-}
-
 bool GroupingRules::lacks_outside_parity(const GroupHealth& health, GroupId group) const {
   return has_outside_parity(group) && std::ranges::any_of(health.map.groups(), [&](GroupId other) {
            const pb::View* view = health.map.view(other);

@@ -18,7 +18,9 @@ class GroupingRules final : public SchemeRules {
   std::unique_ptr<FailoverRules> failover(const GroupHealth& health) const override {
     return std::make_unique<LaneDamage>(health, parity_.given_up);
   }
-  void constrain(const GroupHealth& health, const pb::View& old, ViewPlan& plan) const override;
+  void constrain(const GroupHealth& health, const pb::View& old, ViewPlan& plan) const override {
+    constrain_to_lanes(health, old, plan);
+  }
 
   bool has_outside_parity(GroupId group) const override { return group.file == FileId::kBlocks; }
   bool lacks_outside_parity(const GroupHealth& health, GroupId group) const override;

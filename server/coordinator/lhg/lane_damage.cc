@@ -5,6 +5,20 @@
 namespace lhrs {
 namespace {
 
+bool is_in_lane(const pb::View& view, const pb::Seat& seat) {
+  return id_of(view.group()).file == FileId::kBlocks &&
+         is_data(position_of(seat), view.group().size()) && !has_blank_seats(view);
+}
+
+// The seat is a data bucket of `blocks` that serves, so its lane is damaged if it goes.
+bool guards_lane(const pb::View& view, const pb::Seat& seat) {
+  return is_in_lane(view, seat) && seat.role() == pb::ACTIVE;
+}
+
+bool learns_lane(const pb::View& view, const pb::Seat& seat) {
+  return is_in_lane(view, seat) && seat.role() == pb::LEARNER;
+}
+
 // The seat has missed nothing, and its group can take no write until it is back.
 bool is_about_to_return(const GroupHealth& health, const pb::View& view, Position position) {
   const auto is_lost = [&](const pb::Seat& seat) {
@@ -34,10 +48,23 @@ bool awaits_promotion(const GroupHealth& health, const pb::View& view, const pb:
 
 }  // namespace
 
-bool guards_lane(const pb::View& view, const pb::Seat& seat) {
-  return id_of(view.group()).file == FileId::kBlocks &&
-         is_data(position_of(seat), view.group().size()) && seat.role() == pb::ACTIVE &&
-         !has_blank_seats(view);
+void constrain_to_lanes(const GroupHealth& health, const pb::View& old, ViewPlan& plan) {
+  const auto is_invited = [&](const pb::Seat& seat) {
+    return seat_at(plan.wanted, position_of(seat)).role() != pb::ABSENT;
+  };
+  for (const pb::Seat& seat : old.seats()) {
+    if (!guards_lane(old, seat)) continue;
+    if (health.is_in_sync(old, seat) && is_invited(seat)) {
+      plan.needed.push_back(position_of(seat));
+    } else {
+      plan.dropping = position_of(seat);
+    }
+  }
+  for (const pb::Seat& seat : old.seats()) {
+    if (learns_lane(old, seat) && health.is_in_sync(old, seat) &&
+        (plan.dropping || is_invited(seat)))
+      plan.needed.push_back(position_of(seat));
+  }
 }
 
 LaneDamage::LaneDamage(const GroupHealth& health, bool given_up)
@@ -56,6 +83,10 @@ LaneDamage::LaneDamage(const GroupHealth& health, bool given_up)
       const pb::Seat* seat = view == nullptr ? nullptr : &seat_at(*view, position);
       const bool in_sync = seat != nullptr && health.is_in_sync(*view, *seat);
       if (!in_sync) damaged_.insert(position);
+      if (health.history(group).dropping == position ||
+          (seat != nullptr && is_in_lane(*view, *seat) && seat->role() != pb::ACTIVE &&
+           !seat->given_up()))
+        left_out_.insert(position);
       if (seat == nullptr || health.history(group).dropping == position ||
           ((!in_sync || awaits_promotion(health, *view, *seat)) &&
            !is_about_to_return(health, *view, position)))
@@ -65,6 +96,11 @@ LaneDamage::LaneDamage(const GroupHealth& health, bool given_up)
 }
 
 bool LaneDamage::may_do_without(const pb::View& view, const pb::Seat& seat) {
+  // Another group may have gone on without a second lane, counting on this learner's promotion. It
+  // must then miss no write. One that is up and incomplete has nothing to keep.
+  if (learns_lane(view, seat) && !seat.given_up() &&
+      (!health_.is_up(seat) || health_.is_in_sync(view, seat)))
+    return left_out_.size() == left_out_.count(position_of(seat));
   if (!guards_lane(view, seat)) return true;
   if (parity_is_damaged_ || lacking_.size() > lacking_.count(position_of(seat))) return false;
   lacking_.insert(position_of(seat));

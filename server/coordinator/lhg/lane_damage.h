@@ -24,10 +24,11 @@ class LaneDamage final : public FailoverRules {
   GroupHealth health_;
   std::set<Position> damaged_;  // columns in which some bucket is not complete
   std::set<Position> lacking_;
+  std::set<Position> left_out_;  // a witness has been given the column, and may have taken writes
   bool parity_is_damaged_;
 };
 
-// The seat is a data bucket of `blocks` that serves, so its lane is damaged if it goes.
-bool guards_lane(const pb::View& view, const pb::Seat& seat);
+// Makes the view change fail without the data buckets that LaneDamage has counted on.
+void constrain_to_lanes(const GroupHealth& health, const pb::View& old, ViewPlan& plan);
 
 }  // namespace lhrs
