@@ -4,6 +4,7 @@
 #include "fs/vfs/vfs.h"
 #include "server/coordinator/coordinator.h"
 #include "server/node/node.h"
+#include "tests/sim/trace_clock.h"
 
 namespace lhrs::sim {
 
@@ -113,6 +114,7 @@ class Cluster {
   static void stop(Machine& machine);
 
   World& world_;
+  TraceClock trace_clock_{world_};
   pb::Settings settings_;
   bool created_ = false;
   std::string coordinator_host_ = host(0);

@@ -46,9 +46,7 @@ Status Nemesis::strike() {
   return Ok{};
 }
 
-void Nemesis::note(std::string_view what, uint64_t number) const {
-  spdlog::debug("{}: {} {}", world_.now().time_since_epoch().count(), what, number);
-}
+void Nemesis::note(std::string_view what, uint64_t number) { spdlog::debug("{} {}", what, number); }
 
 void Nemesis::idle(Duration duration) {
   if (duration > 0s) world_.run_until([this] { return !workload_.verdict(); }, duration);

@@ -13,7 +13,7 @@ class Nemesis {
   Status run_episode();
 
  private:
-  void note(std::string_view what, uint64_t number = 0) const;
+  static void note(std::string_view what, uint64_t number = 0);
   void idle(Duration duration);
   // Often so short that faults meet each other's recovery.
   void interlude() { idle(world_.up_to(world_.one_in(2) ? 20ms : 2s)); }
