@@ -90,7 +90,10 @@ TEST_F(Recovery, AfterALossIsAcceptedEveryRangeReadsRightOrNotAtAll) {
   must(cluster_.check_parity());
 }
 
-TEST_F(Recovery, NoSweepChangesAStripeWhoseRotOnlyAnAbsentMemberCanRepair) {
+// With true, the group gets a new parity member after the rot.
+class RotWhileParityIsAway : public Recovery, public testing::WithParamInterface<bool> {};
+
+TEST_P(RotWhileParityIsAway, NoSweepChangesAStripeThatOnlyAnAbsentMemberCanRepair) {
   const std::string content = noise(size_t{4} * kBlockSize);
   const InodeId file = store(first_, kRootInode, "f", content);
   idle(2s);
@@ -101,6 +104,17 @@ TEST_F(Recovery, NoSweepChangesAStripeWhoseRotOnlyAnAbsentMemberCanRepair) {
   idle(2s);
   const uint32_t holder = view.seats(static_cast<int>(block_key(file, 0).hash % 4)).node();
   ASSERT_TRUE(cluster_.disk(holder).spoil(content.substr(0, kBlockSize)));
+  if (GetParam()) {
+    for (int added = 0; added < 3; ++added) cluster_.add_machine();
+    idle(1s);
+    pb::Settings changes;
+    changes.set_parity(3);
+    changes.set_max_parity(3);
+    must(cluster_.tune(changes));
+    idle(5s);
+    const GroupPicture group = cluster_.coordinator().groups().front();
+    ASSERT_EQ(group.seats.at(6).state, GroupPicture::State::kInSync);
+  }
   pb::Write erase;
   erase.add_changes()->set_kind(pb::Change::ERASE);
   *erase.mutable_changes(0)->mutable_key() = to_message(block_key(file, 3));
@@ -112,6 +126,23 @@ TEST_F(Recovery, NoSweepChangesAStripeWhoseRotOnlyAnAbsentMemberCanRepair) {
   must(cluster_.await_health(false));
   EXPECT_EQ(must(read(second_, *open(second_, file), 0, kBlockSize)),
             content.substr(0, kBlockSize));
+}
+
+INSTANTIATE_TEST_SUITE_P(Recovery, RotWhileParityIsAway, testing::Bool());
+
+TEST_F(Recovery, ASweepOfManyStripesDoesNotWaitForALazySyncAfterEachSlice) {
+  constexpr int kStripes = 24;
+  world_.limits.ranks_per_slice = 1;
+  world_.limits.stable_within = 1500ms;
+  // A process takes its limits when it starts.
+  for (uint32_t node = 1; node <= 6; ++node) cluster_.kill(node);
+  cluster_.start_all();
+  store(first_, kRootInode, "f", noise(size_t{4} * kStripes * kBlockSize));
+  must(cluster_.await_health(true));
+  must(first_.run(first_.vfs.names().remove(kRootInode, "f", false)));
+  ASSERT_TRUE(world_.run_until([] { return was_reached("void stripe dropped"); }, 1min));
+  const auto all_are_dropped = [] { return path_counts()["void stripe dropped"] >= 4 * kStripes; };
+  EXPECT_TRUE(world_.run_until(all_are_dropped, kStripes * 500ms));
 }
 
 TEST_F(Recovery, RotBeyondParityIsAnErrorAndTheFileCanStillBeDeleted) {

@@ -58,7 +58,11 @@ Task<Status> StripeSweeper::sweep(const std::vector<Rank>& ranks) {
   if (due.empty()) co_return Ok{};
   CO_LET(const std::set<Rank> void_ranks, co_await scheme_.find_void(due));
   CO_TRY(co_await endangered_.remove_from(due));
+  const bool more = ranks.size() == peers_.runtime().limits().ranks_per_slice;
   while (!due.empty()) CO_TRY(co_await peers_.context().throttle.run(sweep_slice(due, void_ranks)));
+  // The next search for void stripes waits until this is stable, which is late unless asked for.
+  if (more && !void_ranks.empty())
+    CO_TRY(co_await leader_.replicator().stable(leader_.replicator().applied()));
   co_return Ok{};
 }
 
