@@ -65,7 +65,8 @@ Task<> Repairer::learn() {
       if (state && DeltaNumber{state->settled()} >= column.trimmed()) break;
     }
   }
-  co_await shard_.store().ranks().sync_slots();
+  // The coordinator counts on what it has fetched from the first report on.
+  co_await shard_.store().sync_all();
   pb::MemberRecord record = shard_.record();
   record.set_whole(true);
   shard_.save(std::move(record));

@@ -676,6 +676,23 @@ TEST_P(LossAfterLoss, IsSurvivedOnceTheLearnersAreWhole) {
   }
 }
 
+TEST_P(LossAfterLoss, ALearnerThatWasWholeKeepsItsRecordsThroughAPowerCut) {
+  for (uint32_t round = 0; round < 8; ++round) {
+    const uint32_t learner = 1 + round % 4;
+    const auto shard = [&] { return cluster_.shard(learner, {FileId::kBlocks, 0, 4}); };
+    lose_and_replace(learner);
+    ASSERT_TRUE(
+        world_.run_until([&] { return shard() != nullptr && shard()->record().whole(); }, 2min));
+    const uint64_t bytes = shard()->stored_bytes();
+    ASSERT_GT(bytes, 0);
+    cluster_.cut_power(learner);
+    cluster_.start(learner);
+    ASSERT_TRUE(world_.run_until([&] { return shard() != nullptr; }, 1s));
+    EXPECT_EQ(shard()->stored_bytes(), bytes) << round;
+    must(cluster_.await_health(false));
+  }
+}
+
 INSTANTIATE_TEST_SUITE_P(Schemes, LossAfterLoss, testing::Values("lhrs", "lhg"),
                          [](const auto& choice) { return choice.param; });
 

@@ -190,7 +190,7 @@ TEST(Policies, DecideNothingOnReportsFromBeforeTheLastChange) {
 
 // Whether the first group of an lhg volume may go on without node 1, beside a second group.
 bool does_without_first_lane(const char* nodes, const char* first, const char* second,
-                             std::optional<Position> second_drops = {}) {
+                             std::optional<Position> second_drops = {}, bool is_gathered = false) {
   Situation situation(nodes, view_from(first));
   constexpr GroupId kSecond{kGroup.file, 1, kGroup.size};
   pb::MapUpdate update;
@@ -198,6 +198,7 @@ bool does_without_first_lane(const char* nodes, const char* first, const char* s
   *update.mutable_volume() = situation.map.volume();
   update.mutable_volume()->set_version(2);
   update.mutable_volume()->mutable_files(0)->set_buckets(2 * kGroup.size);
+  update.mutable_volume()->set_recovered_term(is_gathered ? 1 : 0);
   situation.map.apply(update);
   situation.histories[kSecond].dropping = second_drops;
   const pb::View& view = *situation.map.view(kGroup);
@@ -212,6 +213,9 @@ TEST(Policies, OfLanesNeverLetALearnerMissWritesWhileAnotherLaneIsLeftOut) {
   EXPECT_FALSE(does_without_first_lane("duu", "1+ 2 3", "1+ 2 3", Position{1}));
   EXPECT_FALSE(does_without_first_lane("wuu", "1+ 2 3", "1 2- 3")) << "it is to be excluded";
   EXPECT_TRUE(does_without_first_lane("euu", "1+ 2 3", "1 2- 3")) << "it has nothing to keep";
+  EXPECT_TRUE(does_without_first_lane("duud", "1+ 2 3", "1 2 4"));
+  EXPECT_FALSE(does_without_first_lane("duud", "1+ 2 3", "1 2 4", {}, true))
+      << "the second view may have been superseded";
 }
 
 TEST(Policies, OfLanesCallAPromotionOffIfTheLearnerDoesNotAnswer) {
@@ -225,6 +229,13 @@ TEST(Policies, OfLanesCallAPromotionOffIfTheLearnerDoesNotAnswer) {
   EXPECT_TRUE(needed("wdu", "1+ 2- 3"));
   EXPECT_FALSE(needed("wuu", "1- 2 3")) << "the review has found that it can be spared";
   EXPECT_FALSE(needed("uuu", "1+ 2 3")) << "it is not whole";
+}
+
+TEST(Policies, OfLanesCountALearnerAsGoneWhileItIsBeingLeftOut) {
+  const pb::View old = view_from("1+ 2 3");
+  ViewPlan plan{view_from("1- 2 3")};
+  constrain_to_lanes(Situation("wuu", old).health(), old, plan);
+  EXPECT_EQ(plan.dropping, Position{0});
 }
 
 TEST(Policies, GiveANewGroupOnlyNodesThatAreUpStayAndHaveRoom) {

@@ -11,8 +11,8 @@ bool was_gathered(const GroupHealth& health, const pb::View& view) {
          !health.reports.all_have_stored(0);
 }
 
-// A later view may have formed among the members unheard, with the successor, or with replaced
-// copies of the seats that are not active.
+}  // namespace
+
 bool may_be_superseded(const GroupHealth& health, const pb::View& view) {
   if (!was_gathered(health, view)) return false;
   uint32_t unheard = 0;
@@ -28,8 +28,6 @@ bool may_be_superseded(const GroupHealth& health, const pb::View& view) {
   }
   return unheard > 0 && unheard + replaced >= view.group().size();
 }
-
-}  // namespace
 
 Holdings holdings_of(const GroupHealth& health, const pb::View& view) {
   Holdings heard;

@@ -12,6 +12,9 @@ namespace lhrs {
 Holdings holdings_of(const GroupHealth& health, const pb::View& view);
 // With the successor or a replaced copy in each seat that lacks its member. Those copies are whole.
 pb::View with_other_copies(const GroupHealth& health, const pb::View& view);
+// A later view may have formed among the members unheard, with the successor, or with replaced
+// copies of the seats that are not active.
+bool may_be_superseded(const GroupHealth& health, const pb::View& view);
 // What the group can start from, if anything.
 std::optional<ViewPlan> plan_restart(const GroupHealth& health, const pb::View& view);
 // The same where too few members of the last epoch are left, but some that were away may have

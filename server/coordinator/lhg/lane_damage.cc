@@ -60,10 +60,15 @@ void constrain_to_lanes(const GroupHealth& health, const pb::View& old, ViewPlan
       plan.dropping = position_of(seat);
     }
   }
+  const bool drops_guard = plan.dropping.has_value();
   for (const pb::Seat& seat : old.seats()) {
-    if (learns_lane(old, seat) && health.is_in_sync(old, seat) &&
-        (plan.dropping || is_invited(seat)))
+    if (!learns_lane(old, seat)) continue;
+    if (health.is_in_sync(old, seat) && (drops_guard || is_invited(seat))) {
       plan.needed.push_back(position_of(seat));
+    } else if (!plan.dropping) {
+      // So that no other group counts on its promotion meanwhile.
+      plan.dropping = position_of(seat);
+    }
   }
 }
 
@@ -78,18 +83,22 @@ LaneDamage::LaneDamage(const GroupHealth& health, bool given_up)
     if (group.file == FileId::kParity)
       parity_is_damaged_ |= view == nullptr || health.members_in_sync(*view) == 0;
     if (group.file != FileId::kBlocks) continue;
+    // A view that is not known may have left any lane out.
+    const bool is_unknown = view == nullptr || may_be_superseded(health, *view);
     for (uint32_t column = 0; column < group.size; ++column) {
       const Position position = data_position(column);
-      const pb::Seat* seat = view == nullptr ? nullptr : &seat_at(*view, position);
-      const bool in_sync = seat != nullptr && health.is_in_sync(*view, *seat);
+      const bool in_sync = view != nullptr && health.is_in_sync(*view, seat_at(*view, position));
       if (!in_sync) damaged_.insert(position);
-      if (health.history(group).dropping == position ||
-          (seat != nullptr && is_in_lane(*view, *seat) && seat->role() != pb::ACTIVE &&
-           !seat->given_up()))
+      if (is_unknown || health.history(group).dropping == position) {
         left_out_.insert(position);
-      if (seat == nullptr || health.history(group).dropping == position ||
-          ((!in_sync || awaits_promotion(health, *view, *seat)) &&
-           !is_about_to_return(health, *view, position)))
+        lacking_.insert(position);
+        continue;
+      }
+      const pb::Seat& seat = seat_at(*view, position);
+      if (is_in_lane(*view, seat) && seat.role() != pb::ACTIVE && !seat.given_up())
+        left_out_.insert(position);
+      if ((!in_sync || awaits_promotion(health, *view, seat)) &&
+          !is_about_to_return(health, *view, position))
         lacking_.insert(position);
     }
   }
