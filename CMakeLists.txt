@@ -35,8 +35,7 @@ find_program(CMAKE_CXX_COMPILER_LAUNCHER ccache)
 if(NOT CMAKE_CXX_COMPILER_LAUNCHER)
   set(CMAKE_CXX_COMPILER_LAUNCHER "")
 endif()
-# A target compiles as one unit, so the heavy headers are read once for it: by the linter too, which
-# precompiled headers would not help.
+# A target compiles as one unit, so the heavy headers are read once for it.
 option(CMAKE_UNITY_BUILD "Compile each target as one unit" ON)
 set(CMAKE_UNITY_BUILD_BATCH_SIZE 0)
 

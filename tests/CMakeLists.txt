@@ -33,7 +33,7 @@ target_compile_definitions(system_tests PRIVATE LHRS_SOURCE="${PROJECT_SOURCE_DI
 
 lhrs_library(lhrs_fuzz_targets fuzz lhrs_cli lhrs_daemon lhrs_simulator)
 lhrs_tests(fuzz lhrs_fuzz_targets)
-# Built for the linter too, where there is no libFuzzer to link it with.
+# Compiled also where there is no libFuzzer to link it with.
 add_library(lhrs_fuzz_main OBJECT fuzz/main.cc)
 target_link_libraries(lhrs_fuzz_main PUBLIC lhrs_fuzz_targets)
 if(LHRS_SANITIZE MATCHES fuzzer)
@@ -51,3 +51,17 @@ add_executable(scaling_bench bench/scaling.cc)
 target_link_libraries(scaling_bench PRIVATE lhrs_simulator)
 add_executable(codes_bench bench/codes.cc)
 target_link_libraries(codes_bench PRIVATE lhrs_command lhrs_simulator benchmark::benchmark)
+
+# For scripts/lint, and never built. Most of clang-tidy's time goes to the libraries' headers, so it
+# gets whole folders as one unit each.
+if(CMAKE_UNITY_BUILD)
+  foreach(folder common fs server tests/fuzz tests/sim tests/system tests/unit)
+    string(MAKE_C_IDENTIFIER lint_${folder} unit)
+    file(GLOB_RECURSE sources CONFIGURE_DEPENDS ${PROJECT_SOURCE_DIR}/${folder}/*.cc)
+    add_library(${unit} OBJECT EXCLUDE_FROM_ALL ${sources})
+    target_link_libraries(${unit} PRIVATE lhrs_cli lhrs_daemon GTest::gmock)
+    target_compile_definitions(${unit} PRIVATE $<TARGET_PROPERTY:unit_tests,COMPILE_DEFINITIONS>
+                                               $<TARGET_PROPERTY:system_tests,COMPILE_DEFINITIONS>)
+  endforeach()
+  target_sources(lint_tests_unit PRIVATE main.cc)
+endif()

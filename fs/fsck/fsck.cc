@@ -14,7 +14,7 @@ constexpr int kMostRounds = 12;
 // Longer than any operation of a live mount stays half done.
 constexpr Duration kTimeToPass = 1500ms;
 
-constexpr Duration kTimeToStart = 1min;
+constexpr Duration kTimeToServe = 1min;
 
 Task<Result<pb::VolumeStatus>> status_of(Client& client) {
   pb::Request request;
@@ -26,7 +26,7 @@ Task<Result<pb::VolumeStatus>> status_of(Client& client) {
 
 Task<Status> give_up_lost_buckets(Client& client, FsckReport& report) {
   Runtime& runtime = client.runtime();
-  Time deadline = runtime.now() + kTimeToStart;
+  Time deadline = runtime.now() + kTimeToServe;
   pb::Request request;
   request.mutable_accept_loss();
   CO_LET(const pb::Reply reply, co_await client.locator().ask_coordinator(request, deadline));
@@ -38,7 +38,7 @@ Task<Status> give_up_lost_buckets(Client& client, FsckReport& report) {
     if (status.serving() && status.health() != pb::VolumeStatus::UNAVAILABLE) {
       if (status.salvaging_buckets() == 0) break;
       // It takes as long as it takes, unless it waits for a node.
-      if (up == most_up) deadline = runtime.now() + kTimeToStart;
+      if (up == most_up) deadline = runtime.now() + kTimeToServe;
     }
     if (runtime.now() >= deadline)
       co_return unavailable("the new buckets do not start; see lhrsfs status");
