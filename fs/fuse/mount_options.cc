@@ -9,17 +9,17 @@
 namespace lhrs {
 namespace {
 
-using Names = std::vector<std::string>;
+using OptionNames = std::vector<std::string>;
 
 Status take_option(MountOptions& options, const std::string& word) {
-  static const Names passed{"ro",   "rw",     "suid", "nosuid", "dev",         "nodev",
-                            "exec", "noexec", "sync", "async",  "allow_other", "allow_root"};
+  static const OptionNames passed{"ro",   "rw",     "suid", "nosuid", "dev",         "nodev",
+                                  "exec", "noexec", "sync", "async",  "allow_other", "allow_root"};
   // Those that are for mount(8), and those that ask for what holds anyway.
-  static const Names ignored{
+  static const OptionNames ignored{
       "defaults", "auto",       "noauto",   "nofail",     "_netdev", "default_permissions",
       "user",     "users",      "nouser",   "owner",      "group",   "comment",
       "diratime", "nodiratime", "lazytime", "nolazytime", "acl",     "user_xattr"};
-  static const Names valued{"io_timeout", "secret_file", "tls", "http", "hedge"};
+  static const OptionNames valued{"io_timeout", "secret_file", "tls", "http", "hedge"};
   static const std::map<std::string, AccessTimes> times{{"noatime", AccessTimes::kNever},
                                                         {"relatime", AccessTimes::kRelative},
                                                         {"atime", AccessTimes::kRelative},
@@ -28,10 +28,10 @@ Status take_option(MountOptions& options, const std::string& word) {
   const size_t mark = std::min(word.find('='), word.size());
   const std::string name = word.substr(0, mark);
   const std::string value = word.substr(std::min(mark + 1, word.size()));
-  const auto among = [&](const Names& names) { return std::ranges::count(names, name) > 0; };
+  const auto among = [&](const OptionNames& names) { return std::ranges::count(names, name) > 0; };
   if (word.empty() || among(ignored) || word.starts_with("x-") || word.starts_with("X-"))
     return Ok{};
-  Names all = passed;
+  OptionNames all = passed;
   all.insert(all.end(), valued.begin(), valued.end());
   all.insert(all.end(), ignored.begin(), ignored.end());
   for (const auto& [time, rule] : times) all.push_back(time);

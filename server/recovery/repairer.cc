@@ -65,6 +65,13 @@ Task<> Repairer::learn() {
       if (state && DeltaNumber{state->settled()} >= column.trimmed()) break;
     }
   }
+  // However little a new member holds yet, on a full disk it would make its group refuse writes.
+  const bool is_new = std::ranges::none_of(
+      shard_.columns(), [](const auto& column) { return column.second.record.has_last_whole(); });
+  for (;; co_await runtime.sleep(kRetryAfter)) {
+    out_of_room_ = is_new && shard_.store().full();
+    if (!out_of_room_) break;
+  }
   // The coordinator counts on what it has fetched from the first report on.
   co_await shard_.store().sync_all();
   pb::MemberRecord record = shard_.record();

@@ -325,6 +325,20 @@ TEST_F(WithASpare, ARebuildIsCalledOffIfItsDiskFillsMeanwhile) {
   EXPECT_NE(node_at(0), node);
 }
 
+TEST_F(WithASpare, ANewMemberOnAFullDiskIsNotPromotedEvenIfItHasNothingToFetch) {
+  must(samples_.erase_all());
+  must(cluster_.await_health(true));
+  const uint32_t node = node_at(kParity);
+  cluster_.wipe(node);
+  cluster_.start(node);
+  // Once the coordinator has found room for it.
+  ASSERT_TRUE(world_.run_until([&] { return cluster_.shard(node, kGroup) != nullptr; }, 5s));
+  cluster_.disk(node).room = SimulatedDisk::Room::kOnlyReserve;
+  cluster_.pause(node, 150ms);
+  cluster_.idle(2s);
+  must(samples_.put(0, kCount));
+}
+
 // The positions of the node that was away, and of the one that loses its folder.
 class AbsenceAndLoss : public DoubleFaults,
                        public testing::WithParamInterface<std::tuple<std::string, int, int>> {
@@ -679,7 +693,7 @@ TEST_P(LossAfterLoss, IsSurvivedOnceTheLearnersAreWhole) {
 TEST_P(LossAfterLoss, ALearnerThatWasWholeKeepsItsRecordsThroughAPowerCut) {
   for (uint32_t round = 0; round < 8; ++round) {
     const uint32_t learner = 1 + round % 4;
-    const auto shard = [&] { return cluster_.shard(learner, {FileId::kBlocks, 0, 4}); };
+    const auto shard = [&] { return cluster_.shard(learner, kGroup); };
     lose_and_replace(learner);
     ASSERT_TRUE(
         world_.run_until([&] { return shard() != nullptr && shard()->record().whole(); }, 2min));
