@@ -278,6 +278,21 @@ TEST_F(Grouping, AFullParityNodeRefusesWritersOfAllGroups) {
     EXPECT_TRUE(first_.run(put_numbered(first_.client, number, 10)).is(Code::kNoSpace));
 }
 
+TEST_F(Grouping, AFullNodeThatOnlyAwaitsASplitOfTheParityFileRefusesNoWriter) {
+  fill(40);
+  const uint32_t node = node_in(4);
+  const GroupId next{FileId::kParity, first_.client.locator().map().file(FileId::kParity).buckets(),
+                     1};
+  set_bucket_size(4);
+  // The coordinator has chosen the node by the room on its old disk.
+  ASSERT_TRUE(world_.run_until([&] { return cluster_.shard(node, next) != nullptr; }, 5s));
+  cluster_.wipe(node);
+  cluster_.disk(node).room = SimulatedDisk::Room::kOnlyReserve;
+  cluster_.start(node);
+  idle(3s);
+  overwrite();
+}
+
 TEST_F(Grouping, ParityIsRelayedPastACutLink) {
   for (int added = 0; added < 4; ++added) cluster_.add_machine();
   set_bucket_size(8);

@@ -214,6 +214,9 @@ Task<Status> Growth::prepare_receivers(const pb::FileState& next) {
       co_return invalid("too many nodes of the receiving group are down; start them");
     co_return unavailable("the receiving group is not serving");
   }
+  // The reports that found room may have been older than the group, and an empty half is not
+  // refused.
+  if (lacks_room(next)) co_return no_room();
   co_return check_protection(next);
 }
 

@@ -26,12 +26,13 @@ Task<> ParityFileRepair::run() {
 }
 
 void ParityFileRepair::note_full_nodes() {
-  state_.full = std::ranges::any_of(reports_.nodes(), [](const auto& entry) {
+  // A group that was founded for a split takes no writes until that has found room.
+  const auto takes_parity = [this](const auto& member) {
+    return member.first.file == FileId::kParity && map_.in_use(member.first);
+  };
+  state_.full = std::ranges::any_of(reports_.nodes(), [&](const auto& entry) {
     const NodeReports::Entry& node = entry.second;
-    return node.up && node.report.free() == 0 &&
-           std::ranges::any_of(node.members, [](const auto& member) {
-             return member.first.file == FileId::kParity;
-           });
+    return node.up && node.report.free() == 0 && std::ranges::any_of(node.members, takes_parity);
   });
 }
 
