@@ -131,7 +131,7 @@ TEST_P(RotWhileParityIsAway, NoSweepChangesAStripeThatOnlyAnAbsentMemberCanRepai
 INSTANTIATE_TEST_SUITE_P(Recovery, RotWhileParityIsAway, testing::Bool());
 
 TEST_F(Recovery, ASweepOfManyStripesDoesNotWaitForALazySyncAfterEachSlice) {
-  constexpr int kStripes = 24;
+  constexpr uint64_t kStripes = 24;
   world_.limits.ranks_per_slice = 1;
   world_.limits.stable_within = 1500ms;
   // A process takes its limits when it starts.
