@@ -312,12 +312,13 @@ Task<Result<std::vector<Held>>> decode(Peers& peers, Position target, Pieces wan
 Task<Result<std::set<Rank>>> find_endangered(Peers& peers, std::vector<Rank> ranks) {
   std::set<Rank> found;
   const auto seats = sources_for(peers, std::nullopt);
-  const size_t spare = seats.size() - std::min<size_t>(seats.size(), peers.group_size());
+
   // Spare members alone prove nothing: one that was built after the rot lacks the record too.
   const bool none_is_missed = std::ranges::all_of(peers.view().seats(), [](const pb::Seat& seat) {
     return seat.role() == pb::ACTIVE || seat.fresh();
   });
-  if (ranks.empty() || peers.all_present() || (spare > 0 && none_is_missed) ||
+  if (ranks.empty() || peers.all_present() ||
+      (seats.size() > peers.group_size() && none_is_missed) ||
       !peers.shard().scheme().mixes_columns())
     co_return found;
   pb::MemberRequest request;
@@ -327,12 +328,12 @@ Task<Result<std::set<Rank>>> find_endangered(Peers& peers, std::vector<Rank> ran
   std::vector<Task<Result<Response>>> calls;
   calls.reserve(seats.size());
   for (const pb::Seat* seat : seats) calls.push_back(peers.call(*seat, request));
-  std::vector<size_t> damaged(ranks.size());
+
   for (const Result<Response>& response : co_await all(peers.runtime(), std::move(calls))) {
     CO_TRY(response);
     const auto& shares = response->reply.shares().shares();
     for (int i = 0; i < shares.size() && std::cmp_less(i, ranks.size()); ++i) {
-      if (shares[i].damaged() && ++damaged[i] > spare) found.insert(ranks[i]);
+      if (shares[i].damaged()) found.insert(ranks[i]);
     }
   }
   if (!found.empty()) reached("rank spared for an absent member");

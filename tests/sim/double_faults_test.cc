@@ -339,6 +339,30 @@ TEST_F(WithASpare, ANewMemberOnAFullDiskIsNotPromotedEvenIfItHasNothingToFetch) 
   must(samples_.put(0, kCount));
 }
 
+TEST_F(DoubleFaults, AMoveWhoseHolderIsAwayDoesNotMakeRotFinal) {
+  must(samples_.put(kCount, 8 * kCount));
+  pb::Settings changes;
+  changes.set_background_rate(2 * kKiB);
+  must(cluster_.tune(changes));
+  for (int added = 0; added < 5; ++added) cluster_.add_machine();
+  for (const Time end = world_.now() + 20s; !view().has_successor(); cluster_.idle(10ms))
+    ASSERT_LT(world_.now(), end);
+  const uint32_t position = view().successor().position();
+  const uint32_t holder = node_at(position);
+  const uint32_t column = position == 0 ? 1 : 0;
+  for (uint64_t number = 0; number < 8 * kCount; ++number) {
+    if (numbered_key(number).hash % 4 == column && number % 16 == 0) {
+      ASSERT_TRUE(cluster_.disk(node_at(column)).spoil(samples_.value(number)));
+    }
+  }
+  stop(holder);
+  changes.set_background_rate(kGiB);
+  must(cluster_.tune(changes));
+  cluster_.idle(10s);
+  cluster_.start(holder);
+  expect_whole();
+}
+
 // The positions of the node that was away, and of the one that loses its folder.
 class AbsenceAndLoss : public DoubleFaults,
                        public testing::WithParamInterface<std::tuple<std::string, int, int>> {

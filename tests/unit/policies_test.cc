@@ -158,6 +158,10 @@ TEST(Policies, OfMoves) {
       {"the only spare is full", "ruuuf", "1 2 3 4", "stays"},
       {"the successor is at work", "ruuuu", "1 2 3 4 5>0", "stays"},
       {"the successor is whole", "ruuuw", "1 2 3 4 5>0", "5+ 2 3 4"},
+      {"its holder is away", "duuuw", "1- 2 3 4 5>0", "stays"},
+      {"its holder is back", "uuuuw", "1- 2 3 4 5>0", "1+ 2 3 4 5>0"},
+      {"its holder's time is up", "ouuuw", "1- 2 3 4 5>0", "5+ 2 3 4"},
+      {"its holder has lost its folder", "euuuw", "1- 2 3 4 5>0", "5+ 2 3 4"},
       {"the successor dies", "ruuud", "1 2 3 4 5>0", "1 2 3 4"},
       {"the successor's disk fills", "ruuuf", "1 2 3 4 5>0", "1 2 3 4"},
   });
@@ -168,6 +172,8 @@ TEST(Policies, OfParity) {
       {"a group lacks parity", "uuuu", "1 2 3", "1 2 3 4+"},
       {"no domain is left for it", "uuu", "1 2 3", "stays"},
       {"a group has too much", "uuuuu", "1 2 3 4 5", "1 2 3 4"},
+      {"the one too many is away", "uuuud", "1 2 3 4 5-", "stays"},
+      {"its time is up", "uuuuo", "1 2 3 4 5-", "1 2 3 4"},
       {"it makes up for a member that is away", "duuuu", "1- 2 3 4 5", "stays"},
   });
 }

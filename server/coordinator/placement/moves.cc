@@ -31,7 +31,10 @@ bool tend_successor(Round& round, const pb::View& view, ViewPlan& plan,
   }
   ++round.work.moves;
   round.work.bytes_to_fetch += round.placement.missing(view, successor);
-  if (!whole) return !running;
+  // What it could not decode while the holder was away, it must copy before the holder goes.
+  if (!whole || report->repairing() ||
+      round.expects_back(view, seat_at(view, position_of(successor))))
+    return !running;
 
   reached("seat moved");
   pb::Seat& seat = seat_at(&plan.wanted, position_of(successor));

@@ -47,6 +47,14 @@ bool drop_parity(const Round& round, const pb::View& view, ViewPlan& plan) {
     return health.is_overdue(seat) && !round.placement.spare(view, position_of(seat), 0);
   });
   if (in_sync + stuck < keep || in_sync < group.size) return false;
+  const auto repairs = [&](const pb::Seat& seat) {
+    const pb::MemberReport* report = health.report_of(view, seat);
+    return report != nullptr && report->repairing();
+  };
+  const auto is_expected = [&](const pb::Seat& seat) { return round.expects_back(view, seat); };
+  if (std::any_of(view.seats().begin(), end, repairs) ||
+      std::any_of(end, view.seats().end(), is_expected))
+    return false;
   plan.wanted.mutable_seats()->DeleteSubrange(static_cast<int>(keep),
                                               view.seats_size() - static_cast<int>(keep));
   plan.least_complete = in_sync;

@@ -41,4 +41,11 @@ bool Round::may_learn(const pb::View& view, const pb::Seat& seat) const {
          node.free() > missing + headroom_of(node.capacity()) / 2;
 }
 
+bool Round::expects_back(const pb::View& view, const pb::Seat& seat) const {
+  if (seat.fresh() || !health.stays(node_of(seat))) return false;
+  if (!health.is_up(seat)) return !health.is_overdue(seat);
+  return seat.role() != pb::ACTIVE && health.report_of(view, seat) != nullptr &&
+         may_learn(view, seat);
+}
+
 }  // namespace lhrs

@@ -15,6 +15,8 @@ struct Round {
   bool move_to_spare(pb::View& wanted, Position position);
   // A learner there would not fill its node, which would have the group refuse writes.
   bool may_learn(const pb::View& view, const pb::Seat& seat) const;
+  // The member is out for now, and may hold the only share that can repair a rotten record.
+  bool expects_back(const pb::View& view, const pb::Seat& seat) const;
 
   const GroupHealth& health;
   const Limits& limits;
