@@ -36,6 +36,17 @@ Task<Status> all_or_first_failure(Runtime& runtime, std::vector<Task<Result<Resp
   co_return outcome;
 }
 
+// A member whose disk hangs may never hear that it was left out, and so never answer.
+Task<Status> until_superseded(Client& client, GroupId group, Epoch epoch) {
+  for (;;) {
+    co_await client.runtime().sleep(1s);
+    co_await client.locator().refresh();
+    const pb::View* view = client.locator().map().view(group);
+    if (view == nullptr || epoch_of(*view) > epoch)
+      co_return unavailable("the group has changed its members");
+  }
+}
+
 }  // namespace
 
 Rank add_stripe(Client& client, pb::Stage& request, const Parts& records) {
@@ -61,7 +72,10 @@ Task<Status> stage_on_members(Client& client, const pb::View& view, const pb::St
                                          member_request(view, outer), shares_of(position_of(*seat)),
                                          client.runtime().now() + client.io_timeout()));
   }
-  co_return co_await all_or_first_failure(client.runtime(), std::move(calls));
+  std::vector<Task<Status>> endings;
+  endings.push_back(all_or_first_failure(client.runtime(), std::move(calls)));
+  endings.push_back(until_superseded(client, id_of(view.group()), epoch_of(view)));
+  co_return co_await first_of(client.runtime(), std::move(endings));
 }
 
 std::optional<StripeWriter::Stripe> StripeWriter::stripe_at(const Job& job, size_t first) const {

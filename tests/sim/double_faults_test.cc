@@ -340,7 +340,7 @@ TEST_F(WithASpare, ANewMemberOnAFullDiskIsNotPromotedEvenIfItHasNothingToFetch) 
 }
 
 TEST_F(DoubleFaults, AMoveWhoseHolderIsAwayDoesNotMakeRotFinal) {
-  must(samples_.put(kCount, 8 * kCount));
+  must(samples_.put(kCount, 40 * kCount));
   pb::Settings changes;
   changes.set_background_rate(2 * kKiB);
   must(cluster_.tune(changes));
@@ -350,7 +350,7 @@ TEST_F(DoubleFaults, AMoveWhoseHolderIsAwayDoesNotMakeRotFinal) {
   const uint32_t position = view().successor().position();
   const uint32_t holder = node_at(position);
   const uint32_t column = position == 0 ? 1 : 0;
-  for (uint64_t number = 0; number < 8 * kCount; ++number) {
+  for (uint64_t number = 0; number < 40 * kCount; ++number) {
     if (numbered_key(number).hash % 4 == column && number % 16 == 0) {
       ASSERT_TRUE(cluster_.disk(node_at(column)).spoil(samples_.value(number)));
     }

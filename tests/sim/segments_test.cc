@@ -3,6 +3,7 @@
 
 #include "common/runtime/coverage.h"
 #include "fs/fsck/fsck.h"
+#include "tests/sim/numbered_records.h"
 #include "tests/sim/scenario.h"
 
 namespace lhrs::sim {
@@ -39,6 +40,15 @@ TEST_F(Segments, ACrashAtAnyMomentOfAWriteLeavesTheOldBlockOrTheNew) {
   EXPECT_EQ(outcomes.size(), 2);
   must(cluster_.await_health(true));
   must(cluster_.check_parity());
+}
+
+TEST_F(Segments, AWriterStopsWaitingForAHungMemberThatNeverHearsThatItIsLeftOut) {
+  world_.cut(Cluster::host(0), Cluster::host(6));
+  world_.cut(Cluster::host(6), Cluster::host(0));
+  cluster_.disk(6).hangs_until = kNever;
+  const Time start = world_.now();
+  must(first_.run(put_numbered(first_.client, 1, kBlockSize)));
+  EXPECT_LT(world_.now() - start, 15s);
 }
 
 TEST_F(Segments, WritesOfTwoMountsToOneBlockAtOnceAllSurvive) {
