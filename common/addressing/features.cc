@@ -9,6 +9,7 @@ namespace lhrs {
 bool has_feature(const pb::Volume& volume, Feature feature) {
   switch (feature) {
     case Feature::kChangeNotices:
+    case Feature::kStripeCompaction:
       return volume.node_format() >= 2;
     case Feature::kSplitLeases:
     case Feature::kAppendFences:

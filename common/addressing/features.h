@@ -9,9 +9,10 @@
 namespace lhrs {
 
 enum class Feature : uint8_t {
-  kChangeNotices,  // see pb::Baseline
-  kSplitLeases,    // a mount lists its open files in more than one record
-  kAppendFences,   // a write beyond a stalled append has that refused, and made again
+  kChangeNotices,     // see pb::Baseline
+  kStripeCompaction,  // records move out of stripes that are mostly deleted
+  kSplitLeases,       // a mount lists its open files in more than one record
+  kAppendFences,      // a write beyond a stalled append has that refused, and made again
 };
 
 // What only nodes see is on once all of them know it. What an earlier mount would misread waits for

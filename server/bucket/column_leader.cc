@@ -49,9 +49,9 @@ DeltaNumber ColumnLeader::submit(DeltaBuilder& builder) {
     cleanup_due_.notify();
   }
   if (on_change) std::ranges::for_each(builder.names, on_change);
-  const bool had_hidden = column().record.hidden() > 0;
+  const int64_t hidden = column().record.hidden();
   const DeltaNumber number = replicator_.submit(std::move(builder.delta), std::move(builder.names));
-  if (!had_hidden && column().record.hidden() > 0) cleanup_due_.notify();
+  if (column().record.hidden() > hidden) cleanup_due_.notify();
   return number;
 }
 

@@ -1,5 +1,6 @@
 #include "server/node/running_member.h"
 
+#include "server/bucket/background/stripe_compaction.h"
 #include "server/node/hedging.h"
 #include "server/node/staging.h"
 #include "server/schemes/schemes.h"
@@ -47,6 +48,12 @@ Task<Result<Response>> RunningMember::serve(pb::MemberRequest request, Parts par
     }
     case pb::MemberRequest::kFindVoid:
       co_return co_await find_void_stripes(peers_, std::move(*request.mutable_find_void()));
+    case pb::MemberRequest::kCompact:
+      co_return co_await compact_stripes(peers_, std::move(*request.mutable_compact()));
+    case pb::MemberRequest::kVacate:
+      if (bucket(request.vacate().column()) == nullptr) break;
+      co_return co_await vacate_stripes(bucket(request.vacate().column())->leader(),
+                                        request.vacate());
     case pb::MemberRequest::kReadShares:
       co_return co_await serve_shares(peers_, std::move(*request.mutable_read_shares()));
     case pb::MemberRequest::kClientReadShares: {

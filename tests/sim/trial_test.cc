@@ -50,6 +50,7 @@ TEST(Simulator, EverySeedRecovers) {
                            "checkpoint finished after a crash",
                            "coordinator deposed",
                            "dead cell taken out of its stripe",
+                           "record moved out of a sparse stripe",
                            "staged record refused",
                            "stripe staged",
                            "stripe written without staging",

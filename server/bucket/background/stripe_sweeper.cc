@@ -6,6 +6,8 @@ namespace lhrs {
 namespace {
 
 constexpr Duration kSweepEvery = 500ms;
+// For the case that a disk has filled, or that the rest of such a stripe has died.
+constexpr Duration kSweepPostponedEvery = 10s;
 // The other records of a stripe mostly die as well, and then none has to be read.
 constexpr Duration kTimeForNeighbours = 3s;
 
@@ -33,41 +35,58 @@ bool StripeSweeper::neighbours_send_next() const {
 Task<> StripeSweeper::run() {
   Runtime& runtime = peers_.runtime();
   for (;;) {
-    co_await leader_.cleanup_due().until([this] { return leader_.column().record.hidden() > 0; });
+    co_await leader_.cleanup_due().until([this] { return hidden() > 0; });
+    co_await leader_.cleanup_due().until([this] { return hidden() > postponed_; },
+                                         runtime.now() + kSweepPostponedEvery);
     co_await runtime.sleep(kSweepEvery);
     const Duration memory = std::max(runtime.limits().time_to_publish, kTimeForNeighbours);
     while (sweeps_.size() > 1 && sweeps_[1].first + memory <= runtime.now()) sweeps_.pop_front();
     sweeps_.emplace_back(runtime.now(), leader_.replicator().applied());
     if (neighbours_send_next()) spare_dead_until_ = runtime.now() + kTimeForNeighbours;
+    int64_t postponed = 0;
     for (Rank from{};;) {
       const std::vector<Rank> ranks =
           peers_.shard().hidden(leader_.number(), from, runtime.limits().ranks_per_slice);
-      if (ranks.empty() || !co_await sweep(ranks)) break;
+      if (ranks.empty()) break;
+      const Result<int64_t> left = co_await sweep(ranks);
+      if (!left) break;
+      postponed += *left;
       from = Rank{raw(ranks.back()) + 1};
     }
+    postponed_ = postponed;
   }
 }
 
-Task<Status> StripeSweeper::sweep(const std::vector<Rank>& ranks) {
+Task<Result<int64_t>> StripeSweeper::sweep(const std::vector<Rank>& ranks) {
   std::vector<Rank> due;
-  std::ranges::copy_if(ranks, std::back_inserter(due), [this](Rank rank) {
+  std::vector<Rank> outlived;  // dead for so long that the rest of the stripe is likely to live on
+  for (const Rank rank : ranks) {
     const pb::Cell cell = leader_.reader().at(rank).cell;
-    return cell.state() == pb::Cell::DEAD || cell.stamp().epoch() != peers_.view().epoch() ||
-           is_older(cell, peers_.runtime().limits().time_to_publish);
-  });
-  if (due.empty()) co_return Ok{};
-  CO_LET(const std::set<Rank> void_ranks, co_await scheme_.find_void(due));
+    const bool dead = cell.state() == pb::Cell::DEAD;
+    if (dead || cell.stamp().epoch() != peers_.view().epoch() ||
+        is_older(cell, peers_.runtime().limits().time_to_publish))
+      due.push_back(rank);
+    if (dead && is_older(cell, kTimeForNeighbours) && peers_.runtime().now() >= spare_dead_until_)
+      outlived.push_back(rank);
+  }
+  if (due.empty()) co_return 0;
+  Verdicts verdicts;
+  CO_LET(verdicts.void_ranks, co_await scheme_.find_void(due));
+  std::erase_if(outlived, [&](Rank rank) { return verdicts.void_ranks.contains(rank); });
+  CO_LET(verdicts.staying, co_await scheme_.compact(outlived));
+  std::erase_if(outlived, [&](Rank rank) { return verdicts.staying.contains(rank); });
+  std::erase_if(due, [&](Rank rank) { return std::ranges::binary_search(outlived, rank); });
   CO_TRY(co_await endangered_.remove_from(due));
   const bool more = ranks.size() == peers_.runtime().limits().ranks_per_slice;
-  while (!due.empty()) CO_TRY(co_await peers_.context().throttle.run(sweep_slice(due, void_ranks)));
+  while (!due.empty()) CO_TRY(co_await peers_.context().throttle.run(sweep_slice(due, verdicts)));
   // The next search for void stripes waits until this is stable, which is late unless asked for.
-  if (more && !void_ranks.empty())
+  if (more && !verdicts.void_ranks.empty())
     CO_TRY(co_await leader_.replicator().stable(leader_.replicator().applied()));
-  co_return Ok{};
+  co_return peers_.all_present() ? 0 : std::ssize(outlived);
 }
 
 Task<Result<uint64_t>> StripeSweeper::sweep_slice(std::vector<Rank>& ranks,
-                                                  const std::set<Rank>& void_ranks) {
+                                                  const Verdicts& verdicts) {
   CO_LET(Lock::Guard guard, co_await leader_.enter(true));
   DeltaBuilder builder = leader_.new_delta();
   uint64_t bytes = 0;
@@ -78,10 +97,8 @@ Task<Result<uint64_t>> StripeSweeper::sweep_slice(std::vector<Rank>& ranks,
       reached("unpublished stripe given up");
       builder.mark_dead(record);
     } else if (record.cell.state() == pb::Cell::DEAD) {
-      const bool is_void = void_ranks.contains(record.rank);
-      if (!is_void && (!is_older(record.cell, kTimeForNeighbours) ||
-                       peers_.runtime().now() < spare_dead_until_))
-        continue;
+      const bool is_void = verdicts.void_ranks.contains(record.rank);
+      if (!is_void && !verdicts.staying.contains(record.rank)) continue;
       reached(is_void ? "void stripe dropped" : "dead cell taken out of its stripe");
       CO_TRY(co_await builder.purge(record, is_void));
       bytes += is_void ? 0 : record.cell.length();

@@ -13,12 +13,20 @@ class StripeSweeper {
       : leader_(leader), peers_(leader.peers()), scheme_(scheme), endangered_(endangered) {}
 
   Task<> run();
-  bool has_work() const { return leader_.column().record.hidden() > 0 && !neighbours_send_next(); }
+  bool has_work() const { return hidden() > postponed_ && !neighbours_send_next(); }
 
  private:
-  Task<Status> sweep(const std::vector<Rank>& ranks);
+  // The stripes whose dead cell is to go.
+  struct Verdicts {
+    std::set<Rank> void_ranks;
+    std::set<Rank> staying;
+  };
+
+  int64_t hidden() const { return leader_.column().record.hidden(); }
+  // Returns how many of the cells it has postponed.
+  Task<Result<int64_t>> sweep(const std::vector<Rank>& ranks);
   // Takes ranks from the back, as far as one Δ-record should reach.
-  Task<Result<uint64_t>> sweep_slice(std::vector<Rank>& ranks, const std::set<Rank>& void_ranks);
+  Task<Result<uint64_t>> sweep_slice(std::vector<Rank>& ranks, const Verdicts& verdicts);
   bool is_older(const pb::Cell& cell, Duration age) const;
   bool neighbours_send_next() const;
 
@@ -29,6 +37,7 @@ class StripeSweeper {
   // How far the column was at each recent sweep.
   std::deque<std::pair<Time, DeltaNumber>> sweeps_;
   Time spare_dead_until_;
+  int64_t postponed_ = 0;  // dead cells whose stripes are compacted once all members are present
 };
 
 }  // namespace lhrs

@@ -1,0 +1,93 @@
+#include "server/bucket/background/stripe_compaction.h"
+
+#include "common/addressing/headroom.h"
+#include "common/runtime/coverage.h"
+
+namespace lhrs {
+namespace {
+
+// So a stripe that stays has at most a third more parity than its records need.
+bool is_sparse(const Cells& cells, uint32_t group_size) {
+  const auto kept = std::ranges::count_if(cells, [](const pb::Cell& cell) {
+    return is_live(cell) || cell.state() == pb::Cell::STAGED;
+  });
+  return 4 * kept < 3 * int64_t{group_size};
+}
+
+// A record takes up its room twice until the stripe is dropped, and must not fill the disk.
+bool has_room_to_move(NodeStore& store) {
+  return store.free_bytes() > headroom_of(store.space().total);
+}
+
+// Takes ranks from the front, as far as one Δ-record should reach.
+Task<Result<uint64_t>> vacate_slice(ColumnLeader& leader, std::set<Rank>& ranks) {
+  CO_LET(Lock::Guard guard, co_await leader.enter(true));
+  // Leftovers are about to be erased anyway.
+  if (leader.state().leftovers() || leader.state().salvaging())
+    co_return unavailable("the bucket is cleaning up");
+  const Limits& limits = leader.peers().runtime().limits();
+  const uint64_t most = leader.peers().shard().store().ranks().largest_record();
+  DeltaBuilder builder = leader.new_delta();
+  uint64_t bytes = 0;
+  for (size_t seen = 0; !ranks.empty() && bytes < most && seen < limits.records_per_cleanup;
+       ++seen) {
+    const Located record = leader.reader().at(ranks.extract(ranks.begin()).value());
+    if (!is_stripe(record.rank) || !is_live(record.cell)) continue;
+    reached("record moved out of a sparse stripe");
+    CO_TRY(co_await builder.move(record));
+    bytes += capacity_of(record.rank);
+  }
+  if (bytes > 0) leader.submit(builder);
+  CO_TRY(co_await leader.await_commit(std::move(guard), false));
+  co_return 0;
+}
+
+}  // namespace
+
+Task<Result<Response>> compact_stripes(Peers& peers, pb::Ranks request) {
+  Shard& shard = peers.shard();
+  if (!shard.is_parity()) co_return invalid("only a parity bucket knows all columns");
+  Response response;
+  pb::Ranks& staying = *response.reply.mutable_ranks();
+  std::map<uint32_t, pb::Vacate> orders;
+  const bool has_room = has_room_to_move(shard.store());
+  for (const uint64_t rank : request.ranks()) {
+    const pb::RankRecord record = shard.load(Rank{rank});
+    if (!has_room || !is_sparse(record.cells(), peers.group_size())) {
+      staying.add_ranks(rank);
+      continue;
+    }
+    for (const auto& [number, column] : shard.columns()) {
+      if (is_live(cell_at(record.cells(), number))) orders[number].add_ranks(rank);
+    }
+  }
+  // An absent member's copy is all that could repair a record that has rotted, and only at its
+  // rank.
+  if (!peers.all_present()) co_return response;
+  for (auto& [column, order] : orders) {
+    pb::MemberRequest outer;
+    order.set_column(column);
+    *outer.mutable_vacate() = std::move(order);
+    // A failure is no error, which would count as this member's silence. The next sweep asks again.
+    if (const auto vacated =
+            co_await peers.call(*leader_of(peers.view(), column), std::move(outer)))
+      staying.MergeFrom(vacated->reply.ranks());
+  }
+  co_return response;
+}
+
+Task<Result<Response>> vacate_stripes(ColumnLeader& leader, pb::Vacate request) {
+  Peers& peers = leader.peers();
+  if (peers.shard().scheme().stripes() != Scheme::Stripes::kOfRecordGroups || !peers.all_present())
+    co_return invalid("this group cannot compact stripes");
+  std::set<Rank> ranks;
+  for (const uint64_t rank : request.ranks()) ranks.insert(Rank{rank});
+  Response response;
+  while (!ranks.empty() && has_room_to_move(peers.shard().store()) && !leader.replicator().full()) {
+    if (!co_await peers.context().throttle.run(vacate_slice(leader, ranks))) co_return response;
+  }
+  for (const Rank rank : ranks) response.reply.mutable_ranks()->add_ranks(raw(rank));
+  co_return response;
+}
+
+}  // namespace lhrs
