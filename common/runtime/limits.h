@@ -35,6 +35,7 @@ struct Limits {
   uint32_t successors_per_node = 4;
   uint32_t views_per_save = 100;  // etcd limits the size of a transaction
   Duration excluded_for = 15s;
+  Duration quiet_before_merging = 2s;
 };
 
 }  // namespace lhrs

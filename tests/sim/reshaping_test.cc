@@ -3,6 +3,7 @@
 
 #include "common/client/record_store.h"
 #include "common/runtime/coverage.h"
+#include "fs/data/block_map.h"
 #include "tests/sim/scenario.h"
 
 namespace lhrs::sim {
@@ -131,6 +132,20 @@ TEST_F(Reshaping, AFileShrinksOnceKeepsItsParityAndCorrectsLargeImages) {
   second_.client.set_image(FileId::kBlocks, grown);
   expect_whole();
   EXPECT_EQ(second_.client.image(FileId::kBlocks).buckets(), 4);
+}
+
+TEST_F(Reshaping, NoMergeCopiesRecordsWhileMoreAreBeingDeleted) {
+  set_bucket_size(8);
+  fill(200);
+  for (uint64_t block = 199; block >= 4; --block, idle(300ms)) {
+    const Key key = block_key(file_, block);
+    pb::Write erase;
+    erase.add_changes()->set_kind(pb::Change::ERASE);
+    *erase.mutable_changes(0)->mutable_key() = to_message(key);
+    must(first_.run(first_.client.write(FileId::kBlocks, key.hash, erase, Parts(1))));
+  }
+  EXPECT_FALSE(was_reached("merge"));
+  EXPECT_EQ(settle(2).files(0).data_buckets(), 4);
 }
 
 TEST_F(Reshaping, WhatTheNodesCannotMeetIsRefusedAndChangesNothing) {

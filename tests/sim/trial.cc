@@ -22,6 +22,7 @@ Limits draw_limits(World& world) {
   vary(limits.destage_delay, 10ms, 600ms);
   vary(limits.time_to_publish, 1s, 5s);
   vary(limits.excluded_for, 1s, 5s);
+  if (!world.one_in(4)) limits.quiet_before_merging = world.up_to(100ms);
   if (!world.one_in(8)) limits.disk_hangs_after = 1s + world.up_to(2s);
   lower(limits.deltas_per_append, 1);
   lower(limits.log_to_flush, 1);

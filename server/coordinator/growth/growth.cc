@@ -61,10 +61,21 @@ Task<Status> Growth::turn() {
       !unused.empty() && reports_.all_have_stored(settled_version_)) {
     for (const GroupId group : unused) co_await groups_.dissolve(group);
   }
-  if (next) co_return co_await take_step(*next);
+  if (next && !awaits_deletions(*next)) co_return co_await take_step(*next);
   co_await runtime_.sleep(std::max<Duration>(20ms, state().buckets() * 25us));
   co_await poller_.reported().wait(runtime_.now() + 250ms);
   co_return Ok{};
+}
+
+// While the file keeps reaching new lows, a merge would copy records that are about to be deleted.
+bool Growth::awaits_deletions(const pb::FileState& next) {
+  if (was_split(next)) least_load_ = UINT64_MAX;
+  if (!was_merge(next) || state().buckets() % state().group_size() != 0) return false;
+  if (const uint64_t load = total_load(map_, reports_, file_); load < least_load_) {
+    least_load_ = load;
+    shrinking_until_ = runtime_.now() + runtime_.limits().quiet_before_merging;
+  }
+  return runtime_.now() < shrinking_until_;
 }
 
 std::vector<GroupId> Growth::unused_groups(const std::optional<pb::FileState>& next) const {

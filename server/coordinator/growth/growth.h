@@ -25,6 +25,7 @@ class Growth {
   Task<Status> turn();
   // Calls off the steps that were begun, and adopts those that have taken place.
   Task<Status> resolve_doubt();
+  bool awaits_deletions(const pb::FileState& next);
   Task<Status> take_step(pb::FileState next);
   Task<Status> prepare_receivers(const pb::FileState& next);
   Status check_protection(const pb::FileState& next) const;
@@ -48,6 +49,8 @@ class Growth {
   std::optional<uint64_t> settled_step_id_;
   uint64_t settled_version_ = 0;  // of a map that has the file's state
   std::string obstacle_;
+  uint64_t least_load_ = UINT64_MAX;  // at which a merge was due, since the last split
+  Time shrinking_until_;
 };
 
 }  // namespace lhrs

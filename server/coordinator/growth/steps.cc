@@ -35,6 +35,10 @@ FileLoad load_of(const ClusterMap& map, const NodeReports& reports, FileId id) {
 
 }  // namespace
 
+uint64_t total_load(const ClusterMap& map, const NodeReports& reports, FileId id) {
+  return load_of(map, reports, id).total;
+}
+
 pb::FileState after_split(pb::FileState file) {
   *file.mutable_sender() = site_of(file, image_of(file).split_pointer());
   *file.mutable_receiver() = site_of(file, BucketId{file.buckets()});

@@ -16,6 +16,9 @@ inline bool was_merge(const pb::FileState& file) {
   return file.sender().bucket() > file.receiver().bucket();
 }
 
+// The bytes of the file's records, with a weight for their keys.
+uint64_t total_load(const ClusterMap& map, const NodeReports& reports, FileId id);
+
 // The step that the settings and the file's load call for, if any.
 std::optional<pb::FileState> due_step(const ClusterMap& map, const NodeReports& reports,
                                       const SchemeRules& scheme, FileId id);
