@@ -12,6 +12,22 @@ Epoch ClusterState::next_epoch() {
 Task<> ClusterState::commit(std::vector<pb::View> views, VolumeChange change,
                             NodeListChange change_nodes) {
   const Lock::Guard guard = co_await lock_.exclusive();
+  co_await save(std::move(views), std::move(change), std::move(change_nodes));
+}
+
+Task<> ClusterState::commit_view(pb::View view) {
+  waiting_.push_back(std::move(view));
+  const uint64_t turn = views_saved_ + waiting_.size();
+  const Lock::Guard guard = co_await lock_.exclusive();
+  if (turn <= views_saved_) co_return;
+  const auto count = std::ssize(waiting_);
+  co_await save(waiting_, {}, {});
+  waiting_.erase(waiting_.begin(), waiting_.begin() + count);
+  views_saved_ += count;
+}
+
+Task<> ClusterState::save(std::vector<pb::View> views, VolumeChange change,
+                          NodeListChange change_nodes) {
   std::erase_if(views, [this](const pb::View& view) {
     const pb::View* known = map_.view(id_of(view.group()));
     return known != nullptr && known->epoch() > view.epoch();

@@ -28,18 +28,25 @@ class ClusterState {
   // never returns.
   Task<> commit(std::vector<pb::View> views, VolumeChange change = {},
                 NodeListChange change_nodes = {});
+  // The same, in one save with all others that are waiting. A group has one such call at a time.
+  Task<> commit_view(pb::View view);
   bool hangs() const { return saving_since_ < runtime_.now() - runtime_.limits().disk_hangs_after; }
   void depose(Error reason);
   // Why the term is over, if it is.
   std::optional<Error> deposed() const;
 
  private:
+  // The caller holds the lock.
+  Task<> save(std::vector<pb::View> views, VolumeChange change, NodeListChange change_nodes);
+
   Runtime& runtime_;
   StateStore& store_;
   Term term_;
   ClusterMap map_;
   uint64_t epochs_ = 0;
   uint64_t versions_ = 0;
+  std::vector<pb::View> waiting_;  // of `commit_view`
+  uint64_t views_saved_ = 0;       // likewise
   std::optional<Error> deposed_;
   Time saving_since_ = kNever;
   Lock lock_;

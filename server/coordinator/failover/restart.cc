@@ -43,6 +43,11 @@ Holdings holdings_of(const GroupHealth& health, const pb::View& view) {
   return heard;
 }
 
+bool has_missed_nothing(const GroupHealth& health, const pb::View& view, const pb::Seat& seat) {
+  const auto scheme = make_scheme(health.map.settings(), id_of(view.group()));
+  return Quorum(view, **scheme, holdings_of(health, view)).is_complete(node_of(seat));
+}
+
 pb::View with_other_copies(const GroupHealth& health, const pb::View& view) {
   pb::View next = view;
   next.clear_successor();

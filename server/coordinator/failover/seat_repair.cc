@@ -1,9 +1,13 @@
 #include "server/coordinator/failover/seat_repair.h"
 
 #include "common/runtime/coverage.h"
+#include "server/coordinator/failover/restart.h"
 
 namespace lhrs {
 namespace {
+
+// A member with nothing to fetch costs only a view change, for which its group pauses.
+constexpr uint32_t kReturnsPerLearner = 16;
 
 // True if it was not absent yet.
 bool leave_out(pb::Seat& seat) {
@@ -46,7 +50,9 @@ std::optional<bool> repair_stale_seat(Round& round, const pb::View& view, pb::Vi
   round.work.bytes_to_fetch += missing;
   if (seat.role() == pb::LEARNER) return std::nullopt;
   if (seat.role() == pb::ABSENT) {
-    if (!round.take_learner(node_of(seat), round.limits.learners_per_node)) return false;
+    const uint32_t most = round.limits.learners_per_node *
+                          (has_missed_nothing(round.health, view, seat) ? kReturnsPerLearner : 1);
+    if (!round.take_learner(node_of(seat), most)) return false;
     reached("member returned");
   }
   round.placement.reserve(node_of(seat), static_cast<int64_t>(missing));

@@ -61,7 +61,7 @@ Task<Status> ViewChange::run() {
   }
 
   conclude_view(quorum, sources);
-  co_await cluster_.commit({next_});
+  co_await cluster_.commit_view(next_);
   spdlog::debug("{} (size {}) has epoch {:x}:{}", describe(id_of(next_.group())), group_size_,
                 next_.epoch(), members_in_words(next_));
   // On every member's disk before it serves, so that a coordinator without state finds it.

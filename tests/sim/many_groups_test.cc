@@ -1,0 +1,47 @@
+#include <gmock/gmock.h>
+
+#include "tests/sim/scenario.h"
+#include "tests/sim/traffic_meter.h"
+
+namespace lhrs::sim {
+namespace {
+
+// Each node has a seat in every group.
+class ManyGroups : public Scenario {
+ protected:
+  // Returns how many groups there are.
+  uint32_t grow() {
+    pb::Settings changes;
+    changes.set_bucket_size(kBlockSize);
+    must(cluster_.tune(changes));
+    store(first_, kRootInode, "f", noise(size_t{400} * kBlockSize));
+    must(cluster_.await_health(true));
+    const uint32_t groups = must(cluster_.status()).files(0).data_buckets() / 4;
+    EXPECT_GE(groups, 64);
+    return groups;
+  }
+
+  uint64_t saves() {
+    must(first_.run(first_.connect()));
+    return first_.client.locator().map().version();
+  }
+};
+
+TEST_F(ManyGroups, FailOverWithAFewSavesAndTakeAnIdleNodeBackInAFewRounds) {
+  const uint32_t groups = grow();
+  const uint64_t before = saves();
+  cluster_.kill(1);
+  must(cluster_.await_idle());
+  const uint64_t failed_over = saves();
+  EXPECT_GT(failed_over, before);
+  EXPECT_LT(failed_over - before, groups / 4);
+  cluster_.start(1);
+  const auto have_begun = [] { return was_reached("member returned"); };
+  ASSERT_TRUE(world_.run_until(have_begun, 1min));
+  EXPECT_GT(path_counts()["member returned"], groups / 2) << "in the first review";
+  must(cluster_.await_health(true));
+  must(cluster_.check_parity());
+}
+
+}  // namespace
+}  // namespace lhrs::sim
