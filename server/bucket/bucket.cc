@@ -107,6 +107,11 @@ void Bucket::forget_loss() {
   leader_.submit(builder);
 }
 
+bool Bucket::at_rest() const {
+  return !leader_.state().leftovers() && leader_.column().record.hidden() == 0 &&
+         !cleaner_.has_gaps() && !report().undelivered();
+}
+
 pb::BucketReport Bucket::report() const {
   const pb::BucketState& state = leader_.state();
   pb::BucketReport report;

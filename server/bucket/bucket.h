@@ -23,6 +23,8 @@ class Bucket {
 
   Task<Result<Outcome>> serve(const pb::Access& access, const Parts& parts);
   pb::BucketReport report() const;
+  // No background work is left, whose state could change without a write.
+  bool at_rest() const;
   ColumnLeader& leader() { return leader_; }
 
  private:

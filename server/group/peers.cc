@@ -9,6 +9,7 @@ Task<Result<Response>> Peers::call(const pb::Seat& seat, pb::MemberRequest reque
   auto response =
       co_await context_.caller.call(context_.map.node(node_of(seat)),
                                     member_request(view_, std::move(request)), std::move(parts));
+  if (!response || !silent_.empty()) context_.active_members.insert(id_of(view_.group()));
   if (response) {
     silent_.erase(node_of(seat));
   } else if (direct || runtime().now() - start >= kPatience / 2) {

@@ -20,6 +20,8 @@ struct NodeContext {
   Client& client;  // for schemes whose buckets call other groups
   NodeId node{};
   uint64_t fetched_bytes = 0;  // by learners and repairs
+  // The groups whose member may have changed, come or gone since the last report.
+  std::set<GroupId> active_members;
   Throttle throttle{runtime, map};
   std::unique_ptr<NodeScheme> scheme;  // once the node knows its volume
 };

@@ -12,6 +12,8 @@ Member::Member(NodeContext& context, NodeStore& store, ShardId shard, pb::Member
       shard_(store, shard, std::move(record)),
       promised_{shard_.record().joined_epoch()},
       crashed_(shard_.record().closed_epoch() != shard_.record().view().epoch()) {
+  shard_.on_write = [this] { mark_active(); };
+  mark_active();
   // A former run of the process may have granted leases up to its death.
   for (const auto& [number, column] : shard_.columns()) {
     granted_until_[number] = promised_ == Epoch{} ? Time() : context.runtime.now() + kLease;
@@ -26,6 +28,7 @@ void Member::update_record(Change change) {
 }
 
 void Member::serve(Call call) {
+  mark_active();
   pb::MemberRequest& request = *call.request.mutable_member();
   const Epoch epoch{request.epoch()};
   if (request.has_seal() && epoch > promised_) {
@@ -68,6 +71,7 @@ void Member::close_epoch() {
 }
 
 void Member::retire() {
+  mark_active();
   close_epoch();
   running_.reset();
   step_ = Step::kIdle;
@@ -110,6 +114,7 @@ Response Member::seal(Epoch epoch) {
 }
 
 Task<Result<Response>> Member::prepare(pb::Prepare request) {
+  mark_active();
   running_.reset();
   CO_TRY(co_await prepare_shard(context_, shard_, promised_, std::move(request)));
   step_ = Step::kPrepared;

@@ -22,8 +22,11 @@ class Member {
   // The group of `view` cannot form a new one. `since` is when the lease starts.
   void allow_reads(const pb::View& view, Time since);
   pb::MemberReport report() const;
+  // Its report stays as it is until something marks it as active.
+  bool at_rest() const { return !running_ || running_->at_rest(); }
 
  private:
+  void mark_active() { context_.active_members.insert(id_of(shard_.record().group())); }
   void close_epoch();
   pb::Sealed holdings() const;
   Response seal(Epoch epoch);

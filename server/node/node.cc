@@ -306,6 +306,7 @@ void Node::drop_member(GroupId group) {
   if (found == members_.end() || !store_) return;
   const ShardId shard = found->second->shard().id();
   members_.erase(found);
+  context_.active_members.insert(group);
   store_->drop_shard(shard);
 }
 
@@ -320,6 +321,8 @@ void Node::learn(const pb::MapUpdate& update) {
     const auto found = members_.find(id_of(view.group()));
     if (found == members_.end()) continue;
     Member& member = *found->second;
+    // What it reports depends on the view, and so does what the coordinator takes from that.
+    context_.active_members.insert(found->first);
     dropped_writes_.note(member.shard(), view.rollbacks());
     if (epoch_of(view) < member.promised() || seat_of(view, NodeId{record_.id()}) != nullptr)
       continue;
@@ -366,7 +369,8 @@ Result<Response> Node::poll(const pb::Poll& request) {
   context_.scheme->on_poll(request, request.boot() == boot_);
   check_disk(*store_);
   Response response;
-  *response.reply.mutable_report() = report(*store_);
+  pb::Report& answer = *response.reply.mutable_report() = report(*store_);
+  reporter_.add_to(answer, request.boot() == boot_ ? request.last_report() : 0);
   return response;
 }
 
@@ -376,8 +380,6 @@ pb::Report Node::report(NodeStore& store) {
   report.set_stored_version(stored_version_);
   report.set_clock(polled_at_.time_since_epoch().count());
   report.set_boot(boot_);
-
-  for (const auto& [group, member] : members_) *report.add_members() = member->report();
   report.set_free(store.free_bytes());
   report.set_capacity(store.space().total);
   report.set_device(store.space().device);

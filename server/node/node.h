@@ -1,7 +1,7 @@
 #pragma once
 
 #include "server/node/dropped_writes.h"
-#include "server/node/member.h"
+#include "server/node/member_reporter.h"
 
 namespace lhrs {
 
@@ -27,7 +27,7 @@ class Node {
   Task<> hand_over();
   // Ends all work, and leaves on disk that it did so in good order. False if the disk hangs.
   Task<bool> close();
-  const std::map<GroupId, std::unique_ptr<Member>>& members() const { return members_; }
+  const Members& members() const { return members_; }
 
  private:
   Term term() const { return Term{record_.term()}; }
@@ -66,7 +66,8 @@ class Node {
   NodeContext context_;
   Server server_;
   std::optional<NodeStore> store_;
-  std::map<GroupId, std::unique_ptr<Member>> members_;
+  Members members_;
+  MemberReporter reporter_{members_, context_.active_members};
   uint64_t boot_;
   Term joined_term_{};
   uint64_t stored_version_ = 0;

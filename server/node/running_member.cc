@@ -90,6 +90,11 @@ Task<Result<pb::Scrubbed>> RunningMember::scrub(const pb::Scrub& request) {
   return outside ? std::move(*outside) : repairer_.scrub(Rank{request.from()});
 }
 
+bool RunningMember::at_rest() const {
+  return (ended_ || repairer_.at_rest()) &&
+         std::ranges::all_of(buckets_, [](const auto& bucket) { return bucket.second->at_rest(); });
+}
+
 void RunningMember::report(pb::MemberReport& report) const {
   for (const auto& [column, bucket] : buckets_) *report.add_buckets() = bucket->report();
   if (ended_) return;

@@ -23,6 +23,7 @@ class RunningMember {
   Task<Result<Response>> serve(pb::MemberRequest request, Parts parts);
   Task<Result<Response>> serve_hedged_read(pb::Access access);
   void report(pb::MemberReport& report) const;
+  bool at_rest() const;
   const LogFollower& follower() const { return follower_; }
 
  private:

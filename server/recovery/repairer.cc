@@ -40,7 +40,8 @@ Task<> Repairer::run() {
     repairing_ = true;
     while (!co_await repair_damaged()) co_await peers_.runtime().sleep(kRetryAfter);
     repairing_ = false;
-    co_await shard_.advanced().until([&] { return shard_.damage_found() != found; });
+    damage_seen_ = found;
+    co_await shard_.advanced().until([this] { return !at_rest(); });
   }
 }
 

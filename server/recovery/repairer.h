@@ -14,6 +14,7 @@ class Repairer {
   // Verifies one slice of the member's records against their checksums and the group.
   Task<Result<pb::Scrubbed>> scrub(Rank from);
   bool repairing() const { return repairing_; }
+  bool at_rest() const { return damage_seen_ == shard_.damage_found(); }
   bool out_of_room() const { return out_of_room_; }
 
   static pb::Stamps list_stamps(const Shard& shard, const pb::ListStamps& request);
@@ -40,6 +41,7 @@ class Repairer {
   Peers& peers_;
   Shard& shard_;
   bool repairing_ = false;
+  std::optional<uint64_t> damage_seen_;  // by the last pass that has ended
   bool out_of_room_ = false;
   const uint64_t stored_at_first_ = shard_.stored_bytes();
   const size_t ranks_per_slice_ = peers_.runtime().limits().ranks_per_slice;

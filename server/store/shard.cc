@@ -59,11 +59,16 @@ Shard::Shard(NodeStore& store, ShardId id, pb::MemberRecord record)
   }
 }
 
+void Shard::write(const WriteBatch& batch) {
+  store_.write(batch);
+  if (on_write) on_write();
+}
+
 void Shard::save(pb::MemberRecord record) {
   record_ = std::move(record);
   WriteBatch batch;
   batch.put(keys::member(id_), serialize(record_));
-  store_.write(batch);
+  write(batch);
 }
 
 uint64_t Shard::stored_bytes() const {
@@ -102,7 +107,7 @@ void Shard::apply(uint32_t number, const Delta& delta) {
   column.record.set_last_epoch(record_.view().epoch());
   column.log.append(batch, delta);
   save_column(batch, number);
-  store_.write(batch);
+  write(batch);
   advanced_.notify();
 }
 
@@ -212,7 +217,7 @@ void Shard::mark_damaged(Rank rank, pb::RankRecord record) {
   WriteBatch batch;
   set_damaged(batch, rank, record, true);
   save_rank(batch, rank, record);
-  store_.write(batch);
+  write(batch);
 }
 
 void Shard::save_rank(WriteBatch& batch, Rank rank, pb::RankRecord& record) {
@@ -244,7 +249,7 @@ void Shard::trim(uint32_t number, DeltaNumber stable, bool now) {
   column.log.trim(batch, through);
   column.record.set_trimmed(raw(through));
   save_column(batch, number);
-  store_.write(batch);
+  write(batch);
 }
 
 Shard::Pins::iterator Shard::add_pin() {
@@ -265,7 +270,7 @@ void Shard::begin_learning() {
                    column.applied());
     save_column(batch, number);
   }
-  store_.write(batch);
+  write(batch);
 }
 
 void Shard::adopt(uint32_t number, const pb::ColumnState& state, bool first_page) {
@@ -284,7 +289,7 @@ void Shard::adopt(uint32_t number, const pb::ColumnState& state, bool first_page
     save_column(batch, number);
   }
   for (const pb::Receipt& receipt : state.receipts()) column.receipts.put(batch, receipt);
-  store_.write(batch);
+  write(batch);
 }
 
 void Shard::conclude(uint32_t number, Epoch last_epoch, const pb::BucketState& state) {
@@ -293,7 +298,7 @@ void Shard::conclude(uint32_t number, Epoch last_epoch, const pb::BucketState& s
   *record.mutable_state() = state;
   WriteBatch batch;
   save_column(batch, number);
-  store_.write(batch);
+  write(batch);
 }
 
 std::string Shard::name_key(uint32_t number, std::string_view name) const {
@@ -356,7 +361,7 @@ void Shard::restore(Rank rank, const Held& held) {
   if (held.bytes) ranks.replace(batch, place, record, *held.bytes);
   set_damaged(batch, rank, record, !held.bytes);
   save_rank(batch, rank, record);
-  store_.write(batch);
+  write(batch);
 }
 
 void Shard::assume(uint32_t number, Rank rank, const pb::Cell& cell) {
@@ -372,7 +377,7 @@ void Shard::assume(uint32_t number, Rank rank, const pb::Cell& cell) {
   if (!has_bytes) store_.ranks().clear(batch, {id_, rank}, record);
   set_damaged(batch, rank, record, has_bytes && !fits);
   save_rank(batch, rank, record);
-  store_.write(batch);
+  write(batch);
 }
 
 void Shard::supply(Rank rank, const Bytes& bytes) {
@@ -381,7 +386,7 @@ void Shard::supply(Rank rank, const Bytes& bytes) {
   store_.ranks().replace(batch, {id_, rank}, record, bytes);
   set_damaged(batch, rank, record, false);
   save_rank(batch, rank, record);
-  store_.write(batch);
+  write(batch);
 }
 
 std::vector<Rank> Shard::damaged(Rank from, size_t most) const {

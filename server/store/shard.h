@@ -111,9 +111,12 @@ class Shard {
   // Counts the records that were found damaged; `advanced` is notified.
   uint64_t damage_found() const { return damage_found_; }
 
+  std::function<void()> on_write;
+
  private:
   using Pins = std::list<std::map<uint32_t, DeltaNumber>>;
   Pins::iterator add_pin();
+  void write(const WriteBatch& batch);
   std::string name_key(uint32_t number, std::string_view name) const;
   uint32_t extent(uint32_t length) const { return scheme_->extent(position(), length); }
   bool add_difference(WriteBatch& batch, uint32_t number, const pb::CellChange& change,

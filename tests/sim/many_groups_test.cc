@@ -21,11 +21,24 @@ class ManyGroups : public Scenario {
     return groups;
   }
 
+  uint64_t bytes_of_idle_polls() {
+    idle(2s);
+    const TrafficMeter meter(world_);
+    idle(10s);
+    return meter.coordinator_bytes;
+  }
+
   uint64_t saves() {
     must(first_.run(first_.connect()));
     return first_.client.locator().map().version();
   }
 };
+
+TEST_F(ManyGroups, CostIdlePollsNoMoreThanOneGroupDoes) {
+  const uint64_t with_one = bytes_of_idle_polls();
+  grow();
+  EXPECT_LT(bytes_of_idle_polls(), 1.5 * with_one);
+}
 
 TEST_F(ManyGroups, FailOverWithAFewSavesAndTakeAnIdleNodeBackInAFewRounds) {
   const uint32_t groups = grow();

@@ -13,10 +13,10 @@ class Cleaner {
       : leader_(leader), peers_(leader.peers()), scheme_(scheme), endangered_(endangered) {}
 
   Task<> run();
+  bool has_gaps() const;
   bool compacts() const { return has_gaps() && may_compact(); }
 
  private:
-  bool has_gaps() const;
   bool may_compact() const;
   Task<Status> drop_leftovers();
   Task<Result<uint64_t>> drop_slice(std::string& cursor, uint64_t round, bool& more);

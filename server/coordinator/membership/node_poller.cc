@@ -114,6 +114,7 @@ Task<Status> NodePoller::poll(NodeId id) {
   poll.set_volume(map.volume().id());
   poll.set_clock(entry.report.clock());
   poll.set_boot(entry.report.boot());
+  poll.set_last_report(entry.report.number());
   if (on_poll) on_poll(poll);
   poll.set_folder_id(map.node(id)->folder_id());
   *poll.mutable_map() = map.changes_since(entry.report.map_version());

@@ -52,8 +52,8 @@ uint64_t NodeReports::parity_bytes(GroupId group) const {
 const pb::MemberReport* NodeReports::member(GroupId group, const pb::Seat& seat) const {
   const Entry& entry = node(seat);
   const auto found = entry.members.find(group);
-  const bool held = found != entry.members.end() && found->second->position() == seat.position();
-  return entry.up && held ? found->second : nullptr;
+  const bool held = found != entry.members.end() && found->second.position() == seat.position();
+  return entry.up && held ? &found->second : nullptr;
 }
 
 bool NodeReports::all_have_stored(uint64_t version) const {
@@ -112,11 +112,14 @@ void NodeReports::take(NodeId id, pb::Report report, Time asked_at, Time now) {
     changed_at_ = now;
   }
   entry.traffic.note(now, report);
+  google::protobuf::RepeatedPtrField<pb::MemberReport> changed;
+  changed.Swap(report.mutable_members());
   entry.report = std::move(report);
-  entry.members.clear();
-  for (const pb::MemberReport& member : entry.report.members()) {
-    const GroupId group = id_of(member.group());
-    entry.members[group] = &member;
+  if (!entry.report.partial()) entry.members.clear();
+  for (const pb::Group& group : entry.report.gone()) entry.members.erase(id_of(group));
+  for (pb::MemberReport& news : changed) {
+    const GroupId group = id_of(news.group());
+    const pb::MemberReport& member = entry.members[group] = std::move(news);
     const pb::View* view = map_.view(group);
     if (view == nullptr || member.joined_epoch() < view->epoch()) continue;
     if (member.whole() && member.position() >= group.size)

@@ -31,9 +31,9 @@ class NodeReports {
     bool up = false;
     bool disk_hangs = false;  // so it counts as down, though it answers
     Time down_since;
-    Time asked_at;  // the report tells of this time or a later one
-    pb::Report report;
-    boost::unordered_flat_map<GroupId, const pb::MemberReport*> members;
+    Time asked_at;      // the report tells of this time or a later one
+    pb::Report report;  // without its members
+    boost::unordered_flat_map<GroupId, pb::MemberReport> members;
     Traffic traffic;
     std::deque<Duration> latencies;  // of the last polls
   };

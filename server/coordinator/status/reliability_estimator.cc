@@ -20,7 +20,7 @@ double ReliabilityEstimator::years_to_loss(const pb::Settings& settings, uint32_
   uint64_t fullest = 0;
   for (const auto& [id, node] : reports_.nodes()) {
     uint64_t bytes = 0;
-    for (const pb::MemberReport& member : node.report.members()) bytes += member.stored_bytes();
+    for (const auto& [group, member] : node.members) bytes += member.stored_bytes();
     fullest = std::max(fullest, bytes);
   }
   const uint64_t rate =

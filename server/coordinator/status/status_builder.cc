@@ -84,7 +84,7 @@ void StatusBuilder::add_nodes(pb::VolumeStatus& status) const {
     node.set_capacity(entry.report.capacity());
     node.set_full(entry.up && entry.report.free() == 0);
     for (const auto& [group, member] : entry.members) {
-      node.set_used_bytes(node.used_bytes() + member->stored_bytes());
+      node.set_used_bytes(node.used_bytes() + member.stored_bytes());
     }
     node.set_read_rate(entry.up ? entry.traffic.read_rate : 0);
     node.set_write_rate(entry.up ? entry.traffic.write_rate : 0);
@@ -142,7 +142,7 @@ void StatusBuilder::add_group(GroupId group, pb::VolumeStatus& status) const {
     file.set_parity_buckets(file.parity_buckets() + 1);
     const auto& members = reports_.node(seat).members;
     if (const auto member = members.find(group); member != members.end()) {
-      file.set_parity_bytes(file.parity_bytes() + member->second->stored_bytes());
+      file.set_parity_bytes(file.parity_bytes() + member->second.stored_bytes());
     }
   }
   const uint32_t parity = built - std::min(built, group.size);
@@ -175,9 +175,8 @@ void StatusBuilder::add_work(pb::VolumeStatus& status) const {
   for (const auto& [id, node] : reports_.nodes()) {
     if (!node.up) continue;
     settling += node.report.settling() ? 1 : 0;
-    for (const pb::MemberReport& member : node.report.members()) {
-      if (member.running_epoch() == 0 || !groups_.health().is_serving(id_of(member.group())))
-        continue;
+    for (const auto& [group, member] : node.members) {
+      if (member.running_epoch() == 0 || !groups_.health().is_serving(group)) continue;
       repairing += member.repairing() ? 1 : 0;
       cleaning_up += std::ranges::count_if(member.buckets(), &pb::BucketReport::cleaning_up);
       undelivered += std::ranges::count_if(member.buckets(), &pb::BucketReport::undelivered);
