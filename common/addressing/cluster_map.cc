@@ -28,6 +28,13 @@ const pb::Seat* leader_of(const pb::View& view, uint32_t column) {
   return missing_before < parities.size() ? parities[missing_before] : nullptr;
 }
 
+const pb::Seat* active_parity(const pb::View& view) {
+  const auto parity = std::ranges::find_if(view.seats(), [&view](const pb::Seat& seat) {
+    return seat.role() == pb::ACTIVE && seat.position() >= view.group().size();
+  });
+  return parity == view.seats().end() ? nullptr : &*parity;
+}
+
 std::vector<const pb::Seat*> members_of(const pb::View& view) {
   std::vector<const pb::Seat*> members(view.seats().pointer_begin(), view.seats().pointer_end());
   if (view.has_successor()) members.push_back(&view.successor());

@@ -35,6 +35,8 @@ inline bool same_stamp(const pb::Stamp& a, const pb::Stamp& b) {
 
 // The member that serves a column: its data bucket, or a parity bucket that stands in.
 const pb::Seat* leader_of(const pb::View& view, uint32_t column);
+// The first one, if there is any.
+const pb::Seat* active_parity(const pb::View& view);
 // The seats, and the successor if there is one.
 std::vector<const pb::Seat*> members_of(const pb::View& view);
 const pb::Seat* seat_of(const pb::View& view, NodeId node);

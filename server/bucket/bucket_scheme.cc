@@ -1,27 +1,8 @@
 #include "server/bucket/bucket_scheme.h"
 
-#include "common/addressing/features.h"
 #include "common/rpc/handshake.h"
 
 namespace lhrs {
-namespace {
-
-const pb::Seat* active_parity(const pb::View& view) {
-  const auto parity = std::ranges::find_if(view.seats(), [&view](const pb::Seat& seat) {
-    return seat.role() == pb::ACTIVE && seat.position() >= view.group().size();
-  });
-  return parity == view.seats().end() ? nullptr : &*parity;
-}
-
-Task<Result<std::set<Rank>>> ranks_from(Peers& peers, const pb::Seat& seat,
-                                        pb::MemberRequest request) {
-  CO_LET(const Response response, co_await peers.call(seat, std::move(request)));
-  std::set<Rank> ranks;
-  for (const uint64_t rank : response.reply.ranks().ranks()) ranks.insert(Rank{rank});
-  co_return ranks;
-}
-
-}  // namespace
 
 Task<Result<Response>> BucketScheme::answer(const pb::Access& /*access*/) {
   co_return invalid("the volume's scheme has no such request");
@@ -55,22 +36,14 @@ Task<Status> BucketScheme::ready_batch(pb::Import& batch, Parts& /*parts*/,
 }
 
 Task<Result<std::set<Rank>>> BucketScheme::find_void(const std::vector<Rank>& ranks) {
+  std::set<Rank> found;
   const pb::Seat* parity = active_parity(peers_.view());
-  if (parity == nullptr) co_return std::set<Rank>();
+  if (parity == nullptr) co_return found;
   pb::MemberRequest request;
   for (const Rank rank : ranks) request.mutable_find_void()->add_ranks(raw(rank));
-  co_return co_await ranks_from(peers_, *parity, std::move(request));
-}
-
-Task<Result<std::set<Rank>>> BucketScheme::compact(const std::vector<Rank>& ranks) {
-  const pb::Seat* parity = active_parity(peers_.view());
-  // Taking a dead cell out of its stripe frees space at once.
-  if (ranks.empty() || parity == nullptr || full() ||
-      !has_feature(peers_.context().map.volume(), Feature::kStripeCompaction))
-    co_return std::set<Rank>(ranks.begin(), ranks.end());
-  pb::MemberRequest request;
-  for (const Rank rank : ranks) request.mutable_compact()->add_ranks(raw(rank));
-  co_return co_await ranks_from(peers_, *parity, std::move(request));
+  CO_LET(const Response response, co_await peers_.call(*parity, std::move(request)));
+  for (const uint64_t rank : response.reply.ranks().ranks()) found.insert(Rank{rank});
+  co_return found;
 }
 
 }  // namespace lhrs

@@ -40,8 +40,6 @@ class BucketScheme {
 
   // Those of the stripes that will never hold a live record again.
   virtual Task<Result<std::set<Rank>>> find_void(const std::vector<Rank>& ranks);
-  // Has the sparse ones of the stripes vacated, and returns the others.
-  Task<Result<std::set<Rank>>> compact(const std::vector<Rank>& ranks);
 
   // A salvage waits for parity outside the group that is away, unless that was given up too.
   enum class OutsideParity : uint8_t { kNotMissing, kAway, kGivenUp };

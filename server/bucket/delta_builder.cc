@@ -101,6 +101,14 @@ Task<Status> DeltaBuilder::purge(const Located& record, bool is_void) {
   co_return Ok{};
 }
 
+Task<Status> DeltaBuilder::purge_bytes(const Located& record) {
+  CO_TRY(co_await purge(record, false));
+  pb::Cell& cell = *delta.message.mutable_changes()->rbegin()->mutable_cell();
+  *cell.mutable_key() = record.cell.key();
+  cell.set_state(pb::Cell::DEAD);
+  co_return Ok{};
+}
+
 Task<Status> DeltaBuilder::edit_in_place(const Located& record, const Edit& edit) {
   const pb::Cell& old = record.cell;
   uint32_t begin = edit.offset;

@@ -26,6 +26,8 @@ class DeltaBuilder {
   void stage(Rank rank, uint32_t length, uint64_t checksum);
   void mark_dead(const Located& record);
   Task<Status> purge(const Located& record, bool is_void);
+  // Takes only the bytes out. The dead cell stays, as a reminder.
+  Task<Status> purge_bytes(const Located& record);
 
   // The bare step of all these: a change of the rank, whose new cell the caller fills in.
   pb::CellChange& emit(Rank rank, const pb::Cell& old, uint32_t length, const Bytes& difference);

@@ -104,7 +104,8 @@ Task<Result<Response>> find_void_stripes(Peers& peers, pb::Ranks request) {
   // No power cut may bring one of the records back.
   std::map<uint32_t, DeltaNumber> seen;
   for (const auto& [number, column] : shard.columns()) seen[number] = column.applied();
-  const Time deadline = peers.patience();
+  // Long enough for the slowest disk that is not left out.
+  const Time deadline = peers.patience() + 2 * peers.runtime().limits().disk_hangs_after;
   for (const auto& [number, applied] : seen) {
     while (shard.column(number).stable < applied) {
       // Not an error, which would count as this member's silence.

@@ -35,6 +35,10 @@ class Compaction : public Scenario {
     return first_.client.locator().map().view({FileId::kBlocks, 0, 4})->seats(position).node();
   }
 
+  const Shard& shard_at(int position) {
+    return *cluster_.shard(node_at(position), {FileId::kBlocks, 0, 4});
+  }
+
   double parity_per_data() {
     must(cluster_.await_health(true));
     must(cluster_.check_parity());
@@ -77,23 +81,28 @@ TEST_F(Compaction, WaitsForAnAbsentMemberAndIsNotForgottenInAPowerCut) {
   punch(3);
   must(cluster_.await_idle());
   EXPECT_FALSE(moved());
+  EXPECT_EQ(shard_at(0).stored_bytes(), kBlocks / 16 * kBlockSize) << "the space is free already";
   for (uint32_t machine = 0; machine < cluster_.machines(); ++machine) cluster_.cut_power(machine);
   cluster_.start_all();
   EXPECT_EQ(parity_per_data(), 0.5);
   expect_whole_without_two_nodes();
 }
 
-TEST_F(Compaction, AFullDiskGetsItsDeadCellsBackWithoutMovingAnyRecordThere) {
-  cluster_.disk(node_at(1)).room = SimulatedDisk::Room::kOnlyReserve;
+TEST_F(Compaction, AFullDiskGetsItsSpaceBackAndMovesItsRecordsOnlyOnceItHasRoom) {
+  SimulatedDisk::Room& room = cluster_.disk(node_at(1)).room;
+  const auto before = std::exchange(room, SimulatedDisk::Room::kOnlyReserve);
   idle(1s);
   punch(3);
   must(cluster_.await_health(true));
-  const Shard& shard = *cluster_.shard(node_at(1), {FileId::kBlocks, 0, 4});
-  EXPECT_EQ(shard.stored_bytes(), kBlocks / 16 * kBlockSize);
-  shard.list_ranks({}, [](Rank rank, const pb::RankRecord& /*record*/) {
+  EXPECT_EQ(shard_at(1).stored_bytes(), kBlocks / 16 * kBlockSize);
+  shard_at(1).list_ranks({}, [](Rank rank, const pb::RankRecord& /*record*/) {
     EXPECT_TRUE(is_stripe(rank));
     return true;
   });
+  must(cluster_.check_parity());
+  room = before;
+  idle(25s);
+  EXPECT_EQ(parity_per_data(), 0.5);
   expect_whole_without_two_nodes();
 }
 

@@ -122,6 +122,7 @@ TEST_P(RotWhileParityIsAway, NoSweepChangesAStripeThatOnlyAnAbsentMemberCanRepai
   idle(10s);
   EXPECT_TRUE(was_reached("rank spared for an absent member"));
   EXPECT_FALSE(was_reached("dead cell taken out of its stripe"));
+  EXPECT_FALSE(was_reached("compaction of a stripe postponed"));
   cluster_.start_all();
   must(cluster_.await_health(false));
   EXPECT_EQ(must(read(second_, *open(second_, file), 0, kBlockSize)),

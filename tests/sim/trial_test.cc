@@ -51,6 +51,7 @@ TEST(Simulator, EverySeedRecovers) {
                            "coordinator deposed",
                            "dead cell taken out of its stripe",
                            "record moved out of a sparse stripe",
+                           "compaction of a stripe postponed",
                            "staged record refused",
                            "stripe staged",
                            "stripe written without staging",

@@ -1,5 +1,6 @@
 #include "server/bucket/background/stripe_compaction.h"
 
+#include "common/addressing/features.h"
 #include "common/addressing/headroom.h"
 #include "common/runtime/coverage.h"
 
@@ -14,9 +15,11 @@ bool is_sparse(const Cells& cells, uint32_t group_size) {
   return 4 * kept < 3 * int64_t{group_size};
 }
 
-// A record takes up its room twice until the stripe is dropped, and must not fill the disk.
-bool has_room_to_move(NodeStore& store) {
-  return store.free_bytes() > headroom_of(store.space().total);
+// An absent member's copy is all that could repair a record that has rotted, and only at its rank.
+// And a record takes up its room twice until the stripe is dropped, which must not fill the disk.
+bool may_move(const Peers& peers) {
+  NodeStore& store = peers.shard().store();
+  return peers.all_present() && store.free_bytes() > headroom_of(store.space().total);
 }
 
 // Takes ranks from the front, as far as one Δ-record should reach.
@@ -44,26 +47,45 @@ Task<Result<uint64_t>> vacate_slice(ColumnLeader& leader, std::set<Rank>& ranks)
 
 }  // namespace
 
+Task<Result<CompactionResult>> request_compaction(ColumnLeader& leader, std::vector<Rank> ranks) {
+  Peers& peers = leader.peers();
+  CompactionResult result;
+  if (ranks.empty() || !has_feature(peers.context().map.volume(), Feature::kStripeCompaction)) {
+    result.dense.insert(ranks.begin(), ranks.end());
+    co_return result;
+  }
+  const pb::Seat* parity = active_parity(peers.view());
+  if (parity == nullptr || !may_move(peers) || leader.replicator().full()) {
+    result.postponed.insert(ranks.begin(), ranks.end());
+    co_return result;
+  }
+  pb::MemberRequest request;
+  for (const Rank rank : ranks) request.mutable_compact()->add_ranks(raw(rank));
+  CO_LET(const Response response, co_await peers.call(*parity, std::move(request)));
+  for (const uint64_t rank : response.reply.ranks().ranks()) result.dense.insert(Rank{rank});
+  for (const uint64_t rank : response.reply.ranks().postponed())
+    result.postponed.insert(Rank{rank});
+  co_return result;
+}
+
 Task<Result<Response>> compact_stripes(Peers& peers, pb::Ranks request) {
-  Shard& shard = peers.shard();
+  const Shard& shard = peers.shard();
   if (!shard.is_parity()) co_return invalid("only a parity bucket knows all columns");
   Response response;
-  pb::Ranks& staying = *response.reply.mutable_ranks();
+  pb::Ranks& left = *response.reply.mutable_ranks();
   std::map<uint32_t, pb::Vacate> orders;
-  const bool has_room = has_room_to_move(shard.store());
   for (const uint64_t rank : request.ranks()) {
     const pb::RankRecord record = shard.load(Rank{rank});
-    if (!has_room || !is_sparse(record.cells(), peers.group_size())) {
-      staying.add_ranks(rank);
-      continue;
-    }
-    for (const auto& [number, column] : shard.columns()) {
-      if (is_live(cell_at(record.cells(), number))) orders[number].add_ranks(rank);
+    if (!is_sparse(record.cells(), peers.group_size())) {
+      left.add_ranks(rank);
+    } else if (!may_move(peers)) {
+      left.add_postponed(rank);
+    } else {
+      for (const auto& [number, column] : shard.columns()) {
+        if (is_live(cell_at(record.cells(), number))) orders[number].add_ranks(rank);
+      }
     }
   }
-  // An absent member's copy is all that could repair a record that has rotted, and only at its
-  // rank.
-  if (!peers.all_present()) co_return response;
   for (auto& [column, order] : orders) {
     pb::MemberRequest outer;
     order.set_column(column);
@@ -71,22 +93,22 @@ Task<Result<Response>> compact_stripes(Peers& peers, pb::Ranks request) {
     // A failure is no error, which would count as this member's silence. The next sweep asks again.
     if (const auto vacated =
             co_await peers.call(*leader_of(peers.view(), column), std::move(outer)))
-      staying.MergeFrom(vacated->reply.ranks());
+      left.MergeFrom(vacated->reply.ranks());
   }
   co_return response;
 }
 
 Task<Result<Response>> vacate_stripes(ColumnLeader& leader, pb::Vacate request) {
   Peers& peers = leader.peers();
-  if (peers.shard().scheme().stripes() != Scheme::Stripes::kOfRecordGroups || !peers.all_present())
-    co_return invalid("this group cannot compact stripes");
+  if (peers.shard().scheme().stripes() != Scheme::Stripes::kOfRecordGroups)
+    co_return invalid("the volume's scheme has no such stripes");
   std::set<Rank> ranks;
   for (const uint64_t rank : request.ranks()) ranks.insert(Rank{rank});
   Response response;
-  while (!ranks.empty() && has_room_to_move(peers.shard().store()) && !leader.replicator().full()) {
+  while (!ranks.empty() && may_move(peers) && !leader.replicator().full()) {
     if (!co_await peers.context().throttle.run(vacate_slice(leader, ranks))) co_return response;
   }
-  for (const Rank rank : ranks) response.reply.mutable_ranks()->add_ranks(raw(rank));
+  for (const Rank rank : ranks) response.reply.mutable_ranks()->add_postponed(raw(rank));
   co_return response;
 }
 

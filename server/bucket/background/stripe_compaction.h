@@ -7,10 +7,17 @@
 // then, and are all that remembers the work across a crash.
 namespace lhrs {
 
-// At a parity member, which sees all cells. It has the sparse ones of the stripes vacated, as far
-// as that is possible now, and answers with those that are to stay.
+// The stripes that are in neither set have been vacated, or are to be asked for again.
+struct CompactionResult {
+  std::set<Rank> dense;      // not worth it
+  std::set<Rank> postponed;  // a member is away, or has no room
+};
+
+// At a leader that has dead cells in these stripes.
+Task<Result<CompactionResult>> request_compaction(ColumnLeader& leader, std::vector<Rank> ranks);
+// At a parity member, which sees all cells and asks the leaders of the live ones.
 Task<Result<Response>> compact_stripes(Peers& peers, pb::Ranks request);
-// At a column's leader. It answers with the stripes whose records it has no room to move.
+// At such a leader.
 Task<Result<Response>> vacate_stripes(ColumnLeader& leader, pb::Vacate request);
 
 }  // namespace lhrs

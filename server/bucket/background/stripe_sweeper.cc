@@ -6,7 +6,7 @@ namespace lhrs {
 namespace {
 
 constexpr Duration kSweepEvery = 500ms;
-// For the case that a disk has filled, or that the rest of such a stripe has died.
+// A disk may have room again, or the rest of such a stripe may have died.
 constexpr Duration kSweepPostponedEvery = 10s;
 // The other records of a stripe mostly die as well, and then none has to be read.
 constexpr Duration kTimeForNeighbours = 3s;
@@ -60,33 +60,38 @@ Task<> StripeSweeper::run() {
 Task<Result<int64_t>> StripeSweeper::sweep(const std::vector<Rank>& ranks) {
   std::vector<Rank> due;
   std::vector<Rank> outlived;  // dead for so long that the rest of the stripe is likely to live on
+  std::set<Rank> emptied;
   for (const Rank rank : ranks) {
     const pb::Cell cell = leader_.reader().at(rank).cell;
     const bool dead = cell.state() == pb::Cell::DEAD;
     if (dead || cell.stamp().epoch() != peers_.view().epoch() ||
         is_older(cell, peers_.runtime().limits().time_to_publish))
       due.push_back(rank);
-    if (dead && is_older(cell, kTimeForNeighbours) && peers_.runtime().now() >= spare_dead_until_)
+    if (!dead) continue;
+    if (cell.length() == 0) emptied.insert(rank);
+    if (cell.length() == 0 ||
+        (is_older(cell, kTimeForNeighbours) && peers_.runtime().now() >= spare_dead_until_))
       outlived.push_back(rank);
   }
   if (due.empty()) co_return 0;
-  Verdicts verdicts;
-  CO_LET(verdicts.void_ranks, co_await scheme_.find_void(due));
-  std::erase_if(outlived, [&](Rank rank) { return verdicts.void_ranks.contains(rank); });
-  CO_LET(verdicts.staying, co_await scheme_.compact(outlived));
-  std::erase_if(outlived, [&](Rank rank) { return verdicts.staying.contains(rank); });
-  std::erase_if(due, [&](Rank rank) { return std::ranges::binary_search(outlived, rank); });
+  CO_LET(const std::set<Rank> void_ranks, co_await scheme_.find_void(due));
+  std::erase_if(outlived, [&](Rank rank) { return void_ranks.contains(rank); });
+  CO_LET(const CompactionResult left, co_await request_compaction(leader_, std::move(outlived)));
+  std::erase_if(due,
+                [&](Rank rank) { return emptied.contains(rank) && left.postponed.contains(rank); });
   CO_TRY(co_await endangered_.remove_from(due));
   const bool more = ranks.size() == peers_.runtime().limits().ranks_per_slice;
-  while (!due.empty()) CO_TRY(co_await peers_.context().throttle.run(sweep_slice(due, verdicts)));
+  while (!due.empty())
+    CO_TRY(co_await peers_.context().throttle.run(sweep_slice(due, void_ranks, left)));
   // The next search for void stripes waits until this is stable, which is late unless asked for.
-  if (more && !verdicts.void_ranks.empty())
+  if (more && !void_ranks.empty())
     CO_TRY(co_await leader_.replicator().stable(leader_.replicator().applied()));
-  co_return peers_.all_present() ? 0 : std::ssize(outlived);
+  co_return std::ssize(left.postponed);
 }
 
 Task<Result<uint64_t>> StripeSweeper::sweep_slice(std::vector<Rank>& ranks,
-                                                  const Verdicts& verdicts) {
+                                                  const std::set<Rank>& void_ranks,
+                                                  const CompactionResult& left) {
   CO_LET(Lock::Guard guard, co_await leader_.enter(true));
   DeltaBuilder builder = leader_.new_delta();
   uint64_t bytes = 0;
@@ -96,12 +101,19 @@ Task<Result<uint64_t>> StripeSweeper::sweep_slice(std::vector<Rank>& ranks,
     if (record.cell.state() == pb::Cell::STAGED) {
       reached("unpublished stripe given up");
       builder.mark_dead(record);
-    } else if (record.cell.state() == pb::Cell::DEAD) {
-      const bool is_void = verdicts.void_ranks.contains(record.rank);
-      if (!is_void && !verdicts.staying.contains(record.rank)) continue;
-      reached(is_void ? "void stripe dropped" : "dead cell taken out of its stripe");
-      CO_TRY(co_await builder.purge(record, is_void));
-      bytes += is_void ? 0 : record.cell.length();
+    } else if (record.cell.state() != pb::Cell::DEAD) {
+      continue;
+    } else if (void_ranks.contains(record.rank)) {
+      reached("void stripe dropped");
+      CO_TRY(co_await builder.purge(record, true));
+    } else if (left.dense.contains(record.rank)) {
+      reached("dead cell taken out of its stripe");
+      CO_TRY(co_await builder.purge(record, false));
+      bytes += record.cell.length();
+    } else if (left.postponed.contains(record.rank)) {
+      reached("compaction of a stripe postponed");
+      CO_TRY(co_await builder.purge_bytes(record));
+      bytes += record.cell.length();
     }
   }
   if (!builder.delta.message.changes().empty()) leader_.submit(builder);

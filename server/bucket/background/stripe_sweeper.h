@@ -1,6 +1,7 @@
 #pragma once
 
 #include "server/bucket/background/endangered_ranks.h"
+#include "server/bucket/background/stripe_compaction.h"
 #include "server/bucket/bucket_scheme.h"
 
 namespace lhrs {
@@ -16,17 +17,12 @@ class StripeSweeper {
   bool has_work() const { return hidden() > postponed_ && !neighbours_send_next(); }
 
  private:
-  // The stripes whose dead cell is to go.
-  struct Verdicts {
-    std::set<Rank> void_ranks;
-    std::set<Rank> staying;
-  };
-
   int64_t hidden() const { return leader_.column().record.hidden(); }
   // Returns how many of the cells it has postponed.
   Task<Result<int64_t>> sweep(const std::vector<Rank>& ranks);
   // Takes ranks from the back, as far as one Δ-record should reach.
-  Task<Result<uint64_t>> sweep_slice(std::vector<Rank>& ranks, const Verdicts& verdicts);
+  Task<Result<uint64_t>> sweep_slice(std::vector<Rank>& ranks, const std::set<Rank>& void_ranks,
+                                     const CompactionResult& left);
   bool is_older(const pb::Cell& cell, Duration age) const;
   bool neighbours_send_next() const;
 
@@ -37,7 +33,7 @@ class StripeSweeper {
   // How far the column was at each recent sweep.
   std::deque<std::pair<Time, DeltaNumber>> sweeps_;
   Time spare_dead_until_;
-  int64_t postponed_ = 0;  // dead cells whose stripes are compacted once all members are present
+  int64_t postponed_ = 0;  // dead cells that only wait for their stripes to be compacted
 };
 
 }  // namespace lhrs
