@@ -179,6 +179,10 @@ void Cluster::replace_frozen_coordinator(Duration pause) {
   start(0);
 }
 
+void Cluster::finish_replacing_coordinator() {
+  if (deposed_ && deposed_->coordinator && !(running(0) && coordinator().status())) stop(*deposed_);
+}
+
 Result<pb::VolumeStatus> Cluster::status() {
   pb::Request request;
   request.mutable_status();

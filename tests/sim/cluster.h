@@ -74,6 +74,8 @@ class Cluster {
   void pause(uint32_t machine, Duration duration);
   // A second coordinator without state, while the first is frozen and does not know.
   void replace_frozen_coordinator(Duration pause);
+  // Stops the first, if it has thawed before the second took over, which could else be at any time.
+  void finish_replacing_coordinator();
 
   void idle(Duration duration) {
     world_.run_until([] { return false; }, duration);

@@ -30,6 +30,7 @@ Status Nemesis::run_episode() {
   cluster_.start_all();
   workload_.start_all();
   idle(quiet_at_ - world_.now());
+  cluster_.finish_replacing_coordinator();
   TRY(workload_.verdict());
   return cluster_.await_health(false);
 }
