@@ -10,6 +10,7 @@ bool has_feature(const pb::Volume& volume, Feature feature) {
   switch (feature) {
     case Feature::kChangeNotices:
     case Feature::kStripeCompaction:
+    case Feature::kStripeClones:
       return volume.node_format() >= 2;
     case Feature::kSplitLeases:
     case Feature::kAppendFences:

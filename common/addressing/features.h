@@ -11,6 +11,7 @@ namespace lhrs {
 enum class Feature : uint8_t {
   kChangeNotices,     // see pb::Baseline
   kStripeCompaction,  // records move out of stripes that are mostly deleted
+  kStripeClones,      // a split or merge hands over whole stripes, with their parity
   kSplitLeases,       // a mount lists its open files in more than one record
   kAppendFences,      // a write beyond a stalled append has that refused, and made again
 };

@@ -124,8 +124,29 @@ class Form {
     return all_hold(delta.changes()) && all_hold(delta.receipts()) && holds(delta.state());
   }
 
+  bool holds(const pb::Clone::Stripe& stripe) {
+    share_bytes_ += is_rank(stripe.original()) ? capacity_of(Rank{stripe.original()}) : 0;
+    return is_rank(stripe.original()) && is_rank(stripe.rank()) &&
+           class_of(Rank{stripe.original()}) == class_of(Rank{stripe.rank()}) &&
+           share_bytes_ <= kMostBytesPerShares;
+  }
+
+  bool holds(const pb::Clone& clone, const pb::Group& group) {
+    const auto is_whole = [&](const pb::Clone::Stripe& stripe) {
+      return std::cmp_equal(stripe.cells_size(), group.size());
+    };
+    return all_hold(clone.stripes()) && std::ranges::all_of(clone.stripes(), is_whole);
+  }
+
   bool holds(const pb::MemberRequest& request) {
     if (!holds(request.group())) return false;
+    if (request.has_keep_clones()) return holds(request.keep_clones(), request.group());
+    if (request.has_clone()) {
+      const pb::View& senders = request.clone().senders();
+      return holds(request.clone(), request.group()) && holds(senders) &&
+             !senders.seats().empty() && senders.group().size() == request.group().size() &&
+             senders.group().file() == request.group().file();
+    }
     if (request.has_install()) {
       const pb::View& view = request.install();
       return holds(view) && id_of(view.group()) == id_of(request.group()) &&

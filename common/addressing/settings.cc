@@ -106,6 +106,7 @@ pb::Settings default_settings() {
 
 Result<pb::Settings> with_changes(pb::Settings settings, const pb::Settings& changes) {
   settings.MergeFrom(changes);
+  if (changes.bucket_size() != 0) settings.set_auto_bucket_size(changes.auto_bucket_size());
   TRY(check_values(settings));
   if (!changes.code().empty() && changes.parity() == 0)
     settings.set_parity(std::max(settings.parity(), parity_range(settings.code())->least));

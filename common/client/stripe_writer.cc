@@ -99,15 +99,41 @@ std::optional<StripeWriter::Stripe> StripeWriter::stripe_at(const Job& job, size
   return stripe;
 }
 
+bool StripeWriter::is_parted(const Job& job) const {
+  const auto are_parted = [&](const WholeRecord& a, const WholeRecord& b) {
+    const GroupId group = client_.group_of(job.file, a.key.hash);
+    const GroupId other = client_.group_of(job.file, b.key.hash);
+    return a.bytes.size() > client_.settings().page_size() && other.size == group.size &&
+           other != group && a.key.hash / group.size == b.key.hash / group.size;
+  };
+  return std::ranges::adjacent_find(job.records, are_parted) != job.records.end();
+}
+
+// The buckets of a group split or merge in turn, which mostly takes a moment. Records that are
+// written the plain way meanwhile would cost several times as much, now and in every later split.
+Task<> StripeWriter::await_whole_groups(const Job& job) {
+  Runtime& runtime = client_.runtime();
+  if (!record_io(client_.settings(), job.file).writes_stripes() || !is_parted(job)) co_return;
+  const uint32_t width = client_.group_of(job.file, job.records.front().key.hash).size;
+  const std::pair parted(job.file, client_.image(job.file).buckets() / width);
+  if (std::exchange(parted_, parted) != parted)
+    awaited_until_ = runtime.now() + runtime.limits().wait_for_whole_group;
+  while (is_parted(job) && runtime.now() < awaited_until_) {
+    reached("stripe waits for its group");
+    co_await client_.locator().refresh();
+  }
+}
+
 Task<Status> StripeWriter::write(Job job, Effects& effects) {
   Run run{std::move(job), effects};
+  co_await await_whole_groups(run.job);
   const FileId file = run.job.file;
   std::vector<Task<Status>> tasks;
   std::map<GroupId, std::vector<Stripe>> gathered;
   for (size_t next = 0; next < run.job.records.size();) {
     const auto stripe = stripe_at(run.job, next);
     if (!stripe) {
-      tasks.push_back(write_column(run, {&run.job.records[next++]}, std::nullopt));
+      tasks.push_back(write_column(run, {&run.job.records[next++]}, nullptr, 0));
       continue;
     }
     next += stripe->size();
@@ -125,7 +151,7 @@ Task<Status> StripeWriter::write(Job job, Effects& effects) {
 Task<Status> StripeWriter::write_stripes(Run& run, GroupId group, std::vector<Stripe> stripes) {
   Runtime& runtime = client_.runtime();
   const ClusterMap& map = client_.locator().map();
-  std::optional<pb::Stage> staged;
+  std::optional<Staged> staged;
   for (int tries = 0;
        tries < 2 && run.outcome && map.view(group) != nullptr && runtime.now() >= retry_at_[group];
        ++tries) {
@@ -143,16 +169,17 @@ Task<Status> StripeWriter::write_stripes(Run& run, GroupId group, std::vector<St
   }
   reached(staged ? "stripe staged" : "stripe written without staging");
   std::vector<Task<Status>> columns;
-  for (size_t column = 0; column < stripes.front().size(); ++column) {
+  for (uint32_t column = 0; column < stripes.front().size(); ++column) {
     std::vector<const WholeRecord*> records;
     records.reserve(stripes.size());
     for (const Stripe& stripe : stripes) records.push_back(stripe[column]);
-    columns.push_back(write_column(run, std::move(records), staged));
+    columns.push_back(write_column(run, std::move(records), staged ? &*staged : nullptr, column));
   }
   co_return co_await all_ok(runtime, std::move(columns));
 }
 
-Task<Result<pb::Stage>> StripeWriter::stage(pb::View view, const std::vector<Stripe>& stripes) {
+Task<Result<StripeWriter::Staged>> StripeWriter::stage(pb::View view,
+                                                       const std::vector<Stripe>& stripes) {
   CO_LET(const auto scheme, make_scheme(client_.settings(), id_of(view.group())));
   pb::Stage request;
   std::vector<Parts> data;
@@ -167,21 +194,35 @@ Task<Result<pb::Stage>> StripeWriter::stage(pb::View view, const std::vector<Str
       shares.push_back(scheme->code().encode(raw(position), columns, columns.front().size()));
     return shares;
   }));
-  co_return request;
+  co_return Staged{std::move(view), std::move(request)};
+}
+
+// Only so that the bucket need not wait for the cells to expire.
+Task<> StripeWriter::unstage(const Staged& staged, uint32_t column) {
+  pb::MemberRequest request;
+  request.mutable_unstage()->set_column(column);
+  for (const pb::Stage::Stripe& stripe : staged.request.stripes())
+    request.mutable_unstage()->add_ranks(stripe.rank());
+  const pb::Seat* leader = leader_of(staged.view, column);
+  if (leader == nullptr) co_return;
+  std::ignore = co_await client_.caller().call(client_.locator().map().node(node_of(*leader)),
+                                               member_request(staged.view, std::move(request)), {},
+                                               client_.runtime().now() + 250ms);
 }
 
 Task<Status> StripeWriter::write_column(Run& run, std::vector<const WholeRecord*> records,
-                                        std::optional<pb::Stage> staged) {
-  if (staged) {
+                                        const Staged* staged, uint32_t column) {
+  if (staged != nullptr) {
     pb::Write request;
     request.set_use_reserve(true);
     for (const WholeRecord* record : records) {
-      const uint64_t rank = staged->stripes(request.changes_size()).rank();
+      const uint64_t rank = staged->request.stripes(request.changes_size()).rank();
       add_change(request, pb::Change::PUBLISH, record->key, run.job).set_rank(rank);
     }
     const Status published = co_await send(run, std::move(request), Parts(records.size()));
     if (!published.is(Code::kConflict)) co_return published;
     reached("staged record refused");
+    co_await unstage(*staged, column);
   }
   for (const WholeRecord* record : records) {
     pb::Write request;

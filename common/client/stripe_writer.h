@@ -46,18 +46,28 @@ class StripeWriter {
     Status outcome = Ok{};
   };
 
+  struct Staged {
+    pb::View view;
+    pb::Stage request;
+  };
+
+  bool is_parted(const Job& job) const;
+  Task<> await_whole_groups(const Job& job);
   std::optional<Stripe> stripe_at(const Job& job, size_t first) const;
   Task<Status> write_stripes(Run& run, GroupId group, std::vector<Stripe> stripes);
-  Task<Result<pb::Stage>> stage(pb::View view, const std::vector<Stripe>& stripes);
-
-  Task<Status> write_column(Run& run, std::vector<const WholeRecord*> records,
-                            std::optional<pb::Stage> staged);
+  Task<Result<Staged>> stage(pb::View view, const std::vector<Stripe>& stripes);
+  Task<> unstage(const Staged& staged, uint32_t column);
+  Task<Status> write_column(Run& run, std::vector<const WholeRecord*> records, const Staged* staged,
+                            uint32_t column);
   Task<Status> send(Run& run, pb::Write request, Parts parts);
 
   Client& client_;
 
   // A group that cannot stage for this client is not asked again at once.
   std::map<GroupId, Time> retry_at_;
+  // The last group that was found half split or merged, and until when it is waited for.
+  std::pair<FileId, uint32_t> parted_{};
+  Time awaited_until_;
 };
 
 }  // namespace lhrs

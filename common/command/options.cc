@@ -74,6 +74,34 @@ Result<uint64_t> parse_positive_size(std::string_view text) {
   return size;
 }
 
+// 0 stands for auto.
+Result<uint64_t> parse_bucket_size(std::string_view text) {
+  if (text == "auto") return 0;
+  return parse_positive_size(text);
+}
+
+void add_sizes(CLI::App& command, pb::Settings& settings) {
+  add_parsed<uint64_t>(
+      command, "--bucket-size", parse_bucket_size,
+      [&settings](uint64_t value) {
+        settings.set_auto_bucket_size(value == 0);
+        settings.set_bucket_size(value == 0 ? default_settings().bucket_size() : value);
+        check_so_far(settings);
+      },
+      "A data bucket above this reports an overflow; auto follows the number of nodes (auto)")
+      ->type_name("SIZE|auto")
+      ->group(kSettingsGroup);
+  add_parsed<uint64_t>(
+      command, "--block-size", parse_positive_size,
+      [&settings](uint64_t value) {
+        settings.set_block_size(std::min<uint64_t>(value, UINT32_MAX));
+        check_so_far(settings);
+      },
+      "The largest record of a file; fixed (256K)")
+      ->type_name("SIZE")
+      ->group(kSettingsGroup);
+}
+
 }  // namespace
 
 CLI::Option* add_duration(CLI::App& command, const std::string& flag,
@@ -118,18 +146,6 @@ void add_settings(CLI::App& command, pb::Settings& settings) {
         ->type_name("N")
         ->group(kSettingsGroup);
   };
-  const auto size = [&](const std::string& flag, std::function<void(uint64_t)> set,
-                        const std::string& help) {
-    add_parsed<uint64_t>(
-        command, flag, parse_positive_size,
-        [&settings, set = std::move(set)](uint64_t value) {
-          set(value);
-          check_so_far(settings);
-        },
-        help)
-        ->type_name("SIZE")
-        ->group(kSettingsGroup);
-  };
   const auto time = [&](const std::string& flag, void (Settings::*set)(uint64_t),
                         const std::string& help) {
     add_duration(
@@ -151,15 +167,7 @@ void add_settings(CLI::App& command, pb::Settings& settings) {
       "Choose the parity for this mean time to data loss, in place of the steps (off)")
       ->type_name("YEARS|off")
       ->group(kSettingsGroup);
-  size(
-      "--bucket-size", [&settings](uint64_t value) { settings.set_bucket_size(value); },
-      "A data bucket above this reports an overflow (1G)");
-  size(
-      "--block-size",
-      [&settings](uint64_t value) {
-        settings.set_block_size(std::min<uint64_t>(value, UINT32_MAX));
-      },
-      "The largest record of a file; fixed (256K)");
+  add_sizes(command, settings);
   add_parsed<uint64_t>(
       command, "--background-rate", parse_rate,
       [&settings](uint64_t value) { settings.set_background_rate(value); },

@@ -23,7 +23,11 @@ std::vector<std::string> settings_flags(const pb::Settings& settings) {
   add("--parity", settings.parity());
   add("--parity-step", settings.parity_step());
   add("--max-parity", settings.max_parity());
-  add("--bucket-size", settings.bucket_size());
+  if (settings.auto_bucket_size()) {
+    flags.emplace_back("--bucket-size=auto");
+  } else {
+    add("--bucket-size", settings.bucket_size());
+  }
   add("--block-size", settings.block_size());
   add("--rebuild-after", settings.rebuild_after_ms(), "ms");
   add("--io-timeout", settings.io_timeout_ms(), "ms");

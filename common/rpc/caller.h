@@ -26,7 +26,7 @@ inline pb::Request member_request(const pb::View& view, pb::MemberRequest inner)
 }
 
 inline bool is_from_client(const pb::MemberRequest& request) {
-  return request.has_stage() || request.has_client_read_shares();
+  return request.has_stage() || request.has_unstage() || request.has_client_read_shares();
 }
 
 // Sends requests, over one connection for each address. A call may take long, but fails with

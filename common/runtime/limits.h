@@ -1,5 +1,6 @@
 #pragma once
 
+#include "common/base/bytes.h"
 #include "common/base/units.h"
 
 namespace lhrs {
@@ -29,8 +30,10 @@ struct Limits {
   uint32_t records_per_cleanup = 64;
   uint32_t records_per_export = 256;
   Duration time_to_publish = 20s;  // a client that takes longer writes the records the plain way
+  Duration wait_for_whole_group = 1s;  // a client then writes stripes the plain way
 
   // The coordinator.
+  uint32_t bytes_to_split_in_place = 8 * kMiB;  // of a bucket's stripes
   uint32_t learners_per_node = 8;
   uint32_t successors_per_node = 4;
   uint32_t views_per_save = 100;  // etcd limits the size of a transaction

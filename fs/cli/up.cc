@@ -206,7 +206,9 @@ class Launch {
       });
       if (all_up && !status->awaited_nodes().empty() && !std::exchange(said, true))
         fmt::print(stderr, "{}\n", tolerance_in_words(*status));
-      if (late || (all_up && status->serving())) return status;
+      // A new volume first spreads over its nodes, which is free while it is empty.
+      const bool spreads = is_new_ && !status->work().empty();
+      if (late || (all_up && status->serving() && !spreads)) return status;
     }
   }
 

@@ -123,6 +123,7 @@ pb::BucketReport Bucket::report() const {
   *report.mutable_shape() = state.shape();
   report.set_records(leader_.column().record.records());
   report.set_data_bytes(leader_.column().record.data_bytes());
+  report.set_stripe_bytes(leader_.column().record.stripe_bytes());
   const bool erases = state.leftovers() || sweeper_.has_work();
   report.set_cleaning_up((erases && endangered_.known().empty()) || cleaner_.compacts());
   report.set_salvaging(state.salvaging());

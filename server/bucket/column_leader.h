@@ -3,6 +3,7 @@
 #include "common/addressing/rollbacks.h"
 #include "common/runtime/concurrency.h"
 #include "server/bucket/delta_builder.h"
+#include "server/bucket/staged_cells.h"
 #include "server/group/replicator.h"
 
 namespace lhrs {
@@ -19,6 +20,7 @@ class ColumnLeader {
   BucketId id() const { return id_; }
   ColumnReader& reader() { return reader_; }
   Replicator& replicator() { return replicator_; }
+  StagedCells& staged() { return staged_; }
   const Shard::Column& column() const { return peers_.shard().column(column_); }
   const pb::BucketState& state() const { return column().record.state(); }
   bool owns(uint64_t hash) const { return peers_.shard().owns(column_, hash); }
@@ -57,6 +59,7 @@ class ColumnLeader {
   BucketId id_;
   ColumnReader reader_;
   Replicator replicator_;
+  StagedCells staged_;
   Lock lock_;
   DeltaNumber switched_at_{};
   Signal cleanup_due_;

@@ -3,11 +3,14 @@
 #include <set>
 
 #include "common/runtime/coverage.h"
+#include "server/bucket/stripe_cloner.h"
 
 namespace lhrs {
 namespace {
 
 constexpr size_t kChangesPerBatch = 16;
+// In records of the largest size. Members that cannot share a slot copy that much at once.
+constexpr uint64_t kOfferedPerBatch = 16;
 // After so many rounds of changed records, writers are held until the rest is sent.
 constexpr int kMostRoundsBesideWriters = 4;
 
@@ -19,7 +22,8 @@ class Export {
         batches_(batches),
         request_(request),
         target_{request.next().receiver().bucket()},
-        splits_(target_ > sender.id()) {
+        splits_(target_ > sender.id()),
+        cloner_(sender, request) {
     sender.on_change = [this](const std::string& name) {
       if (name < cursor_ || scanned_) changed_.insert(name);
     };
@@ -31,16 +35,12 @@ class Export {
   Task<Status> run() {
     batch_.set_restart(true);
     CO_TRY(co_await send());
-    const NodeContext& context = sender_.peers().context();
-    while (!scanned_) {
-      // Writers must not keep a bucket from splitting for ever.
-      const bool yields = !splits_ || std::cmp_less(sender_.column().record.data_bytes() / 2,
-                                                    context.map.settings().bucket_size());
+    while (!scanned_ || !declined_.empty()) {
       CO_TRY(co_await sender_.peers().context().throttle.run(
-          copy_beside_writers(), yields ? Throttle::Yield::kFar : Throttle::Yield::kNever));
+          copy_beside_writers(), yields() ? Throttle::Yield::kFar : Throttle::Yield::kNever));
     }
     for (int round = 0; round < kMostRoundsBesideWriters; ++round) {
-      for (const size_t goal = taken_ + changed_.size(); taken_ < goal;)
+      for (const size_t goal = taken_ + changed_.size(); taken_ < goal || !declined_.empty();)
         CO_TRY(co_await copy_beside_writers());
     }
     // Syncing now leaves little to sync while writers are held.
@@ -50,20 +50,58 @@ class Export {
   }
 
  private:
+  bool yields() const {
+    const uint64_t bucket_size =
+        std::max(request_.bucket_size(), sender_.peers().context().map.settings().bucket_size());
+    const int64_t bytes = sender_.column().record.data_bytes();
+    if (cloner_.is_used() && copied_bytes_ <= cloned_bytes_) {
+      // Writers of stripes wait for the last bucket of the group, and naming clones costs little.
+      if (!cloner_.goes_first()) return false;
+      // Beside a stream, each rest only adds to what must be handed over.
+      if (splits_ && std::cmp_greater(bytes - bytes_at_first_, bucket_size / 16)) return false;
+    }
+    // Writers must not keep a bucket from splitting for ever.
+    return !splits_ || std::cmp_less(bytes / 2, bucket_size);
+  }
+
   Task<Result<uint64_t>> copy_beside_writers() {
     CO_LET(Lock::Guard guard, co_await sender_.enter(false));
-    CO_TRY(co_await pack(scanned_ ? take_changed() : scan_on()));
+    CO_TRY(co_await pack(take_next()));
     guard.release();
+    co_return co_await send_packed();
+  }
+
+  // Returns the bytes that may have been copied.
+  Task<Result<uint64_t>> send_packed() {
     const uint64_t bytes = total_size(parts_);
-    CO_TRY(co_await send());
-    co_return bytes;
+    copied_bytes_ += bytes;
+    if (!batch_.changes().empty() || offered_.empty()) CO_TRY(co_await send());
+    const uint64_t cloned = cloner_.goes_first() ? offered_bytes_ : 0;
+    if (!offered_.empty()) CO_TRY(co_await offer());
+    co_await cloner_.keep_clones();
+    co_return bytes + cloned;
+  }
+
+  Task<Status> offer() {
+    const std::vector<Located> records = std::exchange(offered_, {});
+    offered_bytes_ = 0;
+    CO_TRY(check_wanted());
+    co_await cloner_.clone(records);
+    for (const Located& record : records) add_change(record).set_kind(pb::Change::PUBLISH);
+    parts_.resize(records.size());
+    CO_LET(const Response response, co_await deliver());
+    const auto& declined = response.reply.accessed().declined();
+    declined_.insert(declined.begin(), declined.end());
+    for (const Located& record : records)
+      cloned_bytes_ += declined_.contains(record.cell.key().name()) ? 0 : record.cell.length();
+    co_return Ok{};
   }
 
   Task<Status> switch_over() {
     CO_LET(const Lock::Guard guard, co_await sender_.enter(true));
-    while (!changed_.empty()) {
-      CO_TRY(co_await pack(take_changed()));
-      CO_TRY(co_await send());
+    while (!changed_.empty() || !declined_.empty()) {
+      CO_TRY(co_await pack(take_next()));
+      CO_TRY(co_await send_packed());
     }
     // A receipt outlives a failed attempt at the target, so its write must not be undone here.
     CO_TRY(co_await sender_.replicator().stable(sender_.replicator().applied()));
@@ -95,13 +133,30 @@ class Export {
            (!splits_ || hash_at_level(hash, sender_.state().level() + 1) == target_);
   }
   bool has_room(size_t records) const {
-    return records < limits_.records_per_export &&
-           bytes_ < sender_.peers().shard().store().ranks().largest_record();
+    const uint64_t largest = sender_.peers().shard().store().ranks().largest_record();
+    return records < limits_.records_per_export && bytes_ < largest &&
+           offered_bytes_ < kOfferedPerBatch * largest;
   }
-  void consider(Located record, std::vector<Located>& records) {
+  void consider(Located record, bool may_offer, std::vector<Located>& records) {
     if (!moves(record.cell)) return;
+    if (may_offer && cloner_.is_used() && is_stripe(record.rank)) {
+      offered_bytes_ += capacity_of(record.rank);
+      offered_.push_back(std::move(record));
+      return;
+    }
     bytes_ += record.cell.length();
     records.push_back(std::move(record));
+  }
+
+  // The records to copy. Those to offer are left in `offered_`.
+  std::vector<Located> take_next() {
+    if (!declined_.empty()) return take_named(declined_, false);
+    if (!scanned_) return scan_on();
+    reached("split copied a record again");
+    const size_t before = changed_.size();
+    std::vector<Located> records = take_named(changed_, true);
+    taken_ += before - changed_.size();
+    return records;
   }
 
   std::vector<Located> scan_on() {
@@ -112,21 +167,20 @@ class Export {
                                  [&](std::string_view name, Rank rank) {
                                    cursor_ = name;
                                    scanned_ = has_room(seen++);
-                                   if (scanned_) consider(sender_.reader().at(rank), records);
+                                   if (scanned_) consider(sender_.reader().at(rank), true, records);
                                    return scanned_;
                                  });
     return records;
   }
 
-  std::vector<Located> take_changed() {
-    reached("split copied a record again");
+  std::vector<Located> take_named(std::set<std::string>& names, bool may_offer) {
     std::vector<Located> records;
-    for (size_t seen = 0; !changed_.empty() && has_room(seen); ++seen, ++taken_) {
-      const std::string name = std::move(changed_.extract(changed_.begin()).value());
+    for (size_t seen = 0; !names.empty() && has_room(seen); ++seen) {
+      const std::string name = std::move(names.extract(names.begin()).value());
       // The target's Δ-record carries what the change replaces, which may be of any size.
       bytes_ += sender_.peers().shard().store().ranks().largest_record() / kChangesPerBatch;
       if (auto record = sender_.reader().find(name)) {
-        consider(std::move(*record), records);
+        consider(std::move(*record), may_offer, records);
         continue;
       }
       pb::Change& change = *batch_.add_changes();
@@ -138,27 +192,40 @@ class Export {
     return records;
   }
 
+  pb::Change& add_change(const Located& record) {
+    pb::Change& change = *batch_.add_changes();
+    *change.mutable_key() = record.cell.key();
+    change.set_length(record.cell.length());
+    change.set_rank(raw(record.rank));
+    *change.mutable_cell() = record.cell;
+    return change;
+  }
+
   Task<Status> pack(std::vector<Located> records) {
     CO_LET(const auto values, co_await sender_.reader().read(records, 0, UINT32_MAX));
     for (size_t i = 0; i < records.size(); ++i) {
       if (!values[i] && !sender_.reader().failure_is_final())
         co_return Error{Code::kDamaged, not_decodable_now().message};
       const pb::Cell& cell = records[i].cell;
-      pb::Change& change = *batch_.add_changes();
-      *change.mutable_key() = cell.key();
-      change.set_length(cell.length());
-      change.set_tag(values[i] ? cell.tag() : cell.tag() | kLostFlag);
-      change.set_rank(raw(records[i].rank));
-      *change.mutable_cell() = cell;
+      add_change(records[i]).set_tag(values[i] ? cell.tag() : cell.tag() | kLostFlag);
       parts_.push_back(values[i].value_or(Bytes()));
     }
     co_return Ok{};
   }
 
   Task<Status> send() {
-    if (sender_.state().fence() > request_.step_id())
-      co_return unavailable("the step was called off");
+    CO_TRY(check_wanted());
     CO_TRY(co_await scheme_.ready_batch(batch_, parts_, request_));
+    CO_TRY(co_await deliver());
+    co_return Ok{};
+  }
+
+  Status check_wanted() const {
+    if (sender_.state().fence() > request_.step_id()) return unavailable("the step was called off");
+    return Ok{};
+  }
+
+  Task<Result<Response>> deliver() {
     const Peers& peers = sender_.peers();
     pb::Request request;
     pb::Access& access = *request.mutable_access();
@@ -174,8 +241,7 @@ class Export {
     const NodeContext& context = peers.context();
     const pb::NodeInfo* node =
         context.map.server_of(&request_.receivers(), request_.next().receiver());
-    CO_TRY(co_await context.caller.call(node, std::move(request), std::exchange(parts_, {})));
-    co_return Ok{};
+    co_return co_await context.caller.call(node, std::move(request), std::exchange(parts_, {}));
   }
 
   ColumnLeader& sender_;
@@ -185,6 +251,8 @@ class Export {
   const pb::Reshape& request_;
   BucketId target_;
   bool splits_;
+  StripeCloner cloner_;
+  const int64_t bytes_at_first_ = sender_.column().record.data_bytes();
   std::string cursor_;  // names below it have been copied
   bool scanned_ = false;
   std::set<std::string> changed_;
@@ -192,6 +260,11 @@ class Export {
   pb::Import batch_;
   Parts parts_;
   uint64_t bytes_ = 0;
+  std::vector<Located> offered_;
+  uint64_t offered_bytes_ = 0;
+  std::set<std::string> declined_;  // offered in vain, and yet to be copied
+  uint64_t copied_bytes_ = 0;
+  uint64_t cloned_bytes_ = 0;
 };
 
 }  // namespace

@@ -12,6 +12,8 @@ std::tuple<uint64_t, uint64_t, uint64_t> order_of(uint64_t step_id, const pb::St
   return {step_id, fence.epoch(), fence.number()};
 }
 
+bool is_offer(const pb::Change& change) { return change.kind() == pb::Change::PUBLISH; }
+
 Error start_again() { return unavailable("the step must start again"); }
 
 void discard_import(pb::BucketState& state) {
@@ -58,6 +60,7 @@ Task<Status> Reshaper::take_over(const pb::FileState& shape) {
   next.set_level(image_of(shape).level_of(leader_.id()));
   next.set_open(true);
   next.set_importing(false);
+  leader_.staged().expire_clones(kNever);
   leader_.switch_to(std::move(next));
   co_return Ok{};
 }
@@ -96,7 +99,12 @@ Task<Result<Response>> Reshaper::import(const pb::Import& request, const Parts& 
     co_return Error{Code::kNoSpace, "a node's disk is full"};
 
   DeltaBuilder builder = leader_.new_delta();
-  CO_TRY(co_await scheme_.take_in(builder, request, parts));
+  pb::Accessed answer;
+  if (std::ranges::any_of(request.changes(), is_offer)) {
+    CO_TRY(co_await accept_offers(builder, request, answer));
+  } else {
+    CO_TRY(co_await scheme_.take_in(builder, request, parts));
+  }
   std::vector<Rank> ranks;
   for (const pb::CellChange& change : builder.delta.message.changes())
     ranks.push_back(Rank{change.rank()});
@@ -113,7 +121,31 @@ Task<Result<Response>> Reshaper::import(const pb::Import& request, const Parts& 
   for (const pb::Rollback& rollback : request.rollbacks())
     add_rollback(*next.mutable_rollbacks(), rollback);
   leader_.submit(builder);
-  co_return co_await leader_.await_commit(std::move(guard), request.sync());
+  CO_LET(Response response, co_await leader_.await_commit(std::move(guard), request.sync()));
+  *response.reply.mutable_accessed() = std::move(answer);
+  co_return response;
+}
+
+Task<Status> Reshaper::accept_offers(DeltaBuilder& builder, const pb::Import& request,
+                                     pb::Accessed& answer) {
+  BucketScheme::Changes accepted;
+  for (const pb::Change& offer : request.changes()) {
+    if (!is_offer(offer)) co_return invalid("a batch mixes offers with other changes");
+    const auto clone = leader_.staged().take_clone(Rank{offer.rank()}, offer.cell().stamp());
+    if (!clone || leader_.reader().at(*clone).cell.state() != pb::Cell::STAGED) {
+      reached("offer of a clone declined");
+      answer.add_declined(offer.key().name());
+      continue;
+    }
+    reached("record taken from a clone");
+    // A copy that an earlier round has sent may be longer, and must not stand in the way.
+    pb::Change& change = *accepted.Add();
+    change.set_kind(pb::Change::REPLACE);
+    *change.mutable_key() = offer.key();
+    change.set_tag(offer.cell().tag());
+    change.set_rank(raw(*clone));
+  }
+  co_return co_await scheme_.edit(builder, accepted, Parts(accepted.size()));
 }
 
 }  // namespace lhrs

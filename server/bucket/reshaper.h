@@ -21,6 +21,8 @@ class Reshaper {
 
  private:
   Task<Result<Response>> restart_import(const pb::Import& request, Lock::Guard guard);
+  Task<Status> accept_offers(DeltaBuilder& builder, const pb::Import& request,
+                             pb::Accessed& answer);
 
   ColumnLeader& leader_;
   Peers& peers_;

@@ -138,7 +138,8 @@ Task<Result<pb::MapUpdate>> Coordinator::first_state() {
   CO_LET(pb::MapUpdate state, co_await store_.lead());
   if (state.has_volume()) co_return state;
   if (!options_.create) co_return co_await gather_from_nodes();
-  CO_LET(const pb::Settings settings, with_changes(default_settings(), options_.settings));
+  CO_LET(pb::Settings settings, with_changes(default_settings(), options_.settings));
+  if (options_.settings.bucket_size() == 0) settings.set_auto_bucket_size(true);
   state = state_of_a_new_volume(settings, runtime_.random() | 1);
   state.mutable_volume()->set_scrubbed_at(runtime_.wall_time());
   co_return state;

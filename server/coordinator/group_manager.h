@@ -25,6 +25,10 @@ class GroupManager {
   }
   uint64_t moved_buckets() const { return moved_buckets_; }
 
+  // While it is held, a group gains no parity and is left out of evening out.
+  void hold(GroupId group, bool held) { histories_[group].held = held; }
+  void note_receipt(GroupId group, Time time) { histories_[group].received_at = time; }
+
   // Saves the view of a new group, and starts it.
   Task<> found(pb::View view);
   // For a group that holds no bucket of its file. It does nothing while the members are changing.

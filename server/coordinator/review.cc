@@ -47,7 +47,7 @@ bool improve(Round& round, const pb::View& view, ViewPlan& plan, GroupDecision& 
   for (uint32_t position = 0; std::cmp_less(position, plan.wanted.seats_size()); ++position)
     changes |= repair_seat(round, view, plan.wanted, Position{position}, unreachable);
   changes |= tend_successor(round, view, plan, unreachable);
-  changes |= add_parity(round, view, plan);
+  changes |= !round.health.history(view).held && add_parity(round, view, plan);
   return changes || move_misplaced(round, view, plan);
 }
 
@@ -71,7 +71,7 @@ bool review_group(Round& round, const pb::View& view, bool accepts_loss, Review&
   if (!plan || decision.waits) return false;
   // A group that is short of members gets them back before anything else.
   if (!view.lost() && plan->least_complete == 0 && !improve(round, view, *plan, decision)) {
-    return !view.has_successor() &&
+    return !view.has_successor() && !history.held &&
            std::cmp_equal(health.members_in_sync(view), view.seats_size()) &&
            health.map.in_use(group);
   }

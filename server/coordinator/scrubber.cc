@@ -6,15 +6,24 @@ namespace lhrs {
 
 Task<Result<pb::Scrubbed>> Scrubber::scrub(Duration pause) {
   constexpr size_t kGroupsAtOnce = 2;
-  pb::Scrubbed total;
-  std::set<GroupId> seen;
-  // The second round is for the groups that records have moved to meanwhile.
-  for (int round = 0; round < 2; ++round) {
+  constexpr int kMostRounds = 4;
+  std::map<GroupId, Pass> passes;
+  // A split or merge does not read what it clones, so a group that has received records meanwhile
+  // is scrubbed again.
+  for (int round = 0; round < kMostRounds; ++round) {
     std::vector<Task<Status>> groups;
-    for (const GroupId group : cluster_.map().groups()) {
-      if (seen.insert(group).second) groups.push_back(scrub_group(group, pause, total));
+    for (const auto& [group, view] : cluster_.map().views()) {
+      const auto [pass, is_new] = passes.try_emplace(group);
+      if (is_new || groups_.health().history(group).received_at >= pass->second.begun)
+        groups.push_back(scrub_group(group, pause, pass->second));
     }
     CO_TRY(co_await all_ok(runtime_, std::move(groups), kGroupsAtOnce));
+  }
+  pb::Scrubbed total;
+  for (const auto& [group, pass] : passes) {
+    total.set_checked(total.checked() + pass.found.checked());
+    total.set_repaired(total.repaired() + pass.found.repaired());
+    total.set_lost(total.lost() + pass.found.lost());
   }
   co_await cluster_.commit(
       {}, [this](pb::Volume& volume) { volume.set_scrubbed_at(runtime_.wall_time()); });
@@ -23,15 +32,22 @@ Task<Result<pb::Scrubbed>> Scrubber::scrub(Duration pause) {
   co_return total;
 }
 
-Task<Status> Scrubber::scrub_group(GroupId group, Duration pause, pb::Scrubbed& total) {
+Task<Status> Scrubber::scrub_group(GroupId group, Duration pause, Pass& pass) {
   const ClusterMap& map = cluster_.map();
+  pass.begun = runtime_.now();
+  pb::Scrubbed& total = pass.found;
+  total.clear_checked();
+  total.clear_lost();
   const Duration patience = from_milliseconds(map.settings().io_timeout_ms());
   Time deadline = runtime_.now() + patience;
   bool all_data_seen = true;
   uint64_t from = 0;
   for (int position = 0;;) {
-    if (!map.in_use(group)) co_return Ok{};
     const pb::View* view = map.view(group);
+    // A new group may hold clones before its first bucket is in use.
+    const bool receives = !holds_parity(group.file) && view != nullptr &&
+                          groups_.health().history(group).received_at == kNever;
+    if (!map.in_use(group) && !receives) co_return Ok{};
     if (scheme_.skips_scrub(groups_.health(), group)) co_return Ok{};
     if (view == nullptr || runtime_.now() >= deadline ||
         groups_.health().members_in_sync(*view) < group.size) {

@@ -19,7 +19,13 @@ class Scrubber {
   Task<> keep_schedule();
 
  private:
-  Task<Status> scrub_group(GroupId group, Duration pause, pb::Scrubbed& total);
+  // The last one over a group. Repairs add up over all.
+  struct Pass {
+    Time begun;
+    pb::Scrubbed found;
+  };
+
+  Task<Status> scrub_group(GroupId group, Duration pause, Pass& pass);
 
   Runtime& runtime_;
   Caller& caller_;

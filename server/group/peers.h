@@ -22,6 +22,8 @@ struct NodeContext {
   uint64_t fetched_bytes = 0;  // by learners and repairs
   // The groups whose member may have changed, come or gone since the last report.
   std::set<GroupId> active_members;
+  // Null if the node has no member of the group. It must not be kept across a `co_await`.
+  std::function<const Shard*(GroupId)> find_shard;
   Throttle throttle{runtime, map};
   std::unique_ptr<NodeScheme> scheme;  // once the node knows its volume
 };

@@ -35,6 +35,10 @@ Node::Node(Runtime& runtime, Disk& disk, NodeOptions options)
       context_{runtime, caller_, map_, client_},
       server_(runtime, options_.keyring, [this](Call call) { handle(std::move(call)); }),
       boot_(runtime.random()) {
+  context_.find_shard = [this](GroupId group) -> const Shard* {
+    const auto found = members_.find(group);
+    return found == members_.end() ? nullptr : &found->second->shard();
+  };
   // Long enough to try a relay.
   client_.set_io_timeout(4 * kPatience);
   client_.work_in_background();

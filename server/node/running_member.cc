@@ -1,6 +1,7 @@
 #include "server/node/running_member.h"
 
 #include "server/bucket/background/stripe_compaction.h"
+#include "server/node/cloning.h"
 #include "server/node/hedging.h"
 #include "server/node/staging.h"
 #include "server/schemes/schemes.h"
@@ -32,6 +33,13 @@ Bucket* RunningMember::bucket(uint32_t column) {
   return found == buckets_.end() ? nullptr : found->second.get();
 }
 
+std::vector<ColumnLeader*> RunningMember::leaders() {
+  std::vector<ColumnLeader*> all;
+  all.reserve(buckets_.size());
+  for (auto& [column, bucket] : buckets_) all.push_back(&bucket->leader());
+  return all;
+}
+
 Task<Result<Response>> RunningMember::serve(pb::MemberRequest request, Parts parts) {
   Response response;
   switch (request.operation_case()) {
@@ -39,13 +47,17 @@ Task<Result<Response>> RunningMember::serve(pb::MemberRequest request, Parts par
       co_return co_await follower_.append(std::move(*request.mutable_append()), std::move(parts));
     case pb::MemberRequest::kFlush:
       co_return co_await follower_.flush(request.flush());
-    case pb::MemberRequest::kStage: {
-      std::vector<ColumnLeader*> leaders;
-      leaders.reserve(buckets_.size());
-      for (auto& [column, bucket] : buckets_) leaders.push_back(&bucket->leader());
-      co_return co_await stage_stripes(peers_, std::move(leaders),
-                                       std::move(*request.mutable_stage()), std::move(parts));
-    }
+    case pb::MemberRequest::kStage:
+      co_return co_await stage_stripes(peers_, leaders(), std::move(*request.mutable_stage()),
+                                       std::move(parts));
+    case pb::MemberRequest::kUnstage:
+      if (bucket(request.unstage().column()) == nullptr) break;
+      unstage(bucket(request.unstage().column())->leader(), request.unstage());
+      co_return response;
+    case pb::MemberRequest::kClone:
+      co_return co_await stage_clones(peers_, leaders(), std::move(*request.mutable_clone()));
+    case pb::MemberRequest::kKeepClones:
+      co_return keep_clones(leaders(), request.keep_clones());
     case pb::MemberRequest::kFindVoid:
       co_return co_await find_void_stripes(peers_, std::move(*request.mutable_find_void()));
     case pb::MemberRequest::kCompact:

@@ -27,6 +27,7 @@ class RunningMember {
   const LogFollower& follower() const { return follower_; }
 
  private:
+  std::vector<ColumnLeader*> leaders();
   Task<Result<pb::Scrubbed>> scrub(const pb::Scrub& request);
 
   Peers peers_;

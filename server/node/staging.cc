@@ -5,20 +5,18 @@
 namespace lhrs {
 namespace {
 
-Status check_stripes(const pb::Stage& request, const Parts& shares, const Shard& shard) {
+Error disk_is_full() { return {Code::kNoSpace, "a node's disk is full"}; }
+
+Status check_stripes(const pb::Stage& request, const Shard& shard) {
   NodeStore& store = shard.store();
   using enum Scheme::Stripes;
   if (shard.scheme().stripes() != (request.has_column() ? kOfOneRecord : kOfRecordGroups) ||
       request.column() >= shard.group_size())
     return invalid("the volume's scheme has no such stripes");
-  if (shares.empty() || std::cmp_not_equal(request.stripes_size(), shares.size()))
-    return invalid("a stripe lacks its share");
   std::set<uint64_t> ranks;
-  auto share = shares.begin();
   for (const pb::Stage::Stripe& stripe : request.stripes()) {
     const uint32_t length = stripe.length();
     if (length > store.ranks().largest_record() ||
-        share++->size() != shard.scheme().extent(shard.position(), length) ||
         Rank{stripe.rank()} !=
             make_stripe_rank(class_for(length, store.page_size()), stripe.rank()) ||
         std::cmp_not_equal(stripe.checksums_size(),
@@ -27,7 +25,7 @@ Status check_stripes(const pb::Stage& request, const Parts& shares, const Shard&
       return invalid("a stripe is malformed");
     }
   }
-  if (store.full() && !request.use_reserve()) return Error{Code::kNoSpace, "a node's disk is full"};
+  if (store.full() && !request.use_reserve()) return disk_is_full();
   return Ok{};
 }
 
@@ -36,9 +34,14 @@ uint64_t checksum_in(const pb::Stage::Stripe& stripe, uint32_t column) {
   return stripe.checksums(stripe.checksums_size() == 1 ? 0 : static_cast<int>(column));
 }
 
-Task<Status> stage_cells(ColumnLeader& leader, const pb::Stage& request) {
+bool takes_part(const pb::Stage& request, uint32_t column) {
+  return !request.has_column() || column == request.column();
+}
+
+Task<Status> stage_column(ColumnLeader& leader, const pb::Stage& request, Stager stager) {
   CO_LET(const Lock::Guard guard, co_await leader.enter(true));
-  if (!leader.state().open() && !(request.has_column() && leader.state().importing()))
+  if (stager == Stager::kClient && !leader.state().open() &&
+      !(request.has_column() && leader.state().importing()))
     co_return Error{Code::kConflict, "the bucket is not in use"};
   DeltaBuilder builder = leader.new_delta();
   for (const pb::Stage::Stripe& stripe : request.stripes()) {
@@ -53,38 +56,61 @@ Task<Status> stage_cells(ColumnLeader& leader, const pb::Stage& request) {
 
 }  // namespace
 
-Task<Result<Response>> stage_stripes(Peers& peers, std::vector<ColumnLeader*> leaders,
-                                     pb::Stage request, Parts shares) {
-  Shard& shard = peers.shard();
-  CO_TRY(check_stripes(request, shares, shard));
-  peers.context().throttle.note_use(total_size(shares));
-  peers.runtime().meters().written_bytes += total_size(shares) * leaders.size();
-  const auto takes_part = [&](uint32_t column) {
-    return !request.has_column() || column == request.column();
-  };
+Task<Status> stage_cells(Peers& peers, const Leaders& leaders, const pb::Stage& request,
+                         Stager stager) {
+  CO_TRY(check_stripes(request, peers.shard()));
   for (ColumnLeader* leader : leaders) {
-    if (takes_part(leader->number())) CO_TRY(co_await stage_cells(*leader, request));
+    if (takes_part(request, leader->number()))
+      CO_TRY(co_await stage_column(*leader, request, stager));
   }
+  co_return Ok{};
+}
+
+Task<Status> await_cells(Peers& peers, const pb::Stage& request, const pb::Stage::Stripe& stripe) {
+  Shard& shard = peers.shard();
+  const auto has_its_cells = [&] {
+    const pb::RankRecord record = shard.load(Rank{stripe.rank()});
+    return std::ranges::all_of(shard.columns(), [&](const auto& column) {
+      const pb::Cell& cell = cell_at(record.cells(), column.first);
+      return !takes_part(request, column.first) ||
+             (cell.state() == pb::Cell::STAGED &&
+              cell.checksum() == checksum_in(stripe, column.first));
+    });
+  };
+  if (!co_await shard.advanced().until(has_its_cells, peers.patience()))
+    co_return unavailable("another member has not staged the stripe");
+  if (shard.store().full() && !request.use_reserve()) co_return disk_is_full();
+  co_return Ok{};
+}
+
+Task<Result<Response>> stage_stripes(Peers& peers, Leaders leaders, pb::Stage request,
+                                     Parts shares) {
+  Shard& shard = peers.shard();
+  const auto fits = [&](const pb::Stage::Stripe& stripe, const Bytes& share) {
+    return stripe.length() <= shard.store().ranks().largest_record() &&
+           share.size() == shard.scheme().extent(shard.position(), stripe.length());
+  };
+  if (shares.empty() || !std::ranges::equal(request.stripes(), shares, fits))
+    co_return invalid("a stripe lacks its share");
+  peers.context().throttle.note_use(total_size(shares));
+  CO_TRY(co_await stage_cells(peers, leaders, request, Stager::kClient));
+  peers.runtime().meters().written_bytes += total_size(shares) * leaders.size();
   auto share = shares.begin();
   for (const pb::Stage::Stripe& stripe : request.stripes()) {
-    const auto has_its_cells = [&] {
-      const pb::RankRecord record = shard.load(Rank{stripe.rank()});
-      return std::ranges::all_of(shard.columns(), [&](const auto& column) {
-        const pb::Cell& cell = cell_at(record.cells(), column.first);
-        return !takes_part(column.first) || (cell.state() == pb::Cell::STAGED &&
-                                             cell.checksum() == checksum_in(stripe, column.first));
-      });
-    };
-    if (!co_await shard.advanced().until(has_its_cells, peers.patience())) {
-      co_return unavailable("another member has not staged the stripe");
-    }
-    if (shard.store().full() && !request.use_reserve())
-      co_return Error{Code::kNoSpace, "a node's disk is full"};
+    CO_TRY(co_await await_cells(peers, request, stripe));
     shard.supply(Rank{stripe.rank()}, std::exchange(*share++, {}));
   }
   // Nothing else holds these bytes, and the Δ-records that publish them may reach a disk at once.
   co_await shard.store().sync_all();
   co_return Response{};
+}
+
+void unstage(ColumnLeader& leader, const pb::Unstage& request) {
+  for (const uint64_t rank : request.ranks()) {
+    if (leader.reader().at(Rank{rank}).cell.state() != pb::Cell::STAGED) continue;
+    reached("stripe unstaged");
+    leader.staged().give_up(Rank{rank});
+  }
 }
 
 Task<Result<Response>> find_void_stripes(Peers& peers, pb::Ranks request) {

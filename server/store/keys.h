@@ -9,6 +9,8 @@ namespace lhrs {
 
 // A node's own number for what it stores of one group. It is never used twice.
 enum class ShardId : uint32_t {};
+// In place of a shard: the slots that all shards of a node draw from.
+inline constexpr ShardId kPool{UINT32_MAX};
 
 // The keys of a node's tables; docs/formats.md lists them.
 namespace keys {
@@ -16,6 +18,7 @@ namespace keys {
 inline constexpr std::string_view kNode = "n";
 inline constexpr std::string_view kNodeList = "o";
 inline constexpr std::string_view kMembers = "m";
+inline constexpr std::string_view kDroppedShards = "d";
 inline constexpr std::string_view kDroppedWrites = "w";
 
 enum class Kind : char {
@@ -27,6 +30,7 @@ enum class Kind : char {
   kHidden = 'h',
   kName = 'k',
   kRank = 'r',
+  kSharers = 's',
   kDamaged = 'x',
 };
 
@@ -44,6 +48,9 @@ inline std::string with(std::string key, uint64_t number, size_t width = 8) {
   return key;
 }
 inline std::string member(ShardId shard) { return with(std::string(kMembers), raw(shard), 4); }
+inline std::string dropped(ShardId shard) {
+  return with(std::string(kDroppedShards), raw(shard), 4);
+}
 inline std::string shard(ShardId shard) { return with("s", raw(shard), 4); }
 inline std::string journal(ShardId shard) { return with("j", raw(shard), 4); }
 inline std::string of(ShardId id, Kind kind) { return shard(id) + raw(kind); }

@@ -24,8 +24,15 @@ NodeStore::NodeStore(Runtime& runtime, Disk& disk, Tables& tables, const pb::Set
 
 void NodeStore::start(const std::set<ShardId>& shards) {
   for (const std::string& name : disk_.list_files()) {
-    if (!shards.contains(Slots::shard_of_file(name))) disk_.remove_file(name);
+    const ShardId shard = Slots::shard_of_file(name);
+    if (shard != kPool && !shards.contains(shard)) disk_.remove_file(name);
   }
+  std::vector<ShardId> dropped;
+  tables_.scan_prefix(std::string(keys::kDroppedShards), [&](auto key, auto) {
+    dropped.push_back(static_cast<ShardId>(number_at(key, keys::kDroppedShards.size(), 4)));
+    return true;
+  });
+  for (const ShardId shard : dropped) dropping_.spawn(erase_shard(shard));
   tasks_.spawn(keep_destaging());
   tasks_.spawn(keep_checkpointing());
   tasks_.spawn(keep_shrinking());
@@ -62,26 +69,37 @@ uint64_t NodeStore::free_bytes() {
     measured_until_ = runtime_.now() + 100ms;
     written_when_measured_ = written_ + ranks_.replaced_bytes();
   }
-  const uint64_t held_back = std::min(space_.total / 3, kGiB) + ranks_.dirty_bytes();
+  // Even a deletion may have to copy a shared slot.
+  const uint64_t held_back =
+      std::min(space_.total / 3, kGiB) + ranks_.dirty_bytes() + ranks_.shared_bytes();
   return space_.free > held_back ? space_.free - held_back : 0;
 }
 
 bool NodeStore::settling() const {
-  return quiet_ &&
-         (ranks_.frees_slots() || written_ - written_when_shrunk_ > in_bytes(kPagesWorthShrinking));
+  return quiet_ && (ranks_.frees_slots() || !dropping_.empty() ||
+                    written_ - written_when_shrunk_ > in_bytes(kPagesWorthShrinking));
 }
 
 void NodeStore::drop_shard(ShardId shard) {
   WriteBatch batch;
   batch.erase(keys::member(shard));
-  batch.erase_prefix(keys::shard(shard));
+  batch.put(keys::dropped(shard));
   batch.erase_prefix(keys::journal(shard));
   write(batch);
   ranks_.forget_shard(shard);
-  tasks_.spawn(remove_files(shard));
+  dropping_.spawn(erase_shard(shard));
 }
 
-Task<> NodeStore::remove_files(ShardId shard) {
+Task<> NodeStore::erase_shard(ShardId shard) {
+  for (std::optional<Rank> from = Rank{}; from; co_await runtime_.yield()) {
+    WriteBatch batch;
+    from = ranks_.erase_forgotten(batch, {shard, *from}, limits_.ranks_per_slice);
+    if (!from) {
+      batch.erase_prefix(keys::shard(shard));
+      batch.erase(keys::dropped(shard));
+    }
+    write(batch);
+  }
   co_await sync();
   for (const std::string& name : disk_.list_files()) {
     if (Slots::shard_of_file(name) == shard) disk_.remove_file(name);

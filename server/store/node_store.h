@@ -37,6 +37,7 @@ class NodeStore {
 
   // Call once all shards are open.
   void start(const std::set<ShardId>& shards);
+  // Its records give their slots back in the background, which goes on after a crash.
   void drop_shard(ShardId shard);
 
  private:
@@ -45,7 +46,7 @@ class NodeStore {
   Task<> keep_shrinking();
   bool wants_checkpoint() const;
   uint64_t in_bytes(uint64_t pages) const { return pages * page_size(); }
-  Task<> remove_files(ShardId shard);
+  Task<> erase_shard(ShardId shard);
 
   Runtime& runtime_;
   const Limits& limits_ = runtime_.limits();
@@ -63,6 +64,7 @@ class NodeStore {
   Signal dirtied_;
   Signal destaged_;
   Signal logged_;
+  Scope dropping_;
   Scope tasks_;
 };
 

@@ -1,6 +1,7 @@
 #include "server/store/rank_store.h"
 
 #include "common/coding/checksum.h"
+#include "common/runtime/coverage.h"
 
 namespace lhrs {
 namespace {
@@ -29,6 +30,16 @@ uint32_t RankStore::room(Place place) const {
   return found == rooms_.end() ? capacity_of(place.rank) : found->second(capacity_of(place.rank));
 }
 
+Place RankStore::slot_of(Place place, const pb::RankRecord& record) const {
+  if (record.slot_class() != 0) return {kPool, make_rank(record.slot_class(), record.slot())};
+  return {place.shard, make_rank(slot_class(place), record.slot())};
+}
+
+void RankStore::take_slot(WriteBatch& batch, Place place, pb::RankRecord& record) {
+  record.set_slot_class(slot_class(place));
+  record.set_slot(slots_.take(batch, slot_class(place)));
+}
+
 std::vector<Rank> RankStore::open_shard(ShardId shard, Room room) {
   rooms_[shard] = std::move(room);
   slots_.open_shard(shard);
@@ -46,7 +57,7 @@ std::vector<Rank> RankStore::open_shard(ShardId shard, Room room) {
     const Place place{shard, Rank{keys::last_number(key)}};
     unsynced_[place] = ++replacements_;
     const pb::RankRecord record = load(place);
-    if (!record.has_slot()) return true;
+    if (!record.has_slot() || slots_.is_shared(slot_of(place, record))) return true;
     // Written again, since after a failed sync the system may show bytes that it will never write.
     const auto bytes = read(place, record, 0, record.homes().size() * page_size_);
     if (!bytes || !slots_.write(slot_of(place, record), 0, bytes->span()))
@@ -65,6 +76,21 @@ void RankStore::forget_shard(ShardId shard) {
   });
 }
 
+std::optional<Rank> RankStore::erase_forgotten(WriteBatch& batch, Place from, size_t most) {
+  std::optional<Rank> next;
+  tables_.scan(keys::of(from.shard, keys::Kind::kRank, from.rank),
+               prefix_end(keys::of(from.shard, keys::Kind::kRank)), [&](auto key, auto stored) {
+                 const Place place{from.shard, Rank{keys::last_number(key)}};
+                 if (most-- == 0) next = place.rank;
+                 const auto record = parse_stored<pb::RankRecord>(stored);
+                 if (next || record.slot_class() == 0) return !next;
+                 slots_.give_up(batch, slot_of(place, record));
+                 batch.erase(std::string(key));
+                 return true;
+               });
+  return next;
+}
+
 pb::RankRecord RankStore::load(Place place) const {
   const auto stored = tables_.get(keys::of(place.shard, keys::Kind::kRank, place.rank));
   return stored ? parse(place, stored->text()) : pb::RankRecord();
@@ -77,6 +103,7 @@ pb::RankRecord RankStore::parse(Place place, std::string_view stored) const {
   };
   if (std::cmp_not_equal(record.homes().size(), record.checksums_size()) ||
       record.homes().size() > (is_small(place) ? 0 : divide_up(room(place), page_size_)) ||
+      (record.slot_class() != 0 && record.slot_class() != slot_class(place)) ||
       record.slot() > UINT32_MAX || !std::ranges::all_of(record.cells(), fits)) {
     throw DiskFailure(DiskFailure::Kind::kCorrupt, "a record's description is garbled");
   }
@@ -127,9 +154,43 @@ void RankStore::write(WriteBatch& batch, Place place, pb::RankRecord& record, ui
   }
   // Each checksum covers a whole page.
   require(offset % page_size_ == 0 && pages.size() % page_size_ == 0);
+  if (record.has_slot() && slots_.is_shared(slot_of(place, record))) unshare(batch, place, record);
   for (uint32_t at = 0; at < pages.size(); at += page_size_) {
     set_page(batch, place, record, (offset + at) / page_size_, pages.slice(at, page_size_));
   }
+}
+
+// Through the journal, since a power cut could tear a plain copy on all members at once. The pages
+// keep their checksums, so rot stays visible.
+void RankStore::unshare(WriteBatch& batch, Place place, pb::RankRecord& record) {
+  reached("shared slot copied on write");
+  const Bytes bytes = Bytes::uninitialized(record.homes().size() * page_size_);
+  slots_.read(slot_of(place, record), 0, bytes.span());
+  slots_.give_up(batch, slot_of(place, record));
+  take_slot(batch, place, record);
+  Pages pages;
+  for (uint32_t page = 0; page < record.homes().size(); ++page) {
+    if (home_of(record, page) != Home::kSlot) continue;
+    (*record.mutable_homes())[page] = raw(Home::kJournal);
+    batch.put(page_key(place, page), trimmed(bytes.slice(size_t{page} * page_size_, page_size_)));
+    pages.set(page);
+  }
+  note_change(batch, place, pages);
+}
+
+bool RankStore::share(WriteBatch& batch, Place place, pb::RankRecord& record, Place original) {
+  const pb::RankRecord theirs = load(original);
+  if (theirs.damaged() || theirs.slot_class() != slot_class(place) || dirty_.contains(original) ||
+      destaging_.contains(original) || unsynced_.contains(original))
+    return false;
+  require(std::ranges::count(theirs.homes(), raw(Home::kJournal)) == 0);
+  slots_.share(batch, slot_of(original, theirs).rank);
+  clear(batch, place, record);
+  record.set_slot_class(theirs.slot_class());
+  record.set_slot(theirs.slot());
+  record.set_homes(theirs.homes());
+  *record.mutable_checksums() = theirs.checksums();
+  return true;
 }
 
 void RankStore::replace(WriteBatch& batch, Place place, pb::RankRecord& record,
@@ -144,7 +205,7 @@ void RankStore::replace(WriteBatch& batch, Place place, pb::RankRecord& record,
     write(batch, place, record, 0, pages);
     return;
   }
-  record.set_slot(slots_.take(batch, place.shard, slot_class(place)));
+  take_slot(batch, place, record);
   if (!slots_.write(slot_of(place, record), 0, pages.span())) {
     write(batch, place, record, 0, pages);
     return;
@@ -166,6 +227,7 @@ void RankStore::clear(WriteBatch& batch, Place place, pb::RankRecord& record) {
   record.clear_homes();
   record.clear_checksums();
   record.clear_slot();
+  record.clear_slot_class();
 }
 
 Task<> RankStore::sync_slots() {
@@ -186,7 +248,7 @@ void RankStore::set_page(WriteBatch& batch, Place place, pb::RankRecord& record,
   const size_t used = without_trailing_zeros(bytes.span()).size();
   const Home old_home = home_of(record, page);
   if (used == 0 && old_home == Home::kZeros) return;
-  if (!record.has_slot()) record.set_slot(slots_.take(batch, place.shard, slot_class(place)));
+  if (!record.has_slot()) take_slot(batch, place, record);
   if (page >= record.homes().size()) {
     record.mutable_homes()->resize(page + 1);
     record.mutable_checksums()->Resize(static_cast<int>(page + 1), 0);
@@ -198,10 +260,14 @@ void RankStore::set_page(WriteBatch& batch, Place place, pb::RankRecord& record,
   } else if (old_home == Home::kJournal) {
     batch.erase(page_key(place, page));
   }
+  note_change(batch, place, Pages().set(page));
+}
+
+void RankStore::note_change(WriteBatch& batch, Place place, const Pages& pages) {
   if (!dirty_.contains(place)) {
     batch.put(keys::of(place.shard, keys::JournalKind::kDirty, place.rank));
   }
-  mark_dirty(place, Pages().set(page));
+  mark_dirty(place, pages);
 }
 
 void RankStore::mark_dirty(Place place, const Pages& pages) {
@@ -252,6 +318,7 @@ Task<bool> RankStore::destage() {
 }
 
 bool RankStore::copy_to_slot(Place place, const Pages& pages) {
+  if (!rooms_.contains(place.shard)) return true;
   const pb::RankRecord record = load(place);
   bool room = true;
   for (uint32_t page = 0; page < record.homes().size(); ++page) {
@@ -278,6 +345,7 @@ bool RankStore::copy_to_slot(Place place, const Pages& pages) {
 }
 
 void RankStore::leave_journal(WriteBatch& batch, Place place, const Pages& pages) {
+  if (!rooms_.contains(place.shard)) return;
   pb::RankRecord record = load(place);
   bool moved = false;
   for (uint32_t page = 0; page < record.homes().size(); ++page) {

@@ -25,6 +25,8 @@ class RankStore {
   // Finds what a former run left to destage. Returns the records that a power cut has torn.
   std::vector<Rank> open_shard(ShardId shard, Room room);
   void forget_shard(ShardId shard);
+  // Erases some records of a forgotten shard, with their slots. Returns the rank to go on from.
+  std::optional<Rank> erase_forgotten(WriteBatch& batch, Place from, size_t most);
 
   pb::RankRecord load(Place place) const;
   pb::RankRecord parse(Place place, std::string_view stored) const;
@@ -38,10 +40,14 @@ class RankStore {
              const Bytes& pages);
   // Replaces all bytes. Until `sync_slots`, a power cut may leave the record damaged.
   void replace(WriteBatch& batch, Place place, pb::RankRecord& record, const Bytes& bytes);
+  // Replaces all bytes by those of an equal record of another shard, whose slot both then refer to.
+  // False if those are not all in a slot of the pool.
+  bool share(WriteBatch& batch, Place place, pb::RankRecord& record, Place original);
   void clear(WriteBatch& batch, Place place, pb::RankRecord& record);
   static void save(WriteBatch& batch, Place place, const pb::RankRecord& record);
 
   uint64_t dirty_bytes() const { return dirty_pages_ * page_size_; }
+  uint64_t shared_bytes() const { return slots_.shared_bytes(); }
   bool frees_slots() const { return slots_.any_given_up(); }
   bool has_work() const { return !dirty_.empty() || !unsynced_.empty() || slots_.any_given_up(); }
   size_t unsynced_records() const { return unsynced_.size(); }
@@ -61,11 +67,12 @@ class RankStore {
     return capacity_of(place.rank) <= page_size_ || room(place) <= page_size_;
   }
   uint32_t slot_class(Place place) const { return class_for(room(place), page_size_); }
-  Place slot_of(Place place, const pb::RankRecord& record) const {
-    return {place.shard, make_rank(slot_class(place), record.slot())};
-  }
+  Place slot_of(Place place, const pb::RankRecord& record) const;
+  void take_slot(WriteBatch& batch, Place place, pb::RankRecord& record);
+  void unshare(WriteBatch& batch, Place place, pb::RankRecord& record);
   void set_page(WriteBatch& batch, Place place, pb::RankRecord& record, uint32_t page,
                 const Bytes& bytes);
+  void note_change(WriteBatch& batch, Place place, const Pages& pages);
   void mark_dirty(Place place, const Pages& pages);
   Pages untouched(Place place, const Pages& pages) const;
   bool copy_to_slot(Place place, const Pages& pages);

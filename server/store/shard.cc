@@ -177,6 +177,9 @@ void Shard::set_cell(WriteBatch& batch, uint32_t number, Rank rank, pb::RankReco
     if (is_live(*counted)) {
       totals.set_records(totals.records() + sign);
       totals.set_data_bytes(totals.data_bytes() + sign * counted->length());
+      if (is_stripe(rank))
+        totals.set_stripe_bytes(
+            std::max<int64_t>(totals.stripe_bytes() + sign * counted->length(), 0));
     } else if (counted->has_key() && is_hidden(*counted)) {
       totals.set_hidden(totals.hidden() + sign);
     }
@@ -387,6 +390,16 @@ void Shard::supply(Rank rank, const Bytes& bytes) {
   set_damaged(batch, rank, record, false);
   save_rank(batch, rank, record);
   write(batch);
+}
+
+bool Shard::share(Rank rank, Place original) {
+  pb::RankRecord record = load(rank);
+  WriteBatch batch;
+  if (!store_.ranks().share(batch, {id_, rank}, record, original)) return false;
+  set_damaged(batch, rank, record, false);
+  save_rank(batch, rank, record);
+  write(batch);
+  return true;
 }
 
 std::vector<Rank> Shard::damaged(Rank from, size_t most) const {

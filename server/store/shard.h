@@ -107,6 +107,8 @@ class Shard {
   void assume(uint32_t number, Rank rank, const pb::Cell& cell);
   // The bytes of a record whose cells are right already.
   void supply(Rank rank, const Bytes& bytes);
+  // The same without a copy, from an equal record of another shard. False if it needs one.
+  bool share(Rank rank, Place original);
   std::vector<Rank> damaged(Rank from, size_t most) const;
   // Counts the records that were found damaged; `advanced` is notified.
   uint64_t damage_found() const { return damage_found_; }

@@ -3,11 +3,22 @@
 namespace lhrs {
 namespace {
 
+constexpr std::string_view kPoolFile = "pool-";
+// A disk may be larger than the largest file of its filesystem.
+constexpr uint64_t kPoolFileSize = 1024 * kGiB;
+
+uint64_t offset_in_class(Place slot) { return index_of(slot.rank) * capacity_of(slot.rank); }
+
 std::string slot_file(Place slot) {
-  return std::to_string(raw(slot.shard)) + "-" + std::to_string(class_of(slot.rank));
+  const std::string size_class = std::to_string(class_of(slot.rank));
+  if (slot.shard != kPool) return std::to_string(raw(slot.shard)) + "-" + size_class;
+  return std::string(kPoolFile) + size_class + "-" +
+         std::to_string(offset_in_class(slot) / kPoolFileSize);
 }
 
-uint64_t slot_offset(Place slot) { return index_of(slot.rank) * capacity_of(slot.rank); }
+uint64_t slot_offset(Place slot) {
+  return slot.shard == kPool ? offset_in_class(slot) % kPoolFileSize : offset_in_class(slot);
+}
 
 }  // namespace
 
@@ -15,7 +26,15 @@ Slots::Slots(Runtime& runtime, Disk& disk, Tables& tables)
     : runtime_(runtime),
       disk_(disk),
       tables_(tables),
-      sync_(runtime, [&disk] { return disk.sync_files(); }) {}
+      sync_(runtime, [&disk] { return disk.sync_files(); }) {
+  open_shard(kPool);
+  tables_.scan_prefix(keys::of(kPool, keys::Kind::kSharers), [&](auto key, auto count) {
+    const Rank slot{keys::last_number(key)};
+    sharers_[slot] = number_at(count, 0, 4);
+    shared_bytes_ += uint64_t{sharers_[slot]} * capacity_of(slot);
+    return true;
+  });
+}
 
 void Slots::open_shard(ShardId shard) {
   taken_[shard].load(tables_, keys::of(shard, keys::Kind::kSlots));
@@ -28,6 +47,7 @@ void Slots::open_shard(ShardId shard) {
 void Slots::forget_shard(ShardId shard) { taken_.erase(shard); }
 
 ShardId Slots::shard_of_file(const std::string& name) {
+  if (name.starts_with(kPoolFile)) return kPool;
   return ShardId{static_cast<uint32_t>(std::strtoul(name.c_str(), nullptr, 10))};
 }
 
@@ -37,13 +57,30 @@ void Slots::set_taken(WriteBatch& batch, Place slot, bool taken) {
   set.save(batch, keys::of(slot.shard, keys::Kind::kSlots), slot.rank);
 }
 
-uint64_t Slots::take(WriteBatch& batch, ShardId shard, uint32_t size_class) {
-  const Rank slot = taken_.at(shard).next_free(make_rank(size_class, 0));
-  set_taken(batch, {shard, slot}, true);
+uint64_t Slots::take(WriteBatch& batch, uint32_t size_class) {
+  const Rank slot = taken_.at(kPool).next_free(make_rank(size_class, 0));
+  set_taken(batch, {kPool, slot}, true);
   return index_of(slot);
 }
 
+void Slots::count_sharers(WriteBatch& batch, Rank slot, int change) {
+  std::string key = keys::of(kPool, keys::Kind::kSharers, slot);
+  shared_bytes_ += change * int64_t{capacity_of(slot)};
+  if (const uint32_t count = sharers_[slot] += change; count > 0) {
+    batch.put(std::move(key), Bytes::copy_of(keys::with("", count, 4)));
+  } else {
+    batch.erase(std::move(key));
+    sharers_.erase(slot);
+  }
+}
+
+void Slots::share(WriteBatch& batch, Rank slot) { count_sharers(batch, slot, 1); }
+
 void Slots::give_up(WriteBatch& batch, Place slot) {
+  if (is_shared(slot)) {
+    count_sharers(batch, slot.rank, -1);
+    return;
+  }
   batch.put(keys::of(slot.shard, keys::JournalKind::kGivenUp, slot.rank));
   given_up_.insert(slot);
 }
@@ -57,7 +94,7 @@ Task<> Slots::reclaim() {
   for (auto next = reclaiming_.rbegin(); next != reclaiming_.rend();) {
     Place first = *next++;
     uint64_t count = 1;
-    for (; count < kLongestRun && next != reclaiming_.rend() &&
+    for (; count < kLongestRun && slot_offset(first) > 0 && next != reclaiming_.rend() &&
            *next == Place{first.shard, Rank{raw(first.rank) - 1}};
          ++count)
       first = *next++;
@@ -81,6 +118,7 @@ void Slots::read(Place slot, uint32_t offset, ByteSpan out) const {
 }
 
 bool Slots::write(Place slot, uint32_t offset, ByteView bytes) {
+  require(!is_shared(slot));
   sync_.note_write();
   return disk_.write_file(slot_file(slot), slot_offset(slot) + offset, bytes);
 }

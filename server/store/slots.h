@@ -14,8 +14,10 @@ struct Place {
   auto operator<=>(const Place&) const = default;
 };
 
-// Room for large records, in one file for each shard and size class. A free slot is one that no
-// record refers to, not even after a power cut, so it can be written without a journal.
+// Room for large records, in one file for each size class. A free slot is one that no record refers
+// to, not even after a power cut, so it can be written without a journal. Slots belong to the node,
+// so that a record can pass to another shard without moving. Format 1 had files for each shard,
+// whose slots stay in use until their records are replaced.
 class Slots {
  public:
   Slots(Runtime& runtime, Disk& disk, Tables& tables);
@@ -25,7 +27,12 @@ class Slots {
   static ShardId shard_of_file(const std::string& name);
 
   // The caller writes the batch at once.
-  uint64_t take(WriteBatch& batch, ShardId shard, uint32_t size_class);
+  uint64_t take(WriteBatch& batch, uint32_t size_class);
+  // One more record refers to a slot of the pool. Nobody may write to it until only one is left.
+  void share(WriteBatch& batch, Rank slot);
+  bool is_shared(Place slot) const { return slot.shard == kPool && sharers_.contains(slot.rank); }
+  // The room that it would take to give each record a slot of its own.
+  uint64_t shared_bytes() const { return shared_bytes_; }
   void give_up(WriteBatch& batch, Place slot);
   bool any_given_up() const { return !given_up_.empty() || !reclaiming_.empty(); }
   // Frees those that were given up, and their space.
@@ -40,11 +47,14 @@ class Slots {
 
  private:
   void set_taken(WriteBatch& batch, Place slot, bool taken);
+  void count_sharers(WriteBatch& batch, Rank slot, int change);
 
   Runtime& runtime_;
   Disk& disk_;
   Tables& tables_;
   std::map<ShardId, RankSet> taken_;
+  std::map<Rank, uint32_t> sharers_;  // beyond the first
+  uint64_t shared_bytes_ = 0;
   std::set<Place> given_up_;
   std::set<Place> reclaiming_;
   SharedSync sync_;

@@ -5,6 +5,7 @@
 #include "common/addressing/settings.h"
 #include "common/runtime/coverage.h"
 #include "tests/sim/parity_check.h"
+#include "tests/sim/slot_check.h"
 
 namespace lhrs::sim {
 namespace {
@@ -234,6 +235,10 @@ Status Cluster::check_parity() {
   // An older map may still list groups whose end a rebuilt coordinator has never heard of.
   User checker(world_, "parity");
   TRY(checker.run(checker.connect()));
+  for (const auto& machine : machines_) {
+    if (machine->node && !machine->node->members().empty())
+      TRY(check_slots(machine->node->members().begin()->second->shard().store().tables()));
+  }
   return lhrs::sim::check_parity(
       checker.client.locator().map(),
       [this](uint32_t node, GroupId group) { return shard(node, group); });

@@ -88,6 +88,7 @@ class Cluster {
   // Waits until no work is left that can be done without the nodes that are down.
   Status await_idle();
   // Encodes the data buckets afresh, and compares every parity bucket. Nothing may be in flight.
+  // It also counts the records of each slot.
   Status check_parity();
   // Null if the node, which must run, has no member of the group.
   const Shard* shard(uint32_t node, GroupId group) const;

@@ -24,6 +24,8 @@ Limits draw_limits(World& world) {
   vary(limits.excluded_for, 1s, 5s);
   if (!world.one_in(4)) limits.quiet_before_merging = world.up_to(100ms);
   if (!world.one_in(8)) limits.disk_hangs_after = 1s + world.up_to(2s);
+  vary(limits.wait_for_whole_group, 0ms, 200ms);
+  if (!world.one_in(4)) limits.bytes_to_split_in_place = 1;
   lower(limits.deltas_per_append, 1);
   lower(limits.log_to_flush, 1);
   lower(limits.longest_log, limits.log_to_flush);
@@ -62,6 +64,7 @@ Status run(World& world, const Variant& variant, bool on_records) {
                            parity_range(variant.code)->least, most_parity(settings));
   settings.set_parity(parity);
   settings.set_bucket_size(kBlockSize * (1 + world.below(3)) * (group_size == 1 ? 2 : 1));
+  settings.set_auto_bucket_size(world.one_in(4));
   settings.set_parity_step(4 + world.below(8));
   settings.set_rebuild_after_ms(world.one_in(2) ? 60000 : 1 + world.below(2000));
   if (world.one_in(4)) settings.set_io_timeout_ms(3000);

@@ -240,7 +240,7 @@ TEST_F(Failure, BeyondParityCallsFailCanBeInterruptedAndWorkAgain) {
 }
 
 TEST_F(Failure, AnAcceptedLossReadsAsAnErrorAndNeverAsZeros) {
-  up("--nodes 12 --group-size 2");
+  up("--nodes 12 --group-size 2 --bucket-size 1G");  // names and blocks on different nodes
   must(
       "head -c 4M /dev/urandom >$A/large; echo small >$A/small; lhrsfs locate $A/large "
       ">$ROOT/places");

@@ -142,12 +142,12 @@ TEST_F(Volume, IsReachedByItsAddressAndByPathsWithAnyCharacters) {
     lhrsfs mount "$address" $B --secret-file secret -o ro,noatime
     test "$(cat $B/file)" = text
     if touch $B/other; then exit 1; fi
-    lhrsfs locate $B/file | grep -E '^block .* 5 +blocks/[0-3] +[1-6] +[1-6]$'
+    lhrsfs locate $B/file | grep -E '^block .* 5 +blocks/[0-7] +[1-6] +[1-6]$'
     lhrsfs down "$odd")sh");
 }
 
 TEST_F(Volume, StatusFitsOneScreenAndSaysWhatItTolerates) {
-  up("--nodes 14");
+  up("--nodes 14 --bucket-size 1G");
   const std::string text = must("lhrsfs status $A");
   EXPECT_THAT(text, HasSubstr("tolerates the failure of any 1 node. To raise that, run lhrsfs tune "
                               "--parity 2 MOUNTPOINT."));
@@ -156,6 +156,21 @@ TEST_F(Volume, StatusFitsOneScreenAndSaysWhatItTolerates) {
   // The disk counts once, less the parity.
   EXPECT_LT(std::stod(must("df --output=avail $A | tail -1")),
             0.81 * std::stod(must("df --output=avail $DIR | tail -1")));
+}
+
+TEST_F(Volume, TheBucketSizeFollowsTheNodesUnlessOneIsGiven) {
+  const auto buckets = [] {
+    return std::stoi(must("lhrsfs status $A --json | jq .files.blocks.data_buckets"));
+  };
+  up("--nodes 12");
+  EXPECT_EQ(buckets(), 16);
+  EXPECT_THAT(must("lhrsfs status $A"), HasSubstr("tolerates the failure of any 2 nodes"));
+  EXPECT_THAT(must("lhrsfs tune $A"), HasSubstr("--bucket-size=auto"));
+  must("lhrsfs tune $A --bucket-size 1G; lhrsfs wait $A");
+  EXPECT_EQ(buckets(), 4);
+  must("lhrsfs tune $A --bucket-size auto; lhrsfs wait $A");
+  EXPECT_EQ(buckets(), 16);
+  EXPECT_THAT(run("lhrsfs tune $A --bucket-size automatic").output, HasSubstr("--bucket-size"));
 }
 
 class AsRoot : public Volume {};

@@ -3,6 +3,7 @@
 
 #include "common/addressing/settings.h"
 #include "common/base/format.h"
+#include "server/coordinator/growth/auto_size.h"
 #include "server/coordinator/growth/steps.h"
 #include "server/coordinator/lhg/lane_damage.h"
 #include "server/coordinator/placement/placement.h"
@@ -287,6 +288,21 @@ TEST(Policies, OfGrowth) {
   EXPECT_EQ(buckets_after_step({15, 15, 15, 15}), 4) << "30% with a group less";
   EXPECT_EQ(buckets_after_step({14, 15, 15, 15}), 3) << "under 30%";
   EXPECT_EQ(buckets_after_step({0, 0}), 2) << "the last group stays";
+}
+
+TEST(Policies, OfTheAutomaticBucketSize) {
+  Situation situation("uuuuuuuu", view_from("1 2 3 4"));
+  const auto size_at = [&](uint64_t load) {
+    return bucket_size_for(situation.map, kGroup.file, load);
+  };
+  EXPECT_EQ(size_at(3072 * kGiB), 100 * kMiB) << "a size that was given";
+  pb::MapUpdate update = situation.map.changes_since(0);
+  update.mutable_volume()->set_version(2);
+  update.mutable_volume()->mutable_settings()->set_auto_bucket_size(true);
+  situation.map.apply(update);
+  EXPECT_EQ(size_at(kGiB), 100 * kMiB);
+  // 512 groups of 2 + 2 give each of the 8 nodes 256 seats.
+  EXPECT_EQ(size_at(4096 * kGiB), 5 * kGiB);
 }
 
 }  // namespace

@@ -164,7 +164,15 @@ void SimulatedDisk::shrink_log(uint32_t log, uint64_t size) {
 }
 
 void SimulatedDisk::punch_file(const std::string& name, uint64_t offset, uint64_t length) {
-  if (files_.contains(name)) std::ignore = write_file(name, offset, Bytes::zeros(length).span());
+  const auto file = files_.find(name);
+  if (file == files_.end() || offset >= file->second.size()) return;
+  if (offset + length < file->second.size()) {
+    std::ignore = write_file(name, offset, Bytes::zeros(length).span());
+  } else if (offset > 0) {
+    file->second.resize(offset);
+  } else {
+    remove_file(name);
+  }
 }
 
 void SimulatedDisk::remove_file(const std::string& name) {

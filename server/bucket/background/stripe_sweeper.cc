@@ -43,8 +43,10 @@ Task<> StripeSweeper::run() {
     while (sweeps_.size() > 1 && sweeps_[1].first + memory <= runtime.now()) sweeps_.pop_front();
     sweeps_.emplace_back(runtime.now(), leader_.replicator().applied());
     if (neighbours_send_next()) spare_dead_until_ = runtime.now() + kTimeForNeighbours;
+    leader_.staged().expire_clones(runtime.now());
+    given_up_ = leader_.staged().take_given_up();
     int64_t postponed = 0;
-    for (Rank from{};;) {
+    for (Rank from{};; co_await runtime.yield()) {
       const std::vector<Rank> ranks =
           peers_.shard().hidden(leader_.number(), from, runtime.limits().ranks_per_slice);
       if (ranks.empty()) break;
@@ -62,9 +64,10 @@ Task<Result<int64_t>> StripeSweeper::sweep(const std::vector<Rank>& ranks) {
   std::vector<Rank> outlived;  // dead for so long that the rest of the stripe is likely to live on
   std::set<Rank> emptied;
   for (const Rank rank : ranks) {
+    if (leader_.staged().is_clone(rank)) continue;
     const pb::Cell cell = leader_.reader().at(rank).cell;
     const bool dead = cell.state() == pb::Cell::DEAD;
-    if (dead || cell.stamp().epoch() != peers_.view().epoch() ||
+    if (dead || cell.stamp().epoch() != peers_.view().epoch() || given_up_.contains(rank) ||
         is_older(cell, peers_.runtime().limits().time_to_publish))
       due.push_back(rank);
     if (!dead) continue;

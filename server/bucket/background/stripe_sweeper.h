@@ -32,6 +32,7 @@ class StripeSweeper {
   EndangeredRanks& endangered_;
   // How far the column was at each recent sweep.
   std::deque<std::pair<Time, DeltaNumber>> sweeps_;
+  std::set<Rank> given_up_;  // staged cells that this sweep need not wait for
   Time spare_dead_until_;
   int64_t postponed_ = 0;  // dead cells that only wait for their stripes to be compacted
 };

@@ -5,11 +5,15 @@
 #include "common/addressing/headroom.h"
 #include "common/addressing/scheme_registry.h"
 #include "common/runtime/coverage.h"
+#include "server/coordinator/growth/auto_size.h"
 #include "server/coordinator/growth/steps.h"
+#include "server/coordinator/placement/in_place.h"
 #include "server/coordinator/placement/parity_levels.h"
 
 namespace lhrs {
 namespace {
+
+constexpr Duration kLongestPause = 500ms;
 
 Error no_room() { return {Code::kNoSpace, "a node's disk is full; free some space, or add nodes"}; }
 
@@ -46,8 +50,10 @@ Task<> Growth::run() {
       [this] { return poller_.complete() && raw(file_) < map_.volume().files_size(); });
   for (Duration pause = 0s;;) {
     const Status done = co_await turn();
+    // A group that is held may need a new parity bucket before the step can succeed.
+    if (!done && (!done.is(Code::kUnavailable) || pause >= kLongestPause)) hold({});
     obstacle_ = done || done.is(Code::kUnavailable) ? "" : done.error().message;
-    pause = done ? 0s : std::clamp<Duration>(2 * pause, 20ms, 500ms);
+    pause = done ? 0s : std::clamp<Duration>(2 * pause, 20ms, kLongestPause);
     // Each attempt copies up to the damaged record again.
     co_await runtime_.sleep(done.is(Code::kDamaged) ? 10 * pause : pause);
   }
@@ -62,6 +68,7 @@ Task<Status> Growth::turn() {
     for (const GroupId group : unused) co_await groups_.dissolve(group);
   }
   if (next && !awaits_deletions(*next)) co_return co_await take_step(*next);
+  hold({});
   co_await runtime_.sleep(std::max<Duration>(20ms, state().buckets() * 25us));
   co_await poller_.reported().wait(runtime_.now() + 250ms);
   co_return Ok{};
@@ -197,7 +204,12 @@ Task<Status> Growth::found_receivers(const pb::FileState& next) {
           "nodes that are down may hold an old copy of the new group; start or drain them");
     }
   }
-  auto view = groups_.placement().new_group(group, wanted_parity(map_, group), bytes_to_give(next));
+  const pb::View* parent = map_.view(group_at(file_, next.sender()));
+  const bool in_place = !held_.empty() && parent != nullptr;
+  if (in_place) reached("group founded in place");
+  auto view =
+      groups_.placement().new_group(group, wanted_parity(map_, group), bytes_to_give(next),
+                                    in_place ? nodes_beside(map_, *parent) : std::vector<NodeId>());
   if (!view)
     co_return groups_.placement().new_group(group, wanted_parity(map_, group)) ? no_room()
                                                                                : view.error();
@@ -231,7 +243,35 @@ Task<Status> Growth::prepare_receivers(const pb::FileState& next) {
   co_return check_protection(next);
 }
 
+void Growth::hold(std::vector<GroupId> groups) {
+  for (const GroupId group : held_) groups_.hold(group, false);
+  held_ = std::move(groups);
+  for (const GroupId group : held_) groups_.hold(group, true);
+}
+
+// Learners end with a view change, or are called off.
+Task<Status> Growth::await_steady_views() {
+  const auto is_steady = [this](GroupId group) {
+    const pb::View* view = map_.view(group);
+    const GroupHistory& history = groups_.health().history(group);
+    return view == nullptr || history.below_quorum ||
+           (!history.changing_to &&
+            std::ranges::count(members_of(*view), pb::LEARNER, &pb::Seat::role) == 0);
+  };
+  if (!co_await poller_.reported().until([&] { return std::ranges::all_of(held_, is_steady); },
+                                         runtime_.now() + 1s))
+    co_return unavailable("a group is changing its members");
+  co_return Ok{};
+}
+
 Task<Status> Growth::take_step(pb::FileState next) {
+  const GroupId receivers = group_at(file_, next.receiver());
+  if (completes_group(state()) || held_.empty()) {
+    hold(is_worth_cloning(map_, reports_, runtime_.limits(), file_, next)
+             ? std::vector{group_at(file_, next.sender()), receivers}
+             : std::vector<GroupId>());
+  }
+  if (completes_group(state())) CO_TRY(co_await await_steady_views());
   CO_TRY(co_await prepare_receivers(next));
   // A loss that was accepted meanwhile may have brought another step to light.
   if (!settled()) co_return Ok{};
@@ -240,12 +280,19 @@ Task<Status> Growth::take_step(pb::FileState next) {
   next.set_step_id(cluster_.next_step_id());
   pb::Reshape request;
   request.set_step_id(next.step_id());
+  if (map_.settings().auto_bucket_size())
+    request.set_bucket_size(bucket_size_for(map_, file_, total_load(map_, reports_, file_)));
   *request.mutable_next() = next;
   *request.mutable_receivers() = *map_.view(group_at(file_, next.receiver()));
-  CO_LET(const pb::FileState shape, co_await ask(next.sender(), request));
+  groups_.note_receipt(receivers, kNever);
+  const auto answer = co_await ask(next.sender(), request);
+  groups_.note_receipt(receivers, runtime_.now());
+  CO_LET(const pb::FileState shape, answer);
   if (shape.step_id() != next.step_id()) co_return unavailable("the bucket has taken another step");
   reached(was_split(next) ? "split" : was_merge(next) ? "merge" : "bucket regrouped");
 
+  // Before the map changes, so that the review of that map sees both groups.
+  if (completes_group(next)) hold({});
   co_await adopt(next);
   request.clear_next();
   request.clear_receivers();

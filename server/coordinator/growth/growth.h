@@ -27,6 +27,9 @@ class Growth {
   Task<Status> resolve_doubt();
   bool awaits_deletions(const pb::FileState& next);
   Task<Status> take_step(pb::FileState next);
+  // In place of those that are held.
+  void hold(std::vector<GroupId> groups);
+  Task<Status> await_steady_views();
   Task<Status> prepare_receivers(const pb::FileState& next);
   Status check_protection(const pb::FileState& next) const;
   Task<Status> found_receivers(const pb::FileState& next);
@@ -49,6 +52,7 @@ class Growth {
   std::optional<uint64_t> settled_step_id_;
   uint64_t settled_version_ = 0;  // of a map that has the file's state
   std::string obstacle_;
+  std::vector<GroupId> held_;  // the sender's and the receiver's, while clones pass between them
   uint64_t least_load_ = UINT64_MAX;  // at which a merge was due, since the last split
   Time shrinking_until_;
 };

@@ -1,6 +1,9 @@
 #include "server/coordinator/growth/steps.h"
 
+#include "common/addressing/features.h"
+#include "common/addressing/scheme_registry.h"
 #include "common/addressing/settings.h"
+#include "server/coordinator/growth/auto_size.h"
 
 namespace lhrs {
 namespace {
@@ -11,7 +14,7 @@ constexpr uint64_t kMeanLoadAfterMerging = 3;
 
 struct FileLoad {
   uint64_t total = 0;
-  bool overflow = false;
+  uint64_t fullest = 0;
   bool exact = true;
 };
 
@@ -27,7 +30,7 @@ FileLoad load_of(const ClusterMap& map, const NodeReports& reports, FileId id) {
     const uint64_t load =
         (report.data_bytes() + report.records() * weight_of_a_key) / (exact ? 1 : 2);
     file.total += load;
-    file.overflow |= load > map.settings().bucket_size();
+    file.fullest = std::max(file.fullest, load);
     file.exact &= exact;
   }
   return file;
@@ -37,6 +40,17 @@ FileLoad load_of(const ClusterMap& map, const NodeReports& reports, FileId id) {
 
 uint64_t total_load(const ClusterMap& map, const NodeReports& reports, FileId id) {
   return load_of(map, reports, id).total;
+}
+
+bool is_worth_cloning(const ClusterMap& map, const NodeReports& reports, const Limits& limits,
+                      FileId id, const pb::FileState& next) {
+  const pb::BucketReport& report = reports.bucket(id, next.sender().bucket());
+  if (!has_feature(map.volume(), Feature::kStripeClones) || !(was_split(next) || was_merge(next)) ||
+      report.stripe_bytes() <
+          std::max<uint64_t>(limits.bytes_to_split_in_place, report.data_bytes() / 2))
+    return false;
+  const auto scheme = make_scheme(map.settings(), group_at(id, next.sender()));
+  return scheme && (*scheme)->stripes() == Scheme::Stripes::kOfRecordGroups;
 }
 
 pb::FileState after_split(pb::FileState file) {
@@ -77,12 +91,16 @@ std::optional<pb::FileState> due_step(const ClusterMap& map, const NodeReports& 
     return buckets % size != 0 ? after_split(file) : after_regrouping(file, size);
   }
   const FileLoad load = load_of(map, reports, id);
-  const uint64_t tenth = map.settings().bucket_size() / 10;
+  const uint64_t size = bucket_size_for(map, id, load.total);
+  const uint64_t tenth = size / 10;
   // No split divides one huge directory, so an overflow alone would split without end.
-  if (scheme.may_split(map, id) && load.overflow && load.total / buckets > tenth * kMeanLoadToSplit)
-    return after_split(file);
+  const bool overflows = load.fullest > size && load.total / buckets > tenth * kMeanLoadToSplit;
+  const uint32_t least = least_buckets(map, id);
+  // A node that is down could not take its share.
+  const bool is_narrow = buckets < least && reports.all_have_stored(0);
+  if (scheme.may_split(map, id) && (overflows || is_narrow)) return after_split(file);
   const uint32_t fewer = buckets - file.group_size();
-  if (scheme.may_merge(id) && load.exact && fewer > 0 &&
+  if (scheme.may_merge(id) && load.exact && fewer >= least &&
       load.total / fewer < tenth * kMeanLoadAfterMerging)
     return after_merge(file);
   return std::nullopt;

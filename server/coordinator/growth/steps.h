@@ -16,6 +16,15 @@ inline bool was_merge(const pb::FileState& file) {
   return file.sender().bucket() > file.receiver().bucket();
 }
 
+// The step is the last of those that split or merge one group.
+inline bool completes_group(const pb::FileState& file) {
+  return file.buckets() % file.group_size() == 0;
+}
+
+// Most of what the step hands over is in stripes, and so much that copying it would matter.
+bool is_worth_cloning(const ClusterMap& map, const NodeReports& reports, const Limits& limits,
+                      FileId id, const pb::FileState& next);
+
 // The bytes of the file's records, with a weight for their keys.
 uint64_t total_load(const ClusterMap& map, const NodeReports& reports, FileId id);
 

@@ -22,6 +22,9 @@ struct GroupHistory {
   // Members that cannot reach each other. If they need that only for notices, they do without.
   std::map<NodeId, Time> excluded_until;
   bool without_notices = false;
+  // It hands over or receives clones, which a change of its view would waste.
+  bool held = false;
+  Time received_at;  // kNever while a step brings it records
 };
 using GroupHistories = std::map<GroupId, GroupHistory>;
 

@@ -1,6 +1,7 @@
 #include "server/coordinator/placement/parity_levels.h"
 
 #include "common/addressing/settings.h"
+#include "server/coordinator/growth/auto_size.h"
 
 namespace lhrs {
 
@@ -17,7 +18,10 @@ uint32_t intended_parity(const pb::Volume& volume, FileId file) {
 
 uint32_t wanted_parity(const ClusterMap& map, GroupId group) {
   const pb::FileState& file = map.file(group.file);
-  if (group.size != file.group_size() || holds_parity(group.file))
+  // A volume that is only as wide as its nodes make it may not split again for a long time.
+  const bool is_at_its_least =
+      map.settings().auto_bucket_size() && file.buckets() <= least_buckets(map, group.file);
+  if (group.size != file.group_size() || holds_parity(group.file) || is_at_its_least)
     return intended_parity(map.volume(), group.file);
   const AvailabilitySchedule schedule = schedule_of(map.settings());
   const uint32_t own =

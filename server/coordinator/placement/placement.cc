@@ -42,6 +42,7 @@ bool Placement::has_room(NodeId node, uint64_t bytes) const {
 void Placement::count(const pb::View& view, Position position, NodeId node, int64_t sign) {
   Load& load = loads_[node];
   (is_data(position, view.group().size()) ? load.data : load.parity) += sign;
+  load.of_file.at(view.group().file()) += sign;
   load.bytes += sign * static_cast<int64_t>(size_of(view, position));
 }
 
@@ -97,9 +98,10 @@ std::optional<NodeId> Placement::spare(const pb::View& view, Position position,
                                        uint64_t bytes) const {
   const Domains domains = taken(view, position);
   std::optional<NodeId> best;
-  std::tuple<double, int64_t, int64_t> least;
+  std::tuple<double, double, int64_t, int64_t> least;
   for (const auto& [node, load] : loads_) {
-    const std::tuple rank(load.share(1),
+    // Each file by itself first, since their buckets differ so much in size.
+    const std::tuple rank((load.of_file.at(view.group().file()) + 1) / load.capacity, load.share(1),
                           is_data(position, view.group().size()) ? load.data : load.parity,
                           load.bytes);
     if (best && rank >= least) continue;
@@ -133,7 +135,8 @@ void Placement::name_successor(pb::View& view, Position position, NodeId node) {
   rules_->claim(id_of(view.group()), position, node);
 }
 
-Result<pb::View> Placement::new_group(GroupId group, uint32_t parity, uint64_t bytes) {
+Result<pb::View> Placement::new_group(GroupId group, uint32_t parity, uint64_t bytes,
+                                      const std::vector<NodeId>& preferred) {
   pb::View view;
   *view.mutable_group() = to_message(group);
   // It must not count as older than the view that dissolved the group.
@@ -144,7 +147,9 @@ Result<pb::View> Placement::new_group(GroupId group, uint32_t parity, uint64_t b
   std::vector<std::pair<int64_t, NodeId>> chosen;
   while (chosen.size() < group.size + parity) {
     const auto position = static_cast<Position>(chosen.size());
-    const auto node = spare(view, position, bytes);
+    const bool as_preferred =
+        chosen.size() < preferred.size() && fits(view, position, preferred[chosen.size()], bytes);
+    const auto node = as_preferred ? preferred[chosen.size()] : spare(view, position, bytes);
     if (!node) break;
     pb::Seat& seat = *view.add_seats();
     seat.set_position(raw(position));
@@ -159,7 +164,7 @@ Result<pb::View> Placement::new_group(GroupId group, uint32_t parity, uint64_t b
     return invalid("no node of one column is up; start it, or add a node");
   TRY(check_enough_domains(group.size, least, chosen.size()));
   // The nodes with the most data for their parity get the parity buckets.
-  if (!tied) std::ranges::sort(chosen);
+  if (!tied && preferred.empty()) std::ranges::sort(chosen);
   for (uint32_t position = 0; position < chosen.size(); ++position)
     seat(view, Position{position}, chosen[position].second);
   return view;

@@ -13,6 +13,7 @@ class Placement {
     int64_t parity = 0;
     int64_t bytes = 0;
     double capacity = 1;
+    std::array<int64_t, kFileCount> of_file{};  // seats
 
     int64_t seats() const { return data + parity; }
     double share(int64_t more = 0) const { return static_cast<double>(seats() + more) / capacity; }
@@ -35,8 +36,10 @@ class Placement {
   std::optional<NodeId> spare(const pb::View& view, Position position, uint64_t bytes) const;
   void seat(pb::View& view, Position position, NodeId node);
   void name_successor(pb::View& view, Position position, NodeId node);
-  // Blank seats, with as many of the parity buckets as there are domains for.
-  Result<pb::View> new_group(GroupId group, uint32_t parity, uint64_t bytes = 0);
+  // Blank seats, with as many of the parity buckets as there are domains for. Each position
+  // goes to its `preferred` node, if that fits.
+  Result<pb::View> new_group(GroupId group, uint32_t parity, uint64_t bytes = 0,
+                             const std::vector<NodeId>& preferred = {});
 
  private:
   using Domains = std::vector<std::string_view>;
