@@ -79,6 +79,15 @@ class Cloning : public Scenario {
     return count;
   }
 
+  uint32_t node_at(Position position) {
+    return seat_at(*first_.client.locator().map().view({FileId::kBlocks, 0, 4}), position).node();
+  }
+  // In two neighbouring stripes, of which the first split moves one.
+  void rot_at(Position position) {
+    for (uint64_t block = 0; block < 8; ++block)
+      cluster_.disk(node_at(position)).spoil(content_.substr(block * kBlockSize, 16));
+  }
+
   void expect_whole_without_two_nodes() {
     cluster_.kill(1);
     cluster_.kill(4);
@@ -154,18 +163,20 @@ TEST_F(Cloning, AScrubFindsRotInASlotThatAWaitingCloneShares) {
   pb::Settings slowly;
   slowly.set_background_rate(kKiB);
   must(cluster_.tune(slowly));
-  for (uint32_t node = 1; node < cluster_.machines(); ++node) {
-    // Of two neighbouring stripes, one moves.
-    for (uint64_t block = 0; block < 8; ++block) {
-      if (cluster_.shard(node, {FileId::kBlocks, 0, 4})->position() == Position{2})
-        cluster_.disk(node).spoil(content_.substr(block * kBlockSize, 16));
-    }
-  }
+  rot_at(Position{2});
   ask_for_groups(2);
   await("record taken from a clone");
   EXPECT_EQ(must(cluster_.scrub()).lost(), 0);
   ASSERT_EQ(must(cluster_.status()).files(0).data_buckets(), 4) << "the clones still wait";
   expect_groups(2);
+}
+
+TEST_F(Cloning, AStripeIsCopiedIfAMemberCannotGetItsShare) {
+  rot_at(Position{0});
+  ask_for_groups(2);
+  must(cluster_.await_health(true));
+  EXPECT_EQ(records_outside_stripes(), 4);
+  EXPECT_EQ(must(read(second_, *open(second_, file_))), content_);
 }
 
 TEST_F(Cloning, ANodeKeepsRoomToCopyEachSlotThatItShares) {
@@ -223,6 +234,15 @@ TEST_F(CloningWithSpares, ParityThatRisesAndSeatsThatMoveWasteNoClone) {
   EXPECT_TRUE(was_reached("seat moved"));
   EXPECT_EQ(records_outside_stripes(), 0);
   expect_whole_without_two_nodes();
+}
+
+TEST_F(CloningWithSpares, NothingIsClonedWhileAMemberIsAway) {
+  cluster_.terminate(node_at(Position{5}));
+  idle(2s);
+  ask_for_groups(2);
+  must(cluster_.await_idle());
+  EXPECT_EQ(must(cluster_.status()).files(0).data_buckets(), 8);
+  EXPECT_FALSE(was_reached("record taken from a clone"));
 }
 
 }  // namespace

@@ -20,11 +20,11 @@ uint8_t power_of_two(uint32_t exponent) {
 }
 
 // A place in the parity matrix, for groups of 32, that has this coefficient.
-struct Place {
+struct Coordinates {
   uint32_t position;
   uint32_t column;
 };
-Place place_of(uint8_t coefficient) {
+Coordinates place_of(uint8_t coefficient) {
   for (uint32_t index = 0;; ++index) {
     if (ReedSolomon::parity_coefficient(index % 32, index / 32) == coefficient)
       return {32 + index / 32, index % 32};

@@ -3,6 +3,7 @@
 #include <gtest/gtest.h>
 
 #include "common/runtime/simulated/simulated_disk.h"
+#include "server/store/node_store.h"
 
 namespace lhrs {
 namespace {
@@ -103,6 +104,34 @@ TEST_F(NodeTables, RotInASyncedRecordIsNotTakenForTheEndOfTheLog) {
   ASSERT_LT(at, log.size() - 100);
   disk_.write_log(1, at, view_of("x"));
   EXPECT_THROW(reopen(), DiskFailure);
+}
+
+TEST_F(NodeTables, AShardThatWasHalfDroppedFreesItsSlotsAfterACrash) {
+  constexpr ShardId kShard{1};
+  constexpr uint32_t kPage = 64;
+  pb::Settings settings;
+  settings.set_page_size(kPage);
+  reopen();
+  auto store = std::make_unique<NodeStore>(*process_, disk_, *tables_, settings);
+  store->ranks().open_shard(kShard, std::identity());
+  for (uint32_t index = 0; index < 3 * world_.limits.ranks_per_slice; ++index) {
+    const Place place{kShard, make_rank(class_for(2 * kPage, kPage), index)};
+    WriteBatch batch;
+    pb::RankRecord record;
+    store->ranks().replace(batch, place, record, Bytes::copy_of(std::string(kPage + 1, 'x')));
+    RankStore::save(batch, place, record);
+    store->write(batch);
+  }
+  process_->enter([&] { store->drop_shard(kShard); });
+  store.reset();
+  reopen();
+  ASSERT_FALSE(entries().empty());
+
+  store = std::make_unique<NodeStore>(*process_, disk_, *tables_, settings);
+  process_->enter([&] { store->start({}); });
+  world_.run_until([] { return false; }, 10s);
+  EXPECT_EQ(entries(), Entries());
+  EXPECT_TRUE(disk_.list_files().empty());
 }
 
 }  // namespace
