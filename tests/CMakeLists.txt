@@ -19,6 +19,9 @@ endfunction()
 
 lhrs_library(lhrs_simulator sim lhrs_coordinator lhrs_fsck lhrs_node lhrs_simulated_runtime)
 lhrs_tests(sim lhrs_simulator)
+# For scripts/seeds: without the scenarios.
+add_executable(seed_tests EXCLUDE_FROM_ALL sim/trial_test.cc)
+target_link_libraries(seed_tests PRIVATE lhrs_test_main lhrs_simulator)
 
 find_package(rapidcheck REQUIRED)
 lhrs_tests(unit lhrs_command lhrs_coordinator lhrs_planning lhrs_simulated_runtime lhrs_store lhrs_vfs rapidcheck)
