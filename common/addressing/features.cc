@@ -11,6 +11,7 @@ bool has_feature(const pb::Volume& volume, Feature feature) {
     case Feature::kChangeNotices:
     case Feature::kStripeCompaction:
     case Feature::kStripeClones:
+    case Feature::kSplitsAhead:
       return volume.node_format() >= 2;
     case Feature::kSplitLeases:
     case Feature::kAppendFences:

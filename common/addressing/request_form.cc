@@ -88,6 +88,8 @@ class Form {
     return access.file() < kFileCount && is_group_size(access.group_size()) &&
            (!access.has_shape() || holds(access.shape())) &&
            (!reshape.has_next() || (holds(reshape.next()) && holds(reshape.receivers()))) &&
+           (!reshape.has_ahead() ||
+            (!reshape.has_next() && holds(reshape.ahead()) && holds(reshape.receivers()))) &&
            all_hold(access.import().receipts()) && all_hold(access.import().changes()) &&
            (!access.has_probe() || holds(access.probe().piece()));
   }

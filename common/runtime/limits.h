@@ -34,9 +34,12 @@ struct Limits {
 
   // The coordinator.
   uint32_t bytes_to_split_in_place = 8 * kMiB;  // of a bucket's stripes
+  uint32_t groups_ahead_per_node = 3;           // whose splits are prepared before their turn
   uint32_t learners_per_node = 8;
+  uint32_t blocks_of_a_short_return = 64;  // many members that have missed no more return at once
   uint32_t successors_per_node = 4;
   uint32_t views_per_save = 100;  // etcd limits the size of a transaction
+  Duration review_at_rest_every = 5s;
   Duration excluded_for = 15s;
   Duration quiet_before_merging = 2s;
 };

@@ -109,7 +109,7 @@ void Bucket::forget_loss() {
 
 bool Bucket::at_rest() const {
   return !leader_.state().leftovers() && leader_.column().record.hidden() == 0 &&
-         !cleaner_.has_gaps() && !report().undelivered();
+         cleaner_.at_rest() && !report().undelivered();
 }
 
 pb::BucketReport Bucket::report() const {

@@ -14,27 +14,51 @@ constexpr uint64_t kOfferedPerBatch = 16;
 // After so many rounds of changed records, writers are held until the rest is sent.
 constexpr int kMostRoundsBesideWriters = 4;
 
-class Export {
+}  // namespace
+
+class Exporter::Attempt {
  public:
-  Export(ColumnLeader& sender, BucketScheme& scheme, const pb::Reshape& request, uint64_t& batches)
+  Attempt(ColumnLeader& sender, BucketScheme& scheme, pb::Reshape request, uint64_t& batches)
       : sender_(sender),
         scheme_(scheme),
         batches_(batches),
-        request_(request),
-        target_{request.next().receiver().bucket()},
+        request_(std::move(request)),
+        target_{request_.next().receiver().bucket()},
         splits_(target_ > sender.id()),
-        cloner_(sender, request) {
+        cloner_(sender, request_) {
     sender.on_change = [this](const std::string& name) {
-      if (name < cursor_ || scanned_) changed_.insert(name);
+      if ((name < cursor_ || scanned_) && changed_.size() < most_changed_) changed_.insert(name);
     };
   }
-  Export(const Export&) = delete;
-  Export& operator=(const Export&) = delete;
-  ~Export() { sender_.on_change = nullptr; }
+  Attempt(const Attempt&) = delete;
+  Attempt& operator=(const Attempt&) = delete;
+  ~Attempt() { sender_.on_change = nullptr; }
 
-  Task<Status> run() {
-    batch_.set_restart(true);
-    CO_TRY(co_await send());
+  uint64_t step_id() const { return request_.step_id(); }
+
+  // The coordinator may never come back, so changes are noted only until a new copy is as cheap.
+  void suspend() {
+    most_changed_ = changed_.size() + sender_.column().record.records() + kChangesPerBatch;
+  }
+
+  // False if the copies are of no use for this step. Receivers in another epoch may have been
+  // salvaged, which keeps no copies.
+  bool resume(const pb::Reshape& step) {
+    if (changed_.size() >= most_changed_ || sender_.state().shape().step_id() != follows_ ||
+        step.next().receiver().bucket() != raw(target_) ||
+        step.receivers().epoch() != request_.receivers().epoch())
+      return false;
+    most_changed_ = SIZE_MAX;
+    request_.set_step_id(step.step_id());
+    *request_.mutable_next() = step.next();
+    return true;
+  }
+
+  Task<Status> copy() {
+    if (!scanned_) {
+      batch_.set_restart(true);
+      CO_TRY(co_await send());
+    }
     while (!scanned_ || !declined_.empty()) {
       CO_TRY(co_await sender_.peers().context().throttle.run(
           copy_beside_writers(), yields() ? Throttle::Yield::kFar : Throttle::Yield::kNever));
@@ -43,13 +67,49 @@ class Export {
       for (const size_t goal = taken_ + changed_.size(); taken_ < goal || !declined_.empty();)
         CO_TRY(co_await copy_beside_writers());
     }
+    co_await cloner_.keep_clones();
+    if (copied_bytes_ < synced_bytes_ + largest_record()) co_return Ok{};
     // Syncing now leaves little to sync while writers are held.
+    synced_bytes_ = copied_bytes_;
     batch_.set_sync(true);
+    co_return co_await send();
+  }
+
+  Task<Status> switch_over() {
+    CO_LET(const Lock::Guard guard, co_await sender_.enter(true));
+    while (!changed_.empty() || !declined_.empty()) {
+      CO_TRY(co_await pack(take_next()));
+      CO_TRY(co_await send_packed());
+    }
+    // A receipt outlives a failed attempt at the target, so its write must not be undone here.
+    CO_TRY(co_await sender_.replicator().stable(sender_.replicator().applied()));
+    CO_TRY(co_await scheme_.ready_switch());
+    for (std::string cursor; !batch_.sync();) {
+      for (pb::Receipt& receipt :
+           sender_.column().receipts.page(cursor, limits_.receipts_per_page)) {
+        *batch_.add_receipts() = std::move(receipt);
+      }
+      batch_.set_sync(cursor.empty());
+      if (!batch_.sync()) CO_TRY(co_await send());
+    }
+    *batch_.mutable_rollbacks() = sender_.rollbacks();
     CO_TRY(co_await send());
-    co_return co_await switch_over();
+    pb::BucketState state = sender_.state();
+    *state.mutable_shape() = request_.next();
+    state.set_level(state.level() + (splits_ ? 1 : 0));
+    state.set_open(splits_);
+    state.set_importing(false);
+    state.set_leftovers(true);
+    // The next `enter` waits until this is stable, and so before anyone hears of it.
+    sender_.switch_to(std::move(state));
+    co_return Ok{};
   }
 
  private:
+  uint64_t largest_record() const {
+    return sender_.peers().shard().store().ranks().largest_record();
+  }
+
   bool yields() const {
     const uint64_t bucket_size =
         std::max(request_.bucket_size(), sender_.peers().context().map.settings().bucket_size());
@@ -61,7 +121,7 @@ class Export {
       if (splits_ && std::cmp_greater(bytes - bytes_at_first_, bucket_size / 16)) return false;
     }
     // Writers must not keep a bucket from splitting for ever.
-    return !splits_ || std::cmp_less(bytes / 2, bucket_size);
+    return !splits_ || bytes <= bytes_at_first_ || std::cmp_less(bytes / 2, bucket_size);
   }
 
   Task<Result<uint64_t>> copy_beside_writers() {
@@ -97,45 +157,14 @@ class Export {
     co_return Ok{};
   }
 
-  Task<Status> switch_over() {
-    CO_LET(const Lock::Guard guard, co_await sender_.enter(true));
-    while (!changed_.empty() || !declined_.empty()) {
-      CO_TRY(co_await pack(take_next()));
-      CO_TRY(co_await send_packed());
-    }
-    // A receipt outlives a failed attempt at the target, so its write must not be undone here.
-    CO_TRY(co_await sender_.replicator().stable(sender_.replicator().applied()));
-    CO_TRY(co_await scheme_.ready_switch());
-    for (std::string cursor; !batch_.sync();) {
-      for (pb::Receipt& receipt :
-           sender_.column().receipts.page(cursor, limits_.receipts_per_page)) {
-        *batch_.add_receipts() = std::move(receipt);
-      }
-      batch_.set_sync(cursor.empty());
-      if (!batch_.sync()) CO_TRY(co_await send());
-    }
-    *batch_.mutable_rollbacks() = sender_.rollbacks();
-    CO_TRY(co_await send());
-    pb::BucketState state = sender_.state();
-    *state.mutable_shape() = request_.next();
-    state.set_level(state.level() + (splits_ ? 1 : 0));
-    state.set_open(splits_);
-    state.set_importing(false);
-    state.set_leftovers(true);
-    // The next `enter` waits until this is stable, and so before anyone hears of it.
-    sender_.switch_to(std::move(state));
-    co_return Ok{};
-  }
-
   bool moves(const pb::Cell& cell) const {
     const uint64_t hash = cell.key().hash();
     return sender_.owns(hash) &&
            (!splits_ || hash_at_level(hash, sender_.state().level() + 1) == target_);
   }
   bool has_room(size_t records) const {
-    const uint64_t largest = sender_.peers().shard().store().ranks().largest_record();
-    return records < limits_.records_per_export && bytes_ < largest &&
-           offered_bytes_ < kOfferedPerBatch * largest;
+    return records < limits_.records_per_export && bytes_ < largest_record() &&
+           offered_bytes_ < kOfferedPerBatch * largest_record();
   }
   void consider(Located record, bool may_offer, std::vector<Located>& records) {
     if (!moves(record.cell)) return;
@@ -178,7 +207,7 @@ class Export {
     for (size_t seen = 0; !names.empty() && has_room(seen); ++seen) {
       const std::string name = std::move(names.extract(names.begin()).value());
       // The target's Δ-record carries what the change replaces, which may be of any size.
-      bytes_ += sender_.peers().shard().store().ranks().largest_record() / kChangesPerBatch;
+      bytes_ += largest_record() / kChangesPerBatch;
       if (auto record = sender_.reader().find(name)) {
         consider(std::move(*record), may_offer, records);
         continue;
@@ -248,14 +277,16 @@ class Export {
   BucketScheme& scheme_;
   uint64_t& batches_;
   const Limits& limits_ = sender_.peers().runtime().limits();
-  const pb::Reshape& request_;
+  pb::Reshape request_;
   BucketId target_;
   bool splits_;
   StripeCloner cloner_;
+  const uint64_t follows_ = sender_.state().shape().step_id();
   const int64_t bytes_at_first_ = sender_.column().record.data_bytes();
   std::string cursor_;  // names below it have been copied
   bool scanned_ = false;
   std::set<std::string> changed_;
+  size_t most_changed_ = SIZE_MAX;
   size_t taken_ = 0;
   pb::Import batch_;
   Parts parts_;
@@ -264,19 +295,36 @@ class Export {
   uint64_t offered_bytes_ = 0;
   std::set<std::string> declined_;  // offered in vain, and yet to be copied
   uint64_t copied_bytes_ = 0;
+  uint64_t synced_bytes_ = 0;  // of those
   uint64_t cloned_bytes_ = 0;
 };
 
-}  // namespace
+Exporter::Exporter(ColumnLeader& sender, BucketScheme& scheme) : sender_(sender), scheme_(scheme) {}
 
-Task<Status> export_records(ColumnLeader& sender, BucketScheme& scheme, const pb::Reshape& step,
-                            uint64_t& batches) {
-  if (sender.on_change) co_return unavailable("the bucket is still at an earlier attempt");
-  if (!sender.state().open() || !sender.is_here(step.next().sender()) ||
+Exporter::~Exporter() = default;
+
+Task<Status> Exporter::run(pb::Reshape step) {
+  const bool is_ahead = step.has_ahead();
+  if (is_ahead) *step.mutable_next() = step.ahead();
+  if (prepared_ ? step.step_id() < prepared_->step_id() : sender_.on_change != nullptr)
+    co_return unavailable("the bucket is at another attempt");
+  if (!sender_.state().open() || !sender_.is_here(step.next().sender()) ||
       !is_group_size(step.next().receiver().group_size())) {
     co_return invalid("the bucket is not the sender of this step");
   }
-  co_return co_await Export(sender, scheme, step, batches).run();
+  if (prepared_ && !prepared_->resume(step)) {
+    reached("prepared split given up");
+    prepared_.reset();
+  }
+  if (prepared_ && !is_ahead) reached("split finished from its preparation");
+  auto attempt = prepared_ ? std::move(prepared_)
+                           : std::make_unique<Attempt>(sender_, scheme_, std::move(step), batches_);
+  CO_TRY(co_await attempt->copy());
+  if (!is_ahead) co_return co_await attempt->switch_over();
+  reached("split prepared");
+  attempt->suspend();
+  prepared_ = std::move(attempt);
+  co_return Ok{};
 }
 
 }  // namespace lhrs

@@ -3,7 +3,6 @@
 #include <spdlog/spdlog.h>
 
 #include "common/runtime/coverage.h"
-#include "server/bucket/export.h"
 
 namespace lhrs {
 namespace {
@@ -24,15 +23,17 @@ void discard_import(pb::BucketState& state) {
 }  // namespace
 
 Task<Result<Response>> Reshaper::reshape(const pb::Reshape& request) {
-  if (request.has_next() && leader_.state().shape().step_id() < request.step_id())
-    CO_TRY(co_await export_records(leader_, scheme_, request, batches_sent_));
+  if ((request.has_next() || request.has_ahead()) &&
+      leader_.state().shape().step_id() < request.step_id())
+    CO_TRY(co_await exporter_.run(request));
+  if (request.has_ahead()) co_return Response{};
   CO_LET(Lock::Guard guard, co_await leader_.enter(true));
   if (leader_.state().fence() > request.step_id()) co_return unavailable("a later step has begun");
   if (request.fences()) {
     pb::BucketState next = leader_.state();
     next.set_fence(request.step_id());
     if (request.discard() && next.importing() && next.import_step_id() < request.step_id()) {
-      reached("abandoned merge discarded");
+      reached("abandoned copies discarded");
       discard_import(next);
     }
     leader_.submit(std::move(next));
@@ -93,7 +94,8 @@ Task<Result<Response>> Reshaper::import(const pb::Import& request, const Parts& 
       request.step_id() < leader_.state().fence() || order <= std::tuple(step_id, epoch, number))
     co_return start_again();
   if (request.restart()) co_return co_await restart_import(request, std::move(guard));
-  if (!leader_.state().importing() || order != std::tuple(step_id, epoch, number + 1))
+  // A split that was prepared ahead goes on under a later step id.
+  if (!leader_.state().importing() || order != std::tuple(request.step_id(), epoch, number + 1))
     co_return start_again();
   if (!request.changes().empty() && leader_.replicator().full())
     co_return Error{Code::kNoSpace, "a node's disk is full"};
@@ -116,6 +118,7 @@ Task<Result<Response>> Reshaper::import(const pb::Import& request, const Parts& 
       *builder.delta.message.add_receipts() = receipt;
   }
   pb::BucketState& next = *builder.delta.message.mutable_state() = leader_.state();
+  next.set_import_step_id(request.step_id());
   *next.mutable_import_fence() = request.fence();
   next.set_lost(request.lost() || (next.open() && next.lost()));
   for (const pb::Rollback& rollback : request.rollbacks())

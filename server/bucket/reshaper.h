@@ -1,6 +1,6 @@
 #pragma once
 
-#include "server/bucket/bucket_scheme.h"
+#include "server/bucket/export.h"
 
 namespace lhrs {
 
@@ -10,7 +10,7 @@ namespace lhrs {
 class Reshaper {
  public:
   Reshaper(ColumnLeader& leader, BucketScheme& scheme)
-      : leader_(leader), peers_(leader.peers()), scheme_(scheme) {}
+      : leader_(leader), peers_(leader.peers()), scheme_(scheme), exporter_(leader, scheme) {}
 
   // From the coordinator: to send records, or to tell how far the file has come.
   Task<Result<Response>> reshape(const pb::Reshape& request);
@@ -27,7 +27,7 @@ class Reshaper {
   ColumnLeader& leader_;
   Peers& peers_;
   BucketScheme& scheme_;
-  uint64_t batches_sent_ = 0;
+  Exporter exporter_;
 };
 
 }  // namespace lhrs

@@ -23,14 +23,26 @@ Task<> GroupManager::keep_reviewing() {
     // For the other nodes' reports, and so that reviews take a small part of the time.
     co_await runtime.sleep(std::clamp<Duration>(map.views().size() * 200us, 5ms, 500ms));
     if (!term_.poller.complete()) continue;
+    reviewed_at_ = runtime.now();
+    if (is_at_rest()) {
+      reached("review spared");
+      continue;
+    }
     Review review = review_groups(health(), scheme_, runtime.limits(), accepting_ > 0);
     for (const GroupId group : review.learning) term_.poller.hurry(*map.view(group));
     for (const GroupDecision& decision : review.groups) apply(decision);
     for (ViewPlan& plan : review.changes) tasks_.spawn(change(std::move(plan)));
     work_left_ = std::move(review.work);
-    reviewed_at_ = runtime.now();
     reviewed_version_ = map.version();
+    reviewed_revision_ = term_.reports().revision();
+    rests_until_ = review.at_rest ? runtime.now() + runtime.limits().review_at_rest_every : Time();
   }
+}
+
+// Only the sizes of buckets can have changed since a review that found nothing to do.
+bool GroupManager::is_at_rest() const {
+  return term_.runtime.now() < rests_until_ && reviewed_version_ == term_.map().version() &&
+         reviewed_revision_ == term_.reports().revision();
 }
 
 void GroupManager::apply(const GroupDecision& decision) {
@@ -106,14 +118,16 @@ Task<> GroupManager::change(ViewPlan plan) {
   term_.poller.hurry(wanted);
 }
 
-Task<> GroupManager::found(pb::View view) {
-  const GroupId group = id_of(view.group());
-  co_await term_.cluster.commit({std::move(view)});
-  const pb::View* saved = term_.map().view(group);
-  GroupHistory& history = histories_[group];
-  history.below_quorum = false;
-  if (saved != nullptr && !history.changing_to && has_blank_seats(*saved))
-    co_await change({*saved});
+Task<> GroupManager::found(std::vector<pb::View> views) {
+  co_await term_.cluster.commit(views);
+  for (const pb::View& view : views) {
+    const GroupId group = id_of(view.group());
+    const pb::View* saved = term_.map().view(group);
+    GroupHistory& history = histories_[group];
+    history.below_quorum = false;
+    if (saved != nullptr && !history.changing_to && has_blank_seats(*saved))
+      tasks_.spawn(change({*saved}));
+  }
 }
 
 Task<> GroupManager::dissolve(GroupId group) {
@@ -127,7 +141,7 @@ Task<> GroupManager::dissolve(GroupId group) {
   history.changing_from = epoch_of(old);
   term_.poller.grant_read_leases(group, false);
   co_await term_.cluster.commit({nothing});
-  history = {};
+  history = {.holds = history.holds};
   reached("group dissolved");
   term_.poller.hurry(old);
 }

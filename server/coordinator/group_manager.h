@@ -26,11 +26,15 @@ class GroupManager {
   uint64_t moved_buckets() const { return moved_buckets_; }
 
   // While it is held, a group gains no parity and is left out of evening out.
-  void hold(GroupId group, bool held) { histories_[group].held = held; }
+  void hold(GroupId group) { ++histories_[group].holds; }
+  void release(GroupId group) {
+    --histories_[group].holds;
+    rests_until_ = {};
+  }
   void note_receipt(GroupId group, Time time) { histories_[group].received_at = time; }
 
-  // Saves the view of a new group, and starts it.
-  Task<> found(pb::View view);
+  // Saves the views of new groups, and begins to start them.
+  Task<> found(std::vector<pb::View> views);
   // For a group that holds no bucket of its file. It does nothing while the members are changing.
   Task<> dissolve(GroupId group);
   // Waits for no member any longer, and has the groups that lack too many keep what they can.
@@ -38,6 +42,7 @@ class GroupManager {
 
  private:
   Task<> keep_reviewing();
+  bool is_at_rest() const;
   void apply(const GroupDecision& decision);
   void exclude(GroupId group, NodeId node);
   Task<> change(ViewPlan plan);
@@ -50,6 +55,8 @@ class GroupManager {
   WorkLeft work_left_;
   Time reviewed_at_;
   uint64_t reviewed_version_ = 0;
+  uint64_t reviewed_revision_ = 0;  // of the reports
+  Time rests_until_;
   uint32_t accepting_ = 0;  // calls of accept_loss
   uint64_t moved_buckets_ = 0;
   Scope tasks_;

@@ -47,7 +47,7 @@ bool improve(Round& round, const pb::View& view, ViewPlan& plan, GroupDecision& 
   for (uint32_t position = 0; std::cmp_less(position, plan.wanted.seats_size()); ++position)
     changes |= repair_seat(round, view, plan.wanted, Position{position}, unreachable);
   changes |= tend_successor(round, view, plan, unreachable);
-  changes |= !round.health.history(view).held && add_parity(round, view, plan);
+  changes |= round.health.history(view).holds == 0 && add_parity(round, view, plan);
   return changes || move_misplaced(round, view, plan);
 }
 
@@ -71,7 +71,7 @@ bool review_group(Round& round, const pb::View& view, bool accepts_loss, Review&
   if (!plan || decision.waits) return false;
   // A group that is short of members gets them back before anything else.
   if (!view.lost() && plan->least_complete == 0 && !improve(round, view, *plan, decision)) {
-    return !view.has_successor() && !history.held &&
+    return !view.has_successor() && history.holds == 0 &&
            std::cmp_equal(health.members_in_sync(view), view.seats_size()) &&
            health.map.in_use(group);
   }
@@ -100,12 +100,20 @@ Review review_groups(const GroupHealth& health, const SchemeRules& scheme, const
   }
   std::ranges::sort(nearest_to_loss);
   std::set<GroupId> settled;
+  bool all_complete = true;
   review.groups.reserve(nearest_to_loss.size());
   for (const auto& [margin, group] : nearest_to_loss) {
-    if (review_group(round, *health.map.view(group), accepts_loss, review)) settled.insert(group);
+    const pb::View& view = *health.map.view(group);
+    if (review_group(round, view, accepts_loss, review)) settled.insert(group);
+    all_complete &= std::cmp_equal(margin + group.size, view.seats_size());
   }
   std::ranges::move(even_out(round, std::move(settled)), std::back_inserter(review.changes));
-  review.work = std::move(round.work);
+  const WorkLeft& left = review.work = std::move(round.work);
+  review.at_rest = all_complete && review.changes.empty() && review.learning.empty() &&
+                   std::ranges::none_of(review.groups, &GroupDecision::below_quorum) &&
+                   left.failovers + left.rebuilds + left.moves + left.awaited + left.without_room +
+                           left.immovable ==
+                       0;
   return review;
 }
 

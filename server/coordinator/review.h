@@ -25,6 +25,7 @@ struct Review {
   std::vector<ViewPlan> changes;      // the group nearest to a loss first
   std::vector<GroupId> learning;      // whose nodes are worth polling more often
   WorkLeft work;
+  bool at_rest = false;  // every group is complete, and time alone makes nothing due
 };
 
 // Decides what keeps every group serving, complete and well placed. It changes nothing;

@@ -46,7 +46,8 @@ Task<Status> Scrubber::scrub_group(GroupId group, Duration pause, Pass& pass) {
     const pb::View* view = map.view(group);
     // A new group may hold clones before its first bucket is in use.
     const bool receives = !holds_parity(group.file) && view != nullptr &&
-                          groups_.health().history(group).received_at == kNever;
+                          (groups_.health().history(group).received_at == kNever ||
+                           groups_.health().is_serving(group));
     if (!map.in_use(group) && !receives) co_return Ok{};
     if (scheme_.skips_scrub(groups_.health(), group)) co_return Ok{};
     if (view == nullptr || runtime_.now() >= deadline ||

@@ -56,5 +56,37 @@ TEST_F(ManyGroups, FailOverWithAFewSavesAndTakeAnIdleNodeBackInAFewRounds) {
   must(cluster_.check_parity());
 }
 
+TEST_F(ManyGroups, TakeANodeBackInAFewRoundsThoughEachHasChanged) {
+  const uint32_t groups = grow();
+  cluster_.kill(1);
+  store(first_, kRootInode, "g", noise(size_t{groups} * 4 * kBlockSize));
+  pb::Settings changes;
+  changes.set_bucket_size(uint64_t{4} * kBlockSize);
+  must(cluster_.tune(changes));
+  must(cluster_.await_idle());
+  cluster_.start(1);
+  ASSERT_TRUE(world_.run_until([] { return was_reached("member returned"); }, 1min));
+  EXPECT_GT(path_counts()["member returned"], groups * 3 / 4) << "in the first review";
+  must(cluster_.await_health(true));
+  must(cluster_.check_parity());
+}
+
+TEST_F(ManyGroups, AreNotReviewedWhileNothingChangesAndFailOverAsQuicklyThen) {
+  grow();
+  idle(2s);
+  path_counts().clear();
+  idle(10s);
+  EXPECT_GT(path_counts()["review spared"], 30);
+  for (uint32_t node = 1; node <= 2; ++node) {
+    const uint64_t before = saves();
+    cluster_.kill(node);
+    idle(2s);
+    EXPECT_GT(saves(), before);
+    cluster_.start(node);
+    must(cluster_.await_health(true));
+    idle(1s);
+  }
+}
+
 }  // namespace
 }  // namespace lhrs::sim

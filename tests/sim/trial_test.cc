@@ -94,6 +94,9 @@ TEST(Simulator, EverySeedRecovers) {
                            "share caught up from the log",
                            "split copied a record again",
                            "split started again",
+                           "split finished from its preparation",
+                           "prepared split given up",
+                           "compaction waits for a split",
                            "stand-in decoded",
                            "transaction aborted",
                            "unreachable member left out",
@@ -129,7 +132,7 @@ TEST(Simulator, EverySeedRecovers) {
                            "ranks compacted",
                            "record given up",
                            "undecodable record removed",
-                           "abandoned merge discarded",
+                           "abandoned copies discarded",
                            "request forwarded",
                            "deposed coordinator refused",
                            "image of a closed bucket corrected"}) {

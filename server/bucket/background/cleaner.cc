@@ -20,6 +20,27 @@ bool Cleaner::may_compact() const {
          peers_.runtime().now() >= leader_.last_removal() + kQuietBeforeCompacting;
 }
 
+bool Cleaner::expects_split() const {
+  return step_seen_ != last_step() &&
+         std::cmp_greater(leader_.column().record.data_bytes(),
+                          peers_.context().map.settings().bucket_size());
+}
+
+// While its file keeps splitting, a bucket that is too full would move records that then leave.
+Task<> Cleaner::await_split() {
+  reached("compaction waits for a split");
+  Runtime& runtime = peers_.runtime();
+  const auto has_split = [this] { return leader_.state().leftovers(); };
+  awaits_split_ = true;
+  while (expects_split() && !has_split()) {
+    step_seen_ = last_step();
+    co_await leader_.cleanup_due().until(has_split,
+                                         runtime.now() + runtime.limits().quiet_before_merging);
+  }
+  awaits_split_ = false;
+  peers_.context().active_members.insert(id_of(peers_.view().group()));
+}
+
 Task<> Cleaner::run() {
   for (;;) {
     co_await leader_.cleanup_due().until(
@@ -27,6 +48,9 @@ Task<> Cleaner::run() {
     Status done = unavailable("not yet");
     if (leader_.state().leftovers()) {
       done = co_await drop_leftovers();
+    } else if (peers_.all_present() && expects_split()) {
+      co_await await_split();
+      continue;
     } else if (may_compact()) {
       done = co_await peers_.context().throttle.run(compact_slice());
     }

@@ -13,11 +13,15 @@ class Cleaner {
       : leader_(leader), peers_(leader.peers()), scheme_(scheme), endangered_(endangered) {}
 
   Task<> run();
-  bool has_gaps() const;
-  bool compacts() const { return has_gaps() && may_compact(); }
+  bool compacts() const { return has_gaps() && (awaits_split_ || may_compact()); }
+  bool at_rest() const { return awaits_split_ || !has_gaps(); }
 
  private:
+  bool has_gaps() const;
   bool may_compact() const;
+  uint64_t last_step() const { return peers_.context().map.file(peers_.file()).step_id(); }
+  bool expects_split() const;
+  Task<> await_split();
   Task<Status> drop_leftovers();
   Task<Result<uint64_t>> drop_slice(std::string& cursor, uint64_t round, bool& more);
   Task<Result<uint64_t>> compact_slice();
@@ -26,6 +30,8 @@ class Cleaner {
   Peers& peers_;
   BucketScheme& scheme_;
   EndangeredRanks& endangered_;
+  uint64_t step_seen_ = last_step();
+  bool awaits_split_ = false;
 };
 
 }  // namespace lhrs

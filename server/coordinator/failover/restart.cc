@@ -43,9 +43,19 @@ Holdings holdings_of(const GroupHealth& health, const pb::View& view) {
   return heard;
 }
 
-bool has_missed_nothing(const GroupHealth& health, const pb::View& view, const pb::Seat& seat) {
+uint64_t count_missed(const GroupHealth& health, const pb::View& view, const pb::Seat& seat) {
   const auto scheme = make_scheme(health.map.settings(), id_of(view.group()));
-  return Quorum(view, **scheme, holdings_of(health, view)).is_complete(node_of(seat));
+  const Quorum quorum(view, **scheme, holdings_of(health, view));
+  const Holding& own = quorum.heard().at(node_of(seat));
+  if (!own.sealed.whole()) return UINT64_MAX;
+  uint64_t missed = 0;
+  for (uint32_t column = 0; column < view.group().size(); ++column) {
+    if (!(*scheme)->covers(position_of(seat), column)) continue;
+    const auto end = quorum.end_of(column);
+    if (!end) return UINT64_MAX;
+    missed += end->number() - std::min(end->number(), own.column(column).applied());
+  }
+  return missed;
 }
 
 pb::View with_other_copies(const GroupHealth& health, const pb::View& view) {

@@ -24,7 +24,7 @@ std::optional<ViewPlan> plan_revival(const GroupHealth& health, const pb::View& 
 std::set<NodeId> awaited_nodes(const GroupHealth& health, const pb::View& view,
                                const ViewPlan& plan);
 
-// The member is out of the view, and none of its columns has changed since it left.
-bool has_missed_nothing(const GroupHealth& health, const pb::View& view, const pb::Seat& seat);
+// The Δ-records that an absent member lacks, whose node is up; UINT64_MAX if that is not known.
+uint64_t count_missed(const GroupHealth& health, const pb::View& view, const pb::Seat& seat);
 
 }  // namespace lhrs

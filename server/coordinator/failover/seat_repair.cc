@@ -6,8 +6,15 @@
 namespace lhrs {
 namespace {
 
-// A member with nothing to fetch costs only a view change, for which its group pauses.
+// A member with little to fetch costs mostly its view changes, for which its group pauses.
 constexpr uint32_t kReturnsPerLearner = 16;
+
+bool has_little_to_fetch(const Round& round, const pb::View& view, const pb::Seat& seat) {
+  const uint64_t most = round.limits.blocks_of_a_short_return;
+  return round.placement.size_of(view, position_of(seat)) <=
+             most * round.health.map.settings().block_size() ||
+         count_missed(round.health, view, seat) <= most;
+}
 
 // True if it was not absent yet.
 bool leave_out(pb::Seat& seat) {
@@ -51,7 +58,7 @@ std::optional<bool> repair_stale_seat(Round& round, const pb::View& view, pb::Vi
   if (seat.role() == pb::LEARNER) return std::nullopt;
   if (seat.role() == pb::ABSENT) {
     const uint32_t most = round.limits.learners_per_node *
-                          (has_missed_nothing(round.health, view, seat) ? kReturnsPerLearner : 1);
+                          (has_little_to_fetch(round, view, seat) ? kReturnsPerLearner : 1);
     if (!round.take_learner(node_of(seat), most)) return false;
     reached("member returned");
   }

@@ -1,6 +1,6 @@
 #pragma once
 
-#include "server/coordinator/group_manager.h"
+#include "server/coordinator/growth/splits_ahead.h"
 
 namespace lhrs {
 
@@ -30,18 +30,15 @@ class Growth {
   // In place of those that are held.
   void hold(std::vector<GroupId> groups);
   Task<Status> await_steady_views();
-  Task<Status> prepare_receivers(const pb::FileState& next);
-  Status check_protection(const pb::FileState& next) const;
-  Task<Status> found_receivers(const pb::FileState& next);
-  uint64_t bytes_to_give(const pb::FileState& next) const;
-  bool lacks_room(const pb::FileState& next) const;
+  Task<Status> announce(pb::FileState next);
   Task<> adopt(pb::FileState next);
   // The bucket's shape.
-  Task<Result<pb::FileState>> ask(pb::Site site, pb::Reshape request);
+  Task<Result<pb::FileState>> ask(const pb::Site& site, pb::Reshape request);
   std::vector<GroupId> unused_groups(const std::optional<pb::FileState>& next) const;
+  Task<> give_up(GroupId group);
 
+  TermContext term_;
   Runtime& runtime_;
-  Caller& caller_;
   ClusterState& cluster_;
   const ClusterMap& map_;
   NodePoller& poller_;
@@ -49,8 +46,11 @@ class Growth {
   GroupManager& groups_;
   const SchemeRules& scheme_;
   FileId file_;
+  Receivers receivers_;
+  SplitsAhead ahead_;
   std::optional<uint64_t> settled_step_id_;
   uint64_t settled_version_ = 0;  // of a map that has the file's state
+  bool failed_ = false;           // in the last turn
   std::string obstacle_;
   std::vector<GroupId> held_;  // the sender's and the receiver's, while clones pass between them
   uint64_t least_load_ = UINT64_MAX;  // at which a merge was due, since the last split

@@ -78,6 +78,24 @@ pb::FileState after_regrouping(pb::FileState file, uint32_t group_size) {
   return file;
 }
 
+uint32_t expected_buckets(const ClusterMap& map, const NodeReports& reports, FileId id,
+                          const pb::FileState& next) {
+  const FileLoad load = load_of(map, reports, id);
+  const uint64_t size = bucket_size_for(map, id, load.total);
+  const uint64_t least = least_buckets(map, id);
+  const uint64_t group_size = next.group_size();
+  if (was_merge(next)) {
+    const uint64_t fewest =
+        round_up(load.total * 10 / kMeanLoadAfterMerging / size + 1, group_size);
+    return std::min(std::max(fewest, least), round_down(next.buckets(), group_size));
+  }
+  const uint64_t by_mean = load.total * 10 / kMeanLoadToSplit / size;
+  const uint64_t by_fullest = std::bit_ceil(divide_up(load.fullest, size)) << map.image(id).level();
+  return round_up(std::max<uint64_t>({std::min<uint64_t>({by_mean, by_fullest, INT32_MAX}), least,
+                                      next.buckets()}),
+                  group_size);
+}
+
 std::optional<pb::FileState> due_step(const ClusterMap& map, const NodeReports& reports,
                                       const SchemeRules& scheme, FileId id) {
   const pb::FileState& file = map.file(id);

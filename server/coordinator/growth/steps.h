@@ -28,6 +28,10 @@ bool is_worth_cloning(const ClusterMap& map, const NodeReports& reports, const L
 // The bytes of the file's records, with a weight for their keys.
 uint64_t total_load(const ClusterMap& map, const NodeReports& reports, FileId id);
 
+// How many buckets the file will have once the splits or merges that begin with `next` are done, if
+// its load stays as it is. An estimate.
+uint32_t expected_buckets(const ClusterMap& map, const NodeReports& reports, FileId id,
+                          const pb::FileState& next);
 // The step that the settings and the file's load call for, if any.
 std::optional<pb::FileState> due_step(const ClusterMap& map, const NodeReports& reports,
                                       const SchemeRules& scheme, FileId id);

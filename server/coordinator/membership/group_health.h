@@ -22,8 +22,8 @@ struct GroupHistory {
   // Members that cannot reach each other. If they need that only for notices, they do without.
   std::map<NodeId, Time> excluded_until;
   bool without_notices = false;
-  // It hands over or receives clones, which a change of its view would waste.
-  bool held = false;
+  // It hands over or receives clones or prepared copies, which a change of its view would waste.
+  uint32_t holds = 0;
   Time received_at;  // kNever while a step brings it records
 };
 using GroupHistories = std::map<GroupId, GroupHistory>;

@@ -5,6 +5,21 @@ namespace {
 
 constexpr size_t kPollsToJudge = 9;
 
+bool same_standing(const pb::MemberReport& a, const pb::MemberReport& b) {
+  const auto standing = [](const pb::MemberReport& report) {
+    return std::tuple(report.position(), report.running_epoch(), report.joined_epoch(),
+                      report.whole(), report.repairing(), report.out_of_room(),
+                      report.has_holdings(), report.unheard_size());
+  };
+  return standing(a) == standing(b);
+}
+
+// By more than an eighth.
+bool differs_much(uint64_t a, uint64_t b) {
+  const auto [less, more] = std::minmax(a, b);
+  return more - less > more / 8;
+}
+
 }  // namespace
 
 bool NodeReports::add(NodeId id, Time now) {
@@ -23,7 +38,10 @@ void NodeReports::remove(NodeId id) {
 void NodeReports::set_up(NodeId id, bool up, Time start, Time now) {
   Entry& entry = nodes_.at(id);
   entry.disk_hangs = entry.report.disk_hangs() && entry.asked_at >= start;
-  if (entry.up != up) changed_at_ = now;
+  if (entry.up != up) {
+    changed_at_ = now;
+    ++revision_;
+  }
   if (entry.up && !up) entry.down_since = now;
   entry.up = up;
 }
@@ -112,6 +130,12 @@ void NodeReports::take(NodeId id, pb::Report report, Time asked_at, Time now) {
     changed_at_ = now;
   }
   entry.traffic.note(now, report);
+  if (!report.partial() || !report.gone().empty() || report.stopping() ||
+      report.capacity() != entry.report.capacity() ||
+      differs_much(report.free(), entry.noted_free)) {
+    entry.noted_free = report.free();
+    ++revision_;
+  }
   google::protobuf::RepeatedPtrField<pb::MemberReport> changed;
   changed.Swap(report.mutable_members());
   entry.report = std::move(report);
@@ -119,7 +143,9 @@ void NodeReports::take(NodeId id, pb::Report report, Time asked_at, Time now) {
   for (const pb::Group& group : entry.report.gone()) entry.members.erase(id_of(group));
   for (pb::MemberReport& news : changed) {
     const GroupId group = id_of(news.group());
-    const pb::MemberReport& member = entry.members[group] = std::move(news);
+    pb::MemberReport& member = entry.members[group];
+    if (!same_standing(member, news)) ++revision_;
+    member = std::move(news);
     const pb::View* view = map_.view(group);
     if (view == nullptr || member.joined_epoch() < view->epoch()) continue;
     if (member.whole() && member.position() >= group.size)

@@ -36,6 +36,7 @@ class NodeReports {
     boost::unordered_flat_map<GroupId, pb::MemberReport> members;
     Traffic traffic;
     std::deque<Duration> latencies;  // of the last polls
+    uint64_t noted_free = 0;         // at the last revision that it caused
   };
 
   explicit NodeReports(const ClusterMap& map) : map_(map) {}
@@ -59,6 +60,8 @@ class NodeReports {
   std::set<NodeId> slow_nodes() const;
   // When a node last came, went or restarted.
   Time changed_at() const { return changed_at_; }
+  // Rises with any news that could make a change of a view due. The sizes of buckets are none.
+  uint64_t revision() const { return revision_; }
   uint64_t fetched_bytes() const { return fetched_bytes_; }
 
   // False if the node is known already. It counts as down since `now`.
@@ -77,6 +80,7 @@ class NodeReports {
   boost::unordered_flat_map<GroupId, uint64_t> parity_bytes_;
   uint64_t fetched_bytes_ = 0;
   Time changed_at_;
+  uint64_t revision_ = 0;
 };
 
 }  // namespace lhrs

@@ -42,7 +42,8 @@ std::optional<Balancer::Move> Balancer::next(const std::function<bool(NodeId nod
   return std::nullopt;
 }
 
-// The seat that leaves both nodes nearest to the usual share of parity, and then of bytes.
+// A seat of a file that the donor has more of. Among those, the one that leaves both nodes nearest
+// to the usual share of parity, and then of bytes.
 std::optional<Balancer::Move> Balancer::best_between(NodeId donor, NodeId receiver) {
   if (seats_.empty()) {
     for (const GroupId group : settled_) {
@@ -60,13 +61,15 @@ std::optional<Balancer::Move> Balancer::best_between(NodeId donor, NodeId receiv
   };
   const bool wants_parity = to_move(&Placement::Load::parity) > 0.5;
   std::optional<Move> best;
-  std::pair<bool, double> least;
+  std::tuple<bool, bool, double> least;
   for (auto [next, end] = seats_.equal_range(donor); next != end; ++next) {
     const auto [group, position] = next->second;
     const pb::View& view = *map_.view(group);
     const uint64_t size = placement_.size_of(view, position);
-    const std::pair miss(is_data(position, group.size) == wants_parity,
-                         std::abs(size - to_move(&Placement::Load::bytes)));
+    const bool unbalances_file = (from.of_file.at(raw(group.file)) - 1) / from.capacity <
+                                 to.of_file.at(raw(group.file)) / to.capacity;
+    const std::tuple miss(unbalances_file, is_data(position, group.size) == wants_parity,
+                          std::abs(size - to_move(&Placement::Load::bytes)));
     // With room to spare, so that evening out never fills a disk.
     if ((best && miss >= least) || !settled_.contains(group) ||
         !placement_.fits(view, position, receiver, 2 * size + 1))
