@@ -11,6 +11,8 @@ namespace {
 
 constexpr size_t kStripesPerStage = 4;
 constexpr size_t kStagesAtOnce = 8;
+// The first refusal may come before the map shows the split that has caused it.
+constexpr int kTriesAtStripes = 3;
 
 pb::Change& add_change(pb::Write& request, pb::Change::Kind kind, const Key& key,
                        const StripeWriter::Job& job) {
@@ -78,47 +80,48 @@ Task<Status> stage_on_members(Client& client, const pb::View& view, const pb::St
   co_return co_await first_of(client.runtime(), std::move(endings));
 }
 
-std::optional<StripeWriter::Stripe> StripeWriter::stripe_at(const Job& job, size_t first) const {
-  const WholeRecord& head = job.records[first];
-  const GroupId group = client_.group_of(job.file, head.key.hash);
+std::optional<StripeWriter::Stripe> StripeWriter::stripe_at(FileId file, const Records& records,
+                                                            size_t first) const {
+  const WholeRecord& head = *records[first];
+  const GroupId group = client_.group_of(file, head.key.hash);
   const uint32_t width = group.size;
-  if (first + width > job.records.size() || head.bytes.size() <= client_.settings().page_size() ||
-      !record_io(client_.settings(), job.file).writes_stripes())
+  if (first + width > records.size() || head.bytes.size() <= client_.settings().page_size() ||
+      !record_io(client_.settings(), file).writes_stripes())
     return std::nullopt;
   Stripe stripe(width);
-  for (const WholeRecord& record : std::span(job.records).subspan(first, width)) {
-    const uint32_t bucket = raw(client_.bucket_of(job.file, record.key.hash));
+  for (const WholeRecord* record : std::span(records).subspan(first, width)) {
+    const uint32_t bucket = raw(client_.bucket_of(file, record->key.hash));
     // Records that will stay together through every split.
-    if (record.key.hash / width != head.key.hash / width ||
-        record.bytes.size() != head.bytes.size() ||
-        client_.group_of(job.file, record.key.hash) != group || stripe[bucket % width] != nullptr) {
+    if (record->key.hash / width != head.key.hash / width ||
+        record->bytes.size() != head.bytes.size() ||
+        client_.group_of(file, record->key.hash) != group || stripe[bucket % width] != nullptr) {
       return std::nullopt;
     }
-    stripe[bucket % width] = &record;
+    stripe[bucket % width] = record;
   }
   return stripe;
 }
 
-bool StripeWriter::is_parted(const Job& job) const {
-  const auto are_parted = [&](const WholeRecord& a, const WholeRecord& b) {
-    const GroupId group = client_.group_of(job.file, a.key.hash);
-    const GroupId other = client_.group_of(job.file, b.key.hash);
-    return a.bytes.size() > client_.settings().page_size() && other.size == group.size &&
-           other != group && a.key.hash / group.size == b.key.hash / group.size;
+bool StripeWriter::is_parted(FileId file, const Records& records) const {
+  const auto are_parted = [&](const WholeRecord* a, const WholeRecord* b) {
+    const GroupId group = client_.group_of(file, a->key.hash);
+    const GroupId other = client_.group_of(file, b->key.hash);
+    return a->bytes.size() > client_.settings().page_size() && other.size == group.size &&
+           other != group && a->key.hash / group.size == b->key.hash / group.size;
   };
-  return std::ranges::adjacent_find(job.records, are_parted) != job.records.end();
+  return std::ranges::adjacent_find(records, are_parted) != records.end();
 }
 
 // The buckets of a group split or merge in turn, which mostly takes a moment. Records that are
 // written the plain way meanwhile would cost several times as much, now and in every later split.
-Task<> StripeWriter::await_whole_groups(const Job& job) {
+Task<> StripeWriter::await_whole_groups(FileId file, const Records& records) {
   Runtime& runtime = client_.runtime();
-  if (!record_io(client_.settings(), job.file).writes_stripes() || !is_parted(job)) co_return;
-  const uint32_t width = client_.group_of(job.file, job.records.front().key.hash).size;
-  const std::pair parted(job.file, client_.image(job.file).buckets() / width);
+  if (!record_io(client_.settings(), file).writes_stripes() || !is_parted(file, records)) co_return;
+  const uint32_t width = client_.group_of(file, records.front()->key.hash).size;
+  const std::pair parted(file, client_.image(file).buckets() / width);
   if (std::exchange(parted_, parted) != parted)
     awaited_until_ = runtime.now() + runtime.limits().wait_for_whole_group;
-  while (is_parted(job) && runtime.now() < awaited_until_) {
+  while (is_parted(file, records) && runtime.now() < awaited_until_) {
     reached("stripe waits for its group");
     co_await client_.locator().refresh();
   }
@@ -126,56 +129,81 @@ Task<> StripeWriter::await_whole_groups(const Job& job) {
 
 Task<Status> StripeWriter::write(Job job, Effects& effects) {
   Run run{std::move(job), effects};
-  co_await await_whole_groups(run.job);
+  Records records;
+  records.reserve(run.job.records.size());
+  for (const WholeRecord& record : run.job.records) records.push_back(&record);
+  co_return co_await write_records(run, std::move(records), kTriesAtStripes);
+}
+
+Task<Status> StripeWriter::write_records(Run& run, Records records, int tries) {
   const FileId file = run.job.file;
+  if (tries > 0) co_await await_whole_groups(file, records);
   std::vector<Task<Status>> tasks;
   std::map<GroupId, std::vector<Stripe>> gathered;
-  for (size_t next = 0; next < run.job.records.size();) {
-    const auto stripe = stripe_at(run.job, next);
+  for (size_t next = 0; next < records.size();) {
+    const auto stripe = tries > 0 ? stripe_at(file, records, next) : std::nullopt;
     if (!stripe) {
-      tasks.push_back(write_column(run, {&run.job.records[next++]}, nullptr, 0));
+      tasks.push_back(write_plainly(run, *records[next++]));
       continue;
     }
     next += stripe->size();
     const GroupId group = client_.group_of(file, stripe->front()->key.hash);
     gathered[group].push_back(*stripe);
-    if (gathered[group].size() == kStripesPerStage) {
-      tasks.push_back(write_stripes(run, group, std::move(gathered.extract(group).mapped())));
-    }
+    if (gathered[group].size() == kStripesPerStage)
+      tasks.push_back(
+          write_stripes(run, group, std::move(gathered.extract(group).mapped()), tries));
   }
   for (auto& [group, stripes] : gathered)
-    tasks.push_back(write_stripes(run, group, std::move(stripes)));
+    tasks.push_back(write_stripes(run, group, std::move(stripes), tries));
   co_return co_await all_ok(client_.runtime(), std::move(tasks), kStagesAtOnce);
 }
 
-Task<Status> StripeWriter::write_stripes(Run& run, GroupId group, std::vector<Stripe> stripes) {
+Task<Status> StripeWriter::write_stripes(Run& run, GroupId group, std::vector<Stripe> stripes,
+                                         int tries) {
+  Records records;
+  std::vector<Records> columns(group.size);
+  for (const Stripe& stripe : stripes) {
+    records.insert(records.end(), stripe.begin(), stripe.end());
+    for (uint32_t column = 0; column < group.size; ++column)
+      columns[column].push_back(stripe[column]);
+  }
+  const std::optional<Staged> staged = co_await try_to_stage(run, group, stripes);
+  reached(staged ? "stripe staged" : "stripe written without staging");
+  if (!staged) co_return co_await write_records(run, std::move(records), 0);
+
+  // The first bucket of a group is the first to split. If it refuses, nothing has been published
+  // yet, so the stripes can be staged again where they now belong.
+  const Status first = co_await publish(run, columns.front(), *staged);
+  if (first.is(Code::kConflict)) {
+    reached("staged record refused");
+    for (uint32_t column = 0; column < group.size; ++column) co_await unstage(*staged, column);
+    co_await client_.locator().refresh();
+    co_return co_await write_records(run, std::move(records), tries - 1);
+  }
+  CO_TRY(first);
+  std::vector<Task<Status>> others;
+  for (uint32_t column = 1; column < group.size; ++column)
+    others.push_back(write_column(run, std::move(columns[column]), *staged, column));
+  co_return co_await all_ok(client_.runtime(), std::move(others));
+}
+
+Task<std::optional<StripeWriter::Staged>> StripeWriter::try_to_stage(
+    Run& run, GroupId group, const std::vector<Stripe>& stripes) {
   Runtime& runtime = client_.runtime();
   const ClusterMap& map = client_.locator().map();
-  std::optional<Staged> staged;
   for (int tries = 0;
        tries < 2 && run.outcome && map.view(group) != nullptr && runtime.now() >= retry_at_[group];
        ++tries) {
     const Time start = runtime.now();
     const Epoch epoch = epoch_of(*map.view(group));
-    if (auto attempt = co_await stage(*map.view(group), stripes)) {
-      staged = std::move(*attempt);
-      break;
-    }
+    if (auto staged = co_await stage(*map.view(group), stripes)) co_return std::move(*staged);
     const Duration wasted = runtime.now() - start;
     co_await client_.locator().refresh();
     if (map.view(group) != nullptr && epoch_of(*map.view(group)) == epoch) {
       retry_at_[group] = runtime.now() + std::clamp<Duration>(4 * wasted, 50ms, 10s);
     }
   }
-  reached(staged ? "stripe staged" : "stripe written without staging");
-  std::vector<Task<Status>> columns;
-  for (uint32_t column = 0; column < stripes.front().size(); ++column) {
-    std::vector<const WholeRecord*> records;
-    records.reserve(stripes.size());
-    for (const Stripe& stripe : stripes) records.push_back(stripe[column]);
-    columns.push_back(write_column(run, std::move(records), staged ? &*staged : nullptr, column));
-  }
-  co_return co_await all_ok(runtime, std::move(columns));
+  co_return std::nullopt;
 }
 
 Task<Result<StripeWriter::Staged>> StripeWriter::stage(pb::View view,
@@ -210,26 +238,30 @@ Task<> StripeWriter::unstage(const Staged& staged, uint32_t column) {
                                                client_.runtime().now() + 250ms);
 }
 
-Task<Status> StripeWriter::write_column(Run& run, std::vector<const WholeRecord*> records,
-                                        const Staged* staged, uint32_t column) {
-  if (staged != nullptr) {
-    pb::Write request;
-    request.set_use_reserve(true);
-    for (const WholeRecord* record : records) {
-      const uint64_t rank = staged->request.stripes(request.changes_size()).rank();
-      add_change(request, pb::Change::PUBLISH, record->key, run.job).set_rank(rank);
-    }
-    const Status published = co_await send(run, std::move(request), Parts(records.size()));
-    if (!published.is(Code::kConflict)) co_return published;
-    reached("staged record refused");
-    co_await unstage(*staged, column);
-  }
+Task<Status> StripeWriter::publish(Run& run, const Records& records, const Staged& staged) {
+  pb::Write request;
+  request.set_use_reserve(true);
   for (const WholeRecord* record : records) {
-    pb::Write request;
-    add_change(request, pb::Change::UPDATE, record->key, run.job);
-    CO_TRY(co_await send(run, std::move(request), {record->bytes}));
+    const uint64_t rank = staged.request.stripes(request.changes_size()).rank();
+    add_change(request, pb::Change::PUBLISH, record->key, run.job).set_rank(rank);
   }
+  return send(run, std::move(request), Parts(records.size()));
+}
+
+Task<Status> StripeWriter::write_column(Run& run, Records records, const Staged& staged,
+                                        uint32_t column) {
+  const Status published = co_await publish(run, records, staged);
+  if (!published.is(Code::kConflict)) co_return published;
+  reached("stripe parted");
+  co_await unstage(staged, column);
+  for (const WholeRecord* record : records) CO_TRY(co_await write_plainly(run, *record));
   co_return Ok{};
+}
+
+Task<Status> StripeWriter::write_plainly(Run& run, const WholeRecord& record) {
+  pb::Write request;
+  add_change(request, pb::Change::UPDATE, record.key, run.job);
+  return send(run, std::move(request), {record.bytes});
 }
 
 Task<Status> StripeWriter::send(Run& run, pb::Write request, Parts parts) {

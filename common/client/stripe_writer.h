@@ -39,7 +39,8 @@ class StripeWriter {
   Task<Status> write(Job job, Effects& effects);
 
  private:
-  using Stripe = std::vector<const WholeRecord*>;  // by column
+  using Records = std::vector<const WholeRecord*>;
+  using Stripe = Records;  // by column
   struct Run {
     Job job;
     Effects& effects;
@@ -51,14 +52,19 @@ class StripeWriter {
     pb::Stage request;
   };
 
-  bool is_parted(const Job& job) const;
-  Task<> await_whole_groups(const Job& job);
-  std::optional<Stripe> stripe_at(const Job& job, size_t first) const;
-  Task<Status> write_stripes(Run& run, GroupId group, std::vector<Stripe> stripes);
+  bool is_parted(FileId file, const Records& records) const;
+  Task<> await_whole_groups(FileId file, const Records& records);
+  std::optional<Stripe> stripe_at(FileId file, const Records& records, size_t first) const;
+  // After so many `tries` at stripes, the records go the plain way.
+  Task<Status> write_records(Run& run, Records records, int tries);
+  Task<Status> write_stripes(Run& run, GroupId group, std::vector<Stripe> stripes, int tries);
+  Task<std::optional<Staged>> try_to_stage(Run& run, GroupId group,
+                                           const std::vector<Stripe>& stripes);
   Task<Result<Staged>> stage(pb::View view, const std::vector<Stripe>& stripes);
   Task<> unstage(const Staged& staged, uint32_t column);
-  Task<Status> write_column(Run& run, std::vector<const WholeRecord*> records, const Staged* staged,
-                            uint32_t column);
+  Task<Status> publish(Run& run, const Records& records, const Staged& staged);
+  Task<Status> write_column(Run& run, Records records, const Staged& staged, uint32_t column);
+  Task<Status> write_plainly(Run& run, const WholeRecord& record);
   Task<Status> send(Run& run, pb::Write request, Parts parts);
 
   Client& client_;

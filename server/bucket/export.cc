@@ -115,10 +115,11 @@ class Exporter::Attempt {
         std::max(request_.bucket_size(), sender_.peers().context().map.settings().bucket_size());
     const int64_t bytes = sender_.column().record.data_bytes();
     if (cloner_.is_used() && copied_bytes_ <= cloned_bytes_) {
-      // Writers of stripes wait for the last bucket of the group, and naming clones costs little.
-      if (!cloner_.goes_first()) return false;
+      // Writers of stripes wait for the last bucket of the group, and any write spoils a clone that
+      // waits. Sharing slots costs little, so the coordinator rests between groups instead.
+      if (!cloner_.goes_first() || cloner_.is_in_place()) return false;
       // Beside a stream, each rest only adds to what must be handed over.
-      if (splits_ && std::cmp_greater(bytes - bytes_at_first_, bucket_size / 16)) return false;
+      if (splits_ && std::cmp_greater(bytes - bytes_at_first_, bucket_size / 256)) return false;
     }
     // Writers must not keep a bucket from splitting for ever.
     return !splits_ || bytes <= bytes_at_first_ || std::cmp_less(bytes / 2, bucket_size);

@@ -35,6 +35,11 @@ StripeCloner::StripeCloner(ColumnLeader& sender, const pb::Reshape& step)
                                                                          : peers_.runtime().now()) {
 }
 
+bool StripeCloner::is_in_place() const {
+  return std::ranges::equal(receivers_.seats(), peers_.view().seats(), {}, &pb::Seat::node,
+                            &pb::Seat::node);
+}
+
 // A shared slot is not read, and may have rotted. So the clone needs all the parity that the
 // original has, and no member may be away whose share could be the only one to repair it.
 bool StripeCloner::may_clone() const {
@@ -56,15 +61,29 @@ Task<> StripeCloner::clone(const std::vector<Located>& records) {
   ++failures_;
 }
 
-// Only a parity bucket sees all cells.
-Task<Result<pb::Clone>> StripeCloner::find_whole_stripes(const std::vector<Located>& records) {
+// Only a parity bucket sees all cells. A client publishes the first column of a stripe first, and
+// the others a moment later.
+Task<Result<pb::Shares>> StripeCloner::read_cells(const std::vector<Located>& records) {
   CO_TRY(co_await sender_.replicator().committed(sender_.replicator().applied()));
   pb::MemberRequest question;
   for (const Located& record : records)
     *question.mutable_read_shares()->add_pieces() = make_piece(record.rank, 0, 0);
-  CO_LET(Response response,
-         co_await peers_.call(*active_parity(peers_.view()), std::move(question)));
-  auto& shares = *response.reply.mutable_shares()->mutable_shares();
+  const auto is_half_published = [](const pb::Share& share) {
+    return std::ranges::count(share.cells(), pb::Cell::STAGED, &pb::Cell::state) > 0;
+  };
+  Runtime& runtime = peers_.runtime();
+  for (const Time deadline = runtime.now() + runtime.limits().wait_for_whole_group / 4;;
+       co_await runtime.sleep(2ms)) {
+    CO_LET(Response response, co_await peers_.call(*active_parity(peers_.view()), question));
+    pb::Shares& cells = *response.reply.mutable_shares();
+    if (runtime.now() >= deadline || std::ranges::none_of(cells.shares(), is_half_published))
+      co_return std::move(cells);
+  }
+}
+
+Task<Result<pb::Clone>> StripeCloner::find_whole_stripes(const std::vector<Located>& records) {
+  CO_LET(pb::Shares cells, co_await read_cells(records));
+  auto& shares = *cells.mutable_shares();
   pb::Clone request;
   uint64_t chance = peers_.runtime().random();
   for (int i = 0; i < shares.size() && std::cmp_less(i, records.size()); ++i) {

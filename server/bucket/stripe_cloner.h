@@ -15,6 +15,8 @@ class StripeCloner {
   // The receiver may have clones of this bucket's records.
   bool is_used() const { return is_used_; }
   bool goes_first() const { return goes_first_; }
+  // Each receiving member has the node of the sending one, so no byte moves.
+  bool is_in_place() const;
   // Does nothing unless it goes first.
   Task<> clone(const std::vector<Located>& records);
   // The receivers give clones up unless they hear of the step now and then.
@@ -22,6 +24,7 @@ class StripeCloner {
 
  private:
   bool may_clone() const;
+  Task<Result<pb::Shares>> read_cells(const std::vector<Located>& records);
   Task<Result<pb::Clone>> find_whole_stripes(const std::vector<Located>& records);
   Task<Status> clone_on_members(pb::Clone& request);
   Task<Status> tell_leaders(pb::Clone request);

@@ -195,7 +195,7 @@ TEST_F(Cloning, ANodeKeepsRoomToCopyEachSlotThatItShares) {
   EXPECT_EQ(held_back(), before);
 }
 
-TEST_F(Cloning, StripesThatAStaleMountHasStagedAreGivenUpAtOnce) {
+TEST_F(Cloning, StripesThatAStaleMountHasStagedAreGivenUpAtOnceAndStagedAgain) {
   must(read(second_, *open(second_, file_)));
   grow_to(2);
   content_ = noise(content_.size());
@@ -204,6 +204,28 @@ TEST_F(Cloning, StripesThatAStaleMountHasStagedAreGivenUpAtOnce) {
   const Time written = world_.now();
   expect_groups(2);
   EXPECT_LT(world_.now() - written, world_.limits.time_to_publish / 2);
+  EXPECT_EQ(records_outside_stripes(), 0) << "they are staged again in the right groups";
+}
+
+TEST_F(Cloning, StripesThatAreWrittenThroughoutTheSplitsStayWhole) {
+  ask_for_groups(4);
+  for (int file = 0; file < 100 && path_counts()["split"] < 12; ++file)
+    store(second_, kRootInode, std::to_string(file), noise(size_t{16} * kBlockSize));
+  must(cluster_.await_health(true));
+  ASSERT_TRUE(was_reached("staged record refused"));
+  EXPECT_EQ(records_outside_stripes(), 0);
+}
+
+TEST_F(Cloning, GroupsRestBetweenTheirSplitsOnlyWhileUsersAreAtWork) {
+  grow_to(4);
+  EXPECT_FALSE(was_reached("cloning rests"));
+  const auto handle = must(second_.run(second_.vfs.files().open(file_, O_DIRECT, 1)));
+  for (int turn = 0; turn < 1000; ++turn, idle(10ms)) {
+    if (turn == 500) ask_for_groups(8);
+    must(read(second_, *handle, turn % kBlocks * kBlockSize, kBlockSize));
+  }
+  EXPECT_TRUE(was_reached("cloning rests"));
+  expect_groups(8);
 }
 
 TEST_F(Cloning, AWriterWaitsForAHalfSplitGroupToKeepItsStripes) {

@@ -54,6 +54,7 @@ TEST(Simulator, EverySeedRecovers) {
                            "compaction of a stripe postponed",
                            "staged record refused",
                            "stripe staged",
+                           "stripe parted",
                            "stripe unstaged",
                            "stripe waits for its group",
                            "group founded in place",

@@ -25,6 +25,7 @@ Growth::Growth(const TermContext& term, GroupManager& groups, const SchemeRules&
       groups_(groups),
       scheme_(scheme),
       file_(file),
+      pace_(term, file),
       receivers_(term, groups, file),
       ahead_(term, groups, receivers_, file) {}
 
@@ -69,22 +70,11 @@ Task<Status> Growth::turn() {
   const auto next = due_step(map_, reports_, scheme_, file_);
   if (!next || !was_split(*next)) ahead_.call_off();
   for (const GroupId group : unused_groups(next)) co_await give_up(group);
-  if (next && !awaits_deletions(*next)) co_return co_await take_step(*next);
+  if (next && !pace_.must_wait(*next)) co_return co_await take_step(*next);
   hold({});
   co_await runtime_.sleep(std::max<Duration>(20ms, state().buckets() * 25us));
   co_await poller_.reported().wait(runtime_.now() + 250ms);
   co_return Ok{};
-}
-
-// While the file keeps reaching new lows, a merge would copy records that are about to be deleted.
-bool Growth::awaits_deletions(const pb::FileState& next) {
-  if (was_split(next)) least_load_ = UINT64_MAX;
-  if (!was_merge(next) || state().buckets() % state().group_size() != 0) return false;
-  if (const uint64_t load = total_load(map_, reports_, file_); load < least_load_) {
-    least_load_ = load;
-    shrinking_until_ = runtime_.now() + runtime_.limits().quiet_before_merging;
-  }
-  return runtime_.now() < shrinking_until_;
 }
 
 std::vector<GroupId> Growth::unused_groups(const std::optional<pb::FileState>& next) const {
@@ -209,6 +199,7 @@ Task<Status> Growth::take_step(pb::FileState next) {
   }
   if (completes_group(state())) CO_TRY(co_await await_steady_views());
   CO_TRY(co_await receivers_.prepare(next, !held_.empty()));
+  if (completes_group(state())) pace_.begin_cloning();
   if (was_split(next) && completes_group(state()) && !failed_) co_await ahead_.extend(next);
   co_await ahead_.hand_over(receivers);
   // A loss that was accepted meanwhile may have brought another step to light.
@@ -227,6 +218,7 @@ Task<Status> Growth::take_step(pb::FileState next) {
 
   // Before the map changes, so that the review of that map sees both groups.
   if (completes_group(next)) {
+    if (!held_.empty()) pace_.end_cloning();
     hold({});
     ahead_.end(receivers);
   }

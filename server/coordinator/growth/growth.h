@@ -1,5 +1,6 @@
 #pragma once
 
+#include "server/coordinator/growth/pace.h"
 #include "server/coordinator/growth/splits_ahead.h"
 
 namespace lhrs {
@@ -25,7 +26,6 @@ class Growth {
   Task<Status> turn();
   // Calls off the steps that were begun, and adopts those that have taken place.
   Task<Status> resolve_doubt();
-  bool awaits_deletions(const pb::FileState& next);
   Task<Status> take_step(pb::FileState next);
   // In place of those that are held.
   void hold(std::vector<GroupId> groups);
@@ -46,6 +46,7 @@ class Growth {
   GroupManager& groups_;
   const SchemeRules& scheme_;
   FileId file_;
+  Pace pace_;
   Receivers receivers_;
   SplitsAhead ahead_;
   std::optional<uint64_t> settled_step_id_;
@@ -53,8 +54,6 @@ class Growth {
   bool failed_ = false;           // in the last turn
   std::string obstacle_;
   std::vector<GroupId> held_;  // the sender's and the receiver's, while clones pass between them
-  uint64_t least_load_ = UINT64_MAX;  // at which a merge was due, since the last split
-  Time shrinking_until_;
 };
 
 }  // namespace lhrs

@@ -9,18 +9,19 @@ std::vector<NodeId> nodes_beside(const ClusterMap& map, const pb::View& parent) 
     double excess = 0;  // parity seats, beyond those that its seats would usually include
   };
   std::map<NodeId, Count> counts;
-  const auto add = [&](const pb::View& view) {
-    const double usual = 1 - static_cast<double>(view.group().size()) / view.seats_size();
+  // In seats of the new group's size, so that a split without a swap changes no count.
+  const FileImage image = map.image(group.file);
+  for (const auto& [other, view] : map.views()) {
+    if (other.file != group.file || view.seats().empty() || !map.in_use(other)) continue;
+    const double weight =
+        image.level_of(BucketId{other.number * other.size}) > image.level() ? 1 : 2;
+    const double usual = 1 - static_cast<double>(other.size) / view.seats_size();
     for (const pb::Seat& seat : view.seats()) {
       Count& count = counts[node_of(seat)];
-      ++count.seats;
-      count.excess += (is_data(position_of(seat), view.group().size()) ? 0 : 1) - usual;
+      count.seats += weight;
+      count.excess += weight * ((is_data(position_of(seat), other.size) ? 0 : 1) - usual);
     }
-  };
-  for (const auto& [other, view] : map.views()) {
-    if (other.file == group.file && !view.seats().empty()) add(view);
   }
-  add(parent);
 
   std::vector<NodeId> nodes;
   for (const pb::Seat& seat : parent.seats()) nodes.push_back(node_of(seat));
