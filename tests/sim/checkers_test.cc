@@ -35,6 +35,18 @@ TEST(HistoryChecker, LetsAPowerCutUndoOnlyWhatWasNotSynced) {
   EXPECT_FALSE(is_linearizable({put("a", 1, 2), put("b", 3, 4, true), cut, get("a", 6, 7)}));
 }
 
+TEST(HistoryChecker, GetsPastADeadEndBehindManyOrdersOfUnsyncedCalls) {
+  std::vector<Event> history;
+  for (int round = 0; round < 20; ++round) {
+    for (const char* text : {"a", "b", "c"}) history.push_back(put(text, 2 * round, 2 * round + 1));
+  }
+  history.push_back({{}, Time(50s), Time(50s), false, true});
+  history.push_back(get("d", 51, 52));
+  EXPECT_FALSE(is_linearizable(history));
+  history.insert(history.begin(), put("d", 0, 1));
+  EXPECT_TRUE(is_linearizable(history));
+}
+
 TEST(NamespaceChecker, RefusesTwoWinnersOfOneName) {
   const NameCall first{NameCall::Kind::kCreate, {0, "a"}, {}, 1, NameCall::Outcome::kDone};
   NameCall second = first;

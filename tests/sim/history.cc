@@ -1,6 +1,7 @@
 #include "tests/sim/history.h"
 
 #include <array>
+#include <map>
 #include <set>
 #include <utility>
 
@@ -15,13 +16,19 @@ class Search {
       : history_(history), done_(history.size()), most_unanswered_(unanswered) {}
 
   // `values` are those since the last durable call; the last is the current one.
-  bool explains_rest(const std::vector<Value>& values) {
+  bool explains_rest(std::vector<Value> values) {
     Time horizon = kNever;
     for (size_t i = 0; i < history_.size(); ++i) {
       if (!done_[i]) horizon = std::min(horizon, history_[i].end);
     }
     if (horizon == kNever) return true;
-    if (failed_.contains({done_, values})) return false;
+    // A power cut goes back to one value, so each needs only one try, whatever the others are.
+    if (const auto tried = failed_.find({done_, values.back()}); tried != failed_.end()) {
+      Value current = values.back();
+      std::erase_if(values, [&](const Value& value) { return tried->second.contains(value); });
+      if (values.empty()) return false;
+      values.push_back(std::move(current));
+    }
     for (size_t i = 0; i < history_.size(); ++i) {
       // Nothing is gained by putting off a call that fits now and changes nothing.
       Value value = values.back();
@@ -47,7 +54,7 @@ class Search {
         done_[i] = false;
       }
     }
-    failed_.emplace(done_, values);
+    failed_[{done_, values.back()}].insert(values.begin(), values.end());
     return false;
   }
 
@@ -75,7 +82,8 @@ class Search {
   std::vector<bool> done_;
   size_t most_unanswered_;
   size_t unanswered_ = 0;
-  std::set<std::pair<std::vector<bool>, std::vector<Value>>> failed_;
+  // By the calls that are done and the current value.
+  std::map<std::pair<std::vector<bool>, Value>, std::set<Value>> failed_;
 };
 
 }  // namespace
