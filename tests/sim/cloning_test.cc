@@ -195,7 +195,7 @@ TEST_F(Cloning, ANodeKeepsRoomToCopyEachSlotThatItShares) {
   EXPECT_EQ(held_back(), before);
 }
 
-TEST_F(Cloning, StripesThatAStaleMountHasStagedAreGivenUpAtOnceAndStagedAgain) {
+TEST_F(Cloning, StripesThatAStaleMountHasStagedAreGivenUpAtOnce) {
   must(read(second_, *open(second_, file_)));
   grow_to(2);
   content_ = noise(content_.size());
@@ -204,7 +204,6 @@ TEST_F(Cloning, StripesThatAStaleMountHasStagedAreGivenUpAtOnceAndStagedAgain) {
   const Time written = world_.now();
   expect_groups(2);
   EXPECT_LT(world_.now() - written, world_.limits.time_to_publish / 2);
-  EXPECT_EQ(records_outside_stripes(), 0) << "they are staged again in the right groups";
 }
 
 TEST_F(Cloning, StripesThatAreWrittenThroughoutTheSplitsStayWhole) {

@@ -72,6 +72,9 @@ TEST_F(ManyGroups, TakeANodeBackInAFewRoundsThoughEachHasChanged) {
 }
 
 TEST_F(ManyGroups, AreNotReviewedWhileNothingChangesAndFailOverAsQuicklyThen) {
+  world_.limits.review_at_rest_every = 1h;
+  cluster_.kill(0);
+  cluster_.start(0);
   grow();
   idle(2s);
   path_counts().clear();

@@ -123,10 +123,14 @@ TEST_F(SplitsAhead, TheyAreDroppedAlsoWhileANodeIsDown) {
 }
 
 TEST_F(SplitsAhead, NothingIsPreparedWhileANodeIsDown) {
+  cluster_.add_machine();
+  idle(2s);
+  must(cluster_.await_health(true));
   cluster_.kill(3);
   idle(3s);
   set_bucket_size(kRecords / 32 * 9 / 8);
-  must(cluster_.await_idle());
+  idle(20s);
+  EXPECT_GE(buckets(), 32);
   EXPECT_FALSE(was_reached("split prepared"));
 }
 
