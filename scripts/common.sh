@@ -11,9 +11,6 @@ test_packages=(libgtest-dev libgmock-dev libbenchmark-dev librapidcheck-dev libc
   fio attr acl e2fsprogs etcd-server curl chromium iproute2 nftables tcpdump prometheus systemd
   dpkg-dev file man-db bash-completion xz-utils socat)
 
-# in_turn FOLDER COMMAND...: scripts may run side by side, but apt-get and a build folder serve one.
-in_turn() { flock --close "$@"; }
-
 # Installs those of the packages that are missing, and says so first.
 install() {
   if ! command -v dpkg-query >/dev/null; then
@@ -34,8 +31,9 @@ install() {
     fi
     as_root=(sudo)
   fi
-  in_turn "$root" "${as_root[@]}" apt-get update -qq
-  in_turn "$root" "${as_root[@]}" env DEBIAN_FRONTEND=noninteractive \
+  # The lint and the tests may run side by side, and apt-get serves one at a time.
+  flock --close "$root" "${as_root[@]}" apt-get update -qq
+  flock --close "$root" "${as_root[@]}" env DEBIAN_FRONTEND=noninteractive \
     apt-get install -y -qq --no-install-recommends "${missing[@]}" >/dev/null
 }
 
@@ -44,11 +42,10 @@ install_for_tests() { install "${build_packages[@]}" "${test_packages[@]}"; }
 
 # configure FOLDER [CMake options]
 configure() {
-  mkdir -p "$root/$1"
-  in_turn "$root/$1" cmake -S "$root" -B "$root/$1" -G Ninja --log-level=WARNING "${@:2}" >/dev/null
+  cmake -S "$root" -B "$root/$1" -G Ninja --log-level=WARNING "${@:2}" >/dev/null
 }
 
 # build FOLDER TARGET...
 build() {
-  in_turn "$root/$1" cmake --build "$root/$1" --parallel "$(nproc)" --target "${@:2}"
+  cmake --build "$root/$1" --parallel "$(nproc)" --target "${@:2}"
 }
