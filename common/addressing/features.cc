@@ -11,6 +11,8 @@ bool has_feature(const pb::Volume& volume, Feature feature) {
     case Feature::kChangeNotices:
     case Feature::kStripeCompaction:
     case Feature::kStripeClones:
+    case Feature::kSortedRanks:
+    case Feature::kChangeHistory:
     case Feature::kSplitsAhead:
       return volume.node_format() >= 2;
     case Feature::kSplitLeases:

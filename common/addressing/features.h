@@ -12,6 +12,8 @@ enum class Feature : uint8_t {
   kChangeNotices,     // see pb::Baseline
   kStripeCompaction,  // records move out of stripes that are mostly deleted
   kStripeClones,      // a split or merge hands over whole stripes, with their parity
+  kSortedRanks,       // ranks have generations and branches, and are sorted into stripes for clones
+  kChangeHistory,     // a member that returns compares only the ranks that have changed
   kSplitsAhead,       // buckets copy their records before it is their turn to split
   kSplitLeases,       // a mount lists its open files in more than one record
   kAppendFences,      // a write beyond a stalled append has that refused, and made again

@@ -38,4 +38,26 @@ constexpr Rank with_origin(Rank rank, uint32_t origin) {
 // Of its parity record, if those are kept in a file of their own.
 inline uint64_t parity_hash(Rank rank) { return hash_number(raw(rank)); }
 
+// Ranks that differ only in their lowest 32 bits are a series, which is given out from its start.
+constexpr Rank series_of(Rank rank) { return Rank{raw(rank) >> 32 << 32}; }
+constexpr uint32_t place_in_series(Rank rank) { return static_cast<uint32_t>(raw(rank)); }
+
+// Where records get new ranks as they move, those larger than a page have a generation and a branch
+// in place of an origin. The branch is the bits of the hash that decide the next splits, so the
+// records of such a rank stay together through those.
+inline constexpr uint32_t kBranches = 4;
+inline constexpr uint32_t kLastGeneration = kMostOrigins / kBranches - 1;
+constexpr uint32_t generation_of(Rank rank) { return origin_of(rank) / kBranches; }
+constexpr uint32_t branch_of(Rank rank) { return origin_of(rank) % kBranches; }
+constexpr Rank make_series(uint32_t size_class, uint32_t generation, uint32_t branch) {
+  return with_origin(make_rank(size_class, 0), generation * kBranches + branch);
+}
+// A column at this generation inserts no record there any more. So once all columns have closed a
+// rank and deleted its records, it can be dropped without updating its parity.
+constexpr bool is_closed(Rank rank, uint32_t generation, uint32_t page_size) {
+  return is_stripe(rank) || (capacity_of(rank) > page_size && generation_of(rank) < generation);
+}
+// A record group that is not sparse has at most a third more parity than its records need.
+constexpr bool is_sparse(uint64_t records, uint64_t room) { return 4 * records < 3 * room; }
+
 }  // namespace lhrs

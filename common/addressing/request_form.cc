@@ -49,7 +49,8 @@ class Form {
   }
 
   static bool holds(const pb::BucketState& state) {
-    return state.level() < 32 && (!state.shape().has_sender() || holds(state.shape()));
+    return state.level() < 32 && state.generation() <= kLastGeneration &&
+           (!state.shape().has_sender() || holds(state.shape()));
   }
   static bool holds(const pb::Prepare::Source& source) {
     return holds(source.blank()) && holds(source.outdated());
@@ -107,6 +108,10 @@ class Form {
            class_of(rank) <= class_for(kMostPages * page_size_, page_size_);
   }
 
+  bool are_ranks(const auto& numbers) const {
+    return std::ranges::all_of(numbers, [this](uint64_t number) { return is_rank(number); });
+  }
+
   bool holds(const pb::Piece& piece) {
     share_bytes_ += piece.length();
     return is_rank(piece.rank()) &&
@@ -127,22 +132,38 @@ class Form {
   }
 
   bool holds(const pb::Clone::Stripe& stripe) {
-    share_bytes_ += is_rank(stripe.original()) ? capacity_of(Rank{stripe.original()}) : 0;
-    return is_rank(stripe.original()) && is_rank(stripe.rank()) &&
-           class_of(Rank{stripe.original()}) == class_of(Rank{stripe.rank()}) &&
-           share_bytes_ <= kMostBytesPerShares;
+    const Rank rank{stripe.rank()};
+    if (!is_rank(stripe.rank()) || !is_stripe(rank)) return false;
+    share_bytes_ += capacity_of(rank);
+    bool any = false;
+    for (int column = 0; column < stripe.cells_size(); ++column) {
+      const uint32_t length = stripe.cells(column).length();
+      const uint64_t original = stripe.originals(column);
+      any |= length > 0;
+      if (length > 0 && (length > capacity_of(rank) || !is_rank(original) ||
+                         class_of(Rank{original}) != class_of(rank)))
+        return false;
+    }
+    return any && share_bytes_ <= kMostBytesPerShares;
   }
 
   bool holds(const pb::Clone& clone, const pb::Group& group) {
-    const auto is_whole = [&](const pb::Clone::Stripe& stripe) {
-      return std::cmp_equal(stripe.cells_size(), group.size());
+    const auto has_all_columns = [&](const pb::Clone::Stripe& stripe) {
+      return std::cmp_equal(stripe.cells_size(), group.size()) &&
+             std::cmp_equal(stripe.originals_size(), group.size());
     };
-    return all_hold(clone.stripes()) && std::ranges::all_of(clone.stripes(), is_whole);
+    return std::ranges::all_of(clone.stripes(), has_all_columns) && all_hold(clone.stripes());
   }
 
   bool holds(const pb::MemberRequest& request) {
     if (!holds(request.group())) return false;
     if (request.has_keep_clones()) return holds(request.keep_clones(), request.group());
+    if (request.has_adopt_clones()) return holds(request.adopt_clones(), request.group());
+    if (request.has_close_ranks()) return request.close_ranks().generation() <= kLastGeneration;
+    if (request.has_list_stamps()) return are_ranks(request.list_stamps().ranks());
+    if (request.has_find_void()) return are_ranks(request.find_void().ranks());
+    if (request.has_compact()) return are_ranks(request.compact().ranks());
+    if (request.has_vacate()) return are_ranks(request.vacate().ranks());
     if (request.has_clone()) {
       const pb::View& senders = request.clone().senders();
       return holds(request.clone(), request.group()) && holds(senders) &&
@@ -171,10 +192,11 @@ bool is_well_formed(const pb::View& view) { return Form::is_well_formed(view); }
 
 Status check_form(const pb::Request& request, const Parts& parts, uint32_t page_size) {
   const pb::Access& access = request.access();
-  const int batch = std::max(
-      {access.write().changes_size(), access.write().conditions_size(),
-       access.import().changes_size(), request.member().read_shares().pieces_size(),
-       request.member().client_read_shares().pieces_size(), access.release().entries_size()});
+  const int batch =
+      std::max({access.write().changes_size(), access.write().conditions_size(),
+                access.import().changes_size(), request.member().read_shares().pieces_size(),
+                request.member().client_read_shares().pieces_size(),
+                access.release().entries_size(), request.member().list_stamps().ranks_size()});
   if (batch > kMostPerBatch)
     return invalid(fmt::format("a batch of {} is over the limit of {}; send less at once", batch,
                                kMostPerBatch));

@@ -36,6 +36,7 @@ class Scheme {
   virtual Stripes stripes() const { return Stripes::kOfRecordGroups; }
   // Of the ranks that the group gives out.
   virtual uint32_t origin() const { return 0; }
+  virtual bool gives_out(Rank /*rank*/) const { return true; }
 
   // These are as a code's, but count in the bytes of records.
   virtual uint32_t frame() const { return code_->frame(); }

@@ -23,17 +23,20 @@ struct Limits {
   uint32_t pages_per_segment = 2048;
   uint32_t most_unsynced_records = 1024;  // after a crash they are all read again
   Duration destage_delay = 300ms;
+  uint32_t records_before_branches = 16;  // of one size; so few would leave each branch sparse
+  uint32_t changes_remembered = 256;      // by each column, and more by one with many records
   Duration disk_hangs_after = 10s;
 
   // Background work.
   uint32_t ranks_per_slice = 256;
   uint32_t records_per_cleanup = 64;
   uint32_t records_per_export = 256;
+  uint32_t records_per_sort = 8192;
   Duration time_to_publish = 20s;  // a client that takes longer writes the records the plain way
-  Duration wait_for_whole_group = 1s;  // a client then writes stripes the plain way
+  Duration wait_for_whole_group = 1s;  // new records are then written the plain way
 
   // The coordinator.
-  uint32_t bytes_to_split_in_place = 8 * kMiB;  // of a bucket's stripes
+  uint32_t bytes_to_split_in_place = 8 * kMiB;  // of a bucket's slots
   uint32_t groups_ahead_per_node = 3;           // whose splits are prepared before their turn
   uint32_t learners_per_node = 8;
   uint32_t blocks_of_a_short_return = 64;  // many members that have missed no more return at once

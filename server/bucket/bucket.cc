@@ -12,6 +12,7 @@ Bucket::Bucket(Peers& peers, uint32_t column, MakeScheme make_scheme)
       scheme_(make_scheme(leader_)),
       endangered_(peers),
       reshaper_(leader_, *scheme_),
+      closer_(leader_),
       cleaner_(leader_, *scheme_, endangered_),
       sweeper_(leader_, *scheme_, endangered_) {}
 
@@ -37,6 +38,7 @@ Task<Result<Bucket::Outcome>> Bucket::serve(const pb::Access& access, const Part
     co_return Outcome(std::move(response));
   }
   if (access.has_hash() == access.has_import()) co_return invalid("the request has no key");
+  if (closer_.holds(access, parts)) co_await closer_.await_step();
   // A write that only passes through must not wait for room here.
   const bool passing = access.has_hash() && !leader_.owns(access.hash());
   CO_LET(Lock::Guard guard,
@@ -123,7 +125,7 @@ pb::BucketReport Bucket::report() const {
   *report.mutable_shape() = state.shape();
   report.set_records(leader_.column().record.records());
   report.set_data_bytes(leader_.column().record.data_bytes());
-  report.set_stripe_bytes(leader_.column().record.stripe_bytes());
+  report.set_slot_bytes(leader_.slot_bytes());
   const bool erases = state.leftovers() || sweeper_.has_work();
   report.set_cleaning_up((erases && endangered_.known().empty()) || cleaner_.compacts());
   report.set_salvaging(state.salvaging());

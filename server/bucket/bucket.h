@@ -2,6 +2,7 @@
 
 #include "server/bucket/background/cleaner.h"
 #include "server/bucket/background/stripe_sweeper.h"
+#include "server/bucket/clones/rank_closer.h"
 #include "server/bucket/reshaper.h"
 
 namespace lhrs {
@@ -26,6 +27,7 @@ class Bucket {
   // No background work is left, whose state could change without a write.
   bool at_rest() const;
   ColumnLeader& leader() { return leader_; }
+  RankCloser& closer() { return closer_; }
 
  private:
   Task<Result<Response>> dispatch(const pb::Access& access, const Parts& parts, Lock::Guard guard);
@@ -37,6 +39,7 @@ class Bucket {
   std::unique_ptr<BucketScheme> scheme_;
   EndangeredRanks endangered_;
   Reshaper reshaper_;
+  RankCloser closer_;
   Cleaner cleaner_;
   StripeSweeper sweeper_;
 };

@@ -1,5 +1,7 @@
 #include "server/bucket/column_leader.h"
 
+#include "common/runtime/coverage.h"
+
 namespace lhrs {
 
 ColumnLeader::ColumnLeader(Peers& peers, uint32_t column)
@@ -25,6 +27,13 @@ Task<Status> ColumnLeader::await_readable() {
   co_return co_await replicator_.stable(switched_at_);
 }
 
+// Format 1 has not counted them.
+uint64_t ColumnLeader::slot_bytes() const {
+  const pb::ColumnRecord& totals = column().record;
+  return std::max(totals.slot_bytes(),
+                  totals.data_bytes() - totals.records() * peers_.shard().store().page_size());
+}
+
 Rollbacks ColumnLeader::rollbacks() const {
   Rollbacks known = state().rollbacks();
   for (const pb::Rollback& rollback : peers_.view().rollbacks()) {
@@ -40,10 +49,21 @@ Task<Result<Response>> ColumnLeader::await_commit(Lock::Guard guard, bool sync) 
   co_return Response{};
 }
 
+// It never falls, or a record could enter a rank that is being dropped.
+void ColumnLeader::record_generation(pb::Delta& delta) const {
+  if (!delta.has_state()) {
+    if (state().generation() == generation()) return;
+    reached("generation taken from another column");
+    *delta.mutable_state() = state();
+  }
+  delta.mutable_state()->set_generation(std::max(delta.state().generation(), generation()));
+}
+
 DeltaNumber ColumnLeader::submit(DeltaBuilder& builder) {
   require(lock_.held_exclusively());
-  if (std::ranges::any_of(builder.delta.message.changes(), [](const pb::CellChange& change) {
-        return !change.has_cell() && !is_stripe(Rank{change.rank()});
+  record_generation(builder.delta.message);
+  if (std::ranges::any_of(builder.delta.message.changes(), [this](const pb::CellChange& change) {
+        return !change.has_cell() && !has_closed(Rank{change.rank()});
       })) {
     last_removal_ = peers_.runtime().now();
     cleanup_due_.notify();
@@ -56,8 +76,10 @@ DeltaNumber ColumnLeader::submit(DeltaBuilder& builder) {
 }
 
 void ColumnLeader::submit_moves(DeltaBuilder& builder) {
-  require(lock_.held_exclusively());
-  replicator_.submit(std::move(builder.delta), {});
+  builder.names.clear();
+  const Time removal = last_removal_;
+  submit(builder);
+  last_removal_ = removal;
 }
 
 DeltaNumber ColumnLeader::submit(pb::BucketState next) {

@@ -2,8 +2,8 @@
 
 #include "common/addressing/rollbacks.h"
 #include "common/runtime/concurrency.h"
+#include "server/bucket/clones/staged_cells.h"
 #include "server/bucket/delta_builder.h"
-#include "server/bucket/staged_cells.h"
 #include "server/group/replicator.h"
 
 namespace lhrs {
@@ -27,6 +27,15 @@ class ColumnLeader {
   bool is_here(const pb::Site& site) const {
     return site.bucket() == raw(id_) && site.group_size() == peers_.group_size();
   }
+  // That of the whole group, so that its columns share their ranks.
+  uint32_t generation() const {
+    return std::max(peers_.shard().generation(), replicator_.generation_seen());
+  }
+  bool has_closed(Rank rank) const {
+    return is_closed(rank, generation(), peers_.shard().store().page_size());
+  }
+  // The bytes of the records that are larger than a page, or less.
+  uint64_t slot_bytes() const;
   // Its own, and those of the buckets that have handed it records.
   Rollbacks rollbacks() const;
 
@@ -34,7 +43,7 @@ class ColumnLeader {
   Task<Result<Lock::Guard>> enter(bool to_write);
   // The same wait, for a request that must do without the lock.
   Task<Status> await_readable();
-  DeltaBuilder new_delta() const { return {peers_, column_}; }
+  DeltaBuilder new_delta() const { return {peers_, column_, generation()}; }
   // The caller holds the lock.
   DeltaNumber submit(DeltaBuilder& builder);
   DeltaNumber submit(pb::BucketState next);
@@ -54,6 +63,8 @@ class ColumnLeader {
   std::function<void(const std::string&)> on_change;
 
  private:
+  void record_generation(pb::Delta& delta) const;
+
   Peers& peers_;
   uint32_t column_;
   BucketId id_;

@@ -2,6 +2,7 @@
 
 #include <set>
 
+#include "common/addressing/features.h"
 #include "common/addressing/settings.h"
 #include "common/coding/checksum.h"
 #include "common/runtime/coverage.h"
@@ -20,7 +21,7 @@ Task<Status> DeltaBuilder::add(const pb::Change& change, Bytes payload) {
     co_return record ? co_await erase(*record) : Ok{};
   }
   if (!record) {
-    insert(change.key(), edit, {});
+    insert(change.key(), edit, {}, branch_for(change.key(), edit.length));
     co_return Ok{};
   }
   // Bytes written into a lost record could never be read.
@@ -30,7 +31,7 @@ Task<Status> DeltaBuilder::add(const pb::Change& change, Bytes payload) {
     const Status edited = co_await edit_in_place(*record, edit);
     if (!edited.is(Code::kDamaged) || edit.kept > 0) co_return edited;
   }
-  co_return co_await replace(*record, edit);
+  co_return co_await replace(*record, edit, branch_for(change.key(), edit.length));
 }
 
 // Members of a later epoch have not promised that they hold the stripe.
@@ -76,6 +77,12 @@ void DeltaBuilder::stage(Rank rank, uint32_t length, uint64_t checksum) {
   change.mutable_cell()->set_checksum(checksum);
 }
 
+void DeltaBuilder::move_to_clone(const Located& record, Rank clone) {
+  names.push_back(record.cell.key().name());
+  mark_dead(record);
+  reveal(reader_.at(clone), record.cell.key()).set_tag(record.cell.tag());
+}
+
 void DeltaBuilder::mark_dead(const Located& record) {
   hide(record.rank, record.cell, pb::Cell::DEAD);
 }
@@ -95,9 +102,7 @@ Task<Status> DeltaBuilder::purge(const Located& record, bool is_void) {
   if (!is_void) {
     CO_LET(bytes, co_await bytes_to_remove(record));
   }
-  pb::CellChange& change = emit(record.rank, record.cell, 0, bytes.value_or(Bytes()));
-  change.clear_cell();
-  change.set_blind(!bytes);
+  take_out(record, bytes);
   co_return Ok{};
 }
 
@@ -152,7 +157,7 @@ Task<Result<std::optional<Bytes>>> DeltaBuilder::bytes_to_remove(const Located& 
   co_return std::move(values.front());
 }
 
-Task<Status> DeltaBuilder::replace(const Located& record, const Edit& edit) {
+Task<Status> DeltaBuilder::replace(const Located& record, const Edit& edit, uint32_t branch) {
   CO_LET(const auto old, co_await bytes_to_remove(record));
   Edit next = edit;
   if (!old && edit.kept > 0) {
@@ -161,12 +166,12 @@ Task<Status> DeltaBuilder::replace(const Located& record, const Edit& edit) {
     next.tag |= kLostFlag;
   }
   remove(record, old);
-  insert(record.cell.key(), next, old.value_or(Bytes()));
+  insert(record.cell.key(), next, old.value_or(Bytes()), branch);
   co_return Ok{};
 }
 
 Task<Status> DeltaBuilder::erase(const Located& record) {
-  if (is_stripe(record.rank)) {
+  if (has_closed(record.rank)) {
     mark_dead(record);
     co_return Ok{};
   }
@@ -178,28 +183,48 @@ Task<Status> DeltaBuilder::erase(const Located& record) {
 void DeltaBuilder::give_up(const Located& record) {
   reached("record given up");
   names.push_back(record.cell.key().name());
-  remove(record, std::nullopt);
+  // Not as a dead cell, whose unknown bytes would keep its neighbours' parity from being encoded.
+  take_out(record, std::nullopt);
   if (peers_.file() == FileId::kRecords) return;
-  insert(record.cell.key(), {0, record.cell.length(), 0, 0, {}, record.cell.tag() | kLostFlag}, {});
+  insert(record.cell.key(), {0, record.cell.length(), 0, 0, {}, record.cell.tag() | kLostFlag}, {},
+         0);
 }
 
 Task<Status> DeltaBuilder::move(const Located& record) {
   const Edit unchanged{record.cell.length(), record.cell.length(), 0, 0, {}, record.cell.tag()};
-  co_return co_await replace(record, unchanged);
+  // What is left of a file with holes may have another branch in each column.
+  co_return co_await replace(record, unchanged,
+                             has_closed(record.rank) ? 0 : branch_of(record.rank));
 }
 
-Rank DeltaBuilder::take_rank(uint32_t length) {
-  const uint32_t size_class = class_for(length, shard_.store().page_size());
-  for (uint64_t& next_index = next_index_[size_class];;) {
-    const Rank rank = shard_.free_rank(column_, make_rank(size_class, next_index));
-    next_index = index_of(rank) + 1;
+// The copies of a step go to the first branch, since the bucket does not have its new level yet.
+uint32_t DeltaBuilder::branch_for(const pb::Key& key, uint32_t length) const {
+  const Shard::Column& column = shard_.column(column_);
+  const Rank first = make_series(class_for(length, shard_.store().page_size()), generation_, 0);
+  if (column.taken.count(first) < peers_.runtime().limits().records_before_branches ||
+      !shard_.owns(column_, key.hash()) ||
+      !has_feature(peers_.context().map.volume(), Feature::kSortedRanks))
+    return 0;
+  return (key.hash() >> column.record.state().level()) % kBranches;
+}
+
+Rank DeltaBuilder::take_rank(uint32_t length, uint32_t branch) {
+  const uint32_t page_size = shard_.store().page_size();
+  const uint32_t size_class = class_for(length, page_size);
+  const Rank series =
+      length > page_size && shard_.scheme().stripes() == Scheme::Stripes::kOfRecordGroups
+          ? make_series(size_class, generation_, branch)
+          : with_origin(make_rank(size_class, 0), shard_.scheme().origin());
+  for (uint32_t& next = next_in_series_[series];;) {
+    const Rank rank = shard_.free_rank(column_, Rank{raw(series) + next});
+    next = place_in_series(rank) + 1;
     // A stand-in may have nothing but its own parity to keep the record in.
     if (!shard_.is_parity() || shard_.read(rank, shard_.load(rank), 0, capacity_of(rank)).bytes)
       return rank;
   }
 }
 
-void DeltaBuilder::insert(const pb::Key& key, const Edit& edit, const Bytes& old) {
+void DeltaBuilder::insert(const pb::Key& key, const Edit& edit, const Bytes& old, uint32_t branch) {
   const uint32_t page_size = shard_.store().page_size();
   Bytes bytes = edit.written;
   if (edit.offset > 0 || (edit.kept > 0 && !old.empty())) {
@@ -207,7 +232,7 @@ void DeltaBuilder::insert(const pb::Key& key, const Edit& edit, const Bytes& old
     copy_overlap(old.span(), 0, bytes.span(), 0);
     edit.apply(bytes.span(), 0);
   }
-  const Rank rank = take_rank(edit.length);
+  const Rank rank = take_rank(edit.length, branch);
   const uint32_t offset = old.empty() && !edit.written.empty() ? edit.offset : 0;
   pb::CellChange& change = emit(rank, {}, edit.length, bytes.slice(offset));
   change.set_offset(offset);
@@ -218,16 +243,19 @@ void DeltaBuilder::insert(const pb::Key& key, const Edit& edit, const Bytes& old
 }
 
 void DeltaBuilder::remove(const Located& record, const std::optional<Bytes>& bytes) {
-  if (is_stripe(record.rank)) {
+  if (has_closed(record.rank)) {
     mark_dead(record);
     return;
   }
   if (!bytes) reached("undecodable record removed");
+  take_out(record, bytes);
+}
+
+void DeltaBuilder::take_out(const Located& record, const std::optional<Bytes>& bytes) {
   pb::CellChange& change = emit(record.rank, record.cell, 0, bytes.value_or(Bytes()));
   change.clear_cell();
   change.set_blind(!bytes);
-  if (origin_of(record.rank) != shard_.scheme().origin())
-    change.set_frees(record.cell.key().hash());
+  if (!shard_.scheme().gives_out(record.rank)) change.set_frees(record.cell.key().hash());
 }
 
 pb::CellChange& DeltaBuilder::emit(Rank rank, const pb::Cell& old, uint32_t length,

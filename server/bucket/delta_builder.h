@@ -8,11 +8,12 @@ namespace lhrs {
 // still from its making until the Δ-record is submitted. Each record may be changed once.
 class DeltaBuilder {
  public:
-  DeltaBuilder(Peers& peers, uint32_t column)
+  DeltaBuilder(Peers& peers, uint32_t column, uint32_t generation)
       : peers_(peers),
         shard_(peers.shard()),
         epoch_(peers.epoch()),
         column_(column),
+        generation_(generation),
         reader_(peers, column) {}
 
   Task<Status> add(const pb::Change& change, Bytes payload);
@@ -21,9 +22,12 @@ class DeltaBuilder {
   Task<Status> move(const Located& record);
   // For a record that is lost. The record store has no repair that would remove a mark.
   void give_up(const Located& record);
-  // The hidden cells of stripes: made without bytes, given up, and taken out of the parity. The
-  // last needs no bytes if the stripe will never hold a live record again.
+  // The hidden cells of closed ranks: made without bytes, given up, and taken out of the parity.
+  // The last needs no bytes if the stripe will never hold a live record again.
   void stage(Rank rank, uint32_t length, uint64_t checksum);
+  bool is_staged(const pb::Cell& cell) const;
+  // From a closed rank to a staged cell with the same bytes.
+  void move_to_clone(const Located& record, Rank clone);
   void mark_dead(const Located& record);
   Task<Status> purge(const Located& record, bool is_void);
   // Takes only the bytes out. The dead cell stays, as a reminder.
@@ -42,23 +46,28 @@ class DeltaBuilder {
 
   Task<Status> publish(const pb::Change& change);
   Task<Status> swap_in(const pb::Change& change);
-  bool is_staged(const pb::Cell& cell) const;
   pb::Cell& reveal(const Located& staged, const pb::Key& key);
   Task<Status> edit_in_place(const Located& record, const Edit& edit);
-  Task<Status> replace(const Located& record, const Edit& edit);
+  Task<Status> replace(const Located& record, const Edit& edit, uint32_t branch);
   // Nothing if they cannot be decoded, and the record may be removed without them.
   Task<Result<std::optional<Bytes>>> bytes_to_remove(const Located& record);
-  Rank take_rank(uint32_t length);
-  void insert(const pb::Key& key, const Edit& edit, const Bytes& old);
+  bool has_closed(Rank rank) const {
+    return is_closed(rank, generation_, shard_.store().page_size());
+  }
+  uint32_t branch_for(const pb::Key& key, uint32_t length) const;
+  Rank take_rank(uint32_t length, uint32_t branch);
+  void insert(const pb::Key& key, const Edit& edit, const Bytes& old, uint32_t branch);
   void remove(const Located& record, const std::optional<Bytes>& bytes);
+  void take_out(const Located& record, const std::optional<Bytes>& bytes);
   pb::CellChange& hide(Rank rank, const pb::Cell& old, pb::Cell::State state);
 
   Peers& peers_;
   Shard& shard_;
   Epoch epoch_;
   uint32_t column_;
+  uint32_t generation_;
   ColumnReader reader_;
-  std::map<uint32_t, uint64_t> next_index_;
+  std::map<Rank, uint32_t> next_in_series_;
 };
 
 }  // namespace lhrs

@@ -3,14 +3,14 @@
 #include <set>
 
 #include "common/runtime/coverage.h"
-#include "server/bucket/stripe_cloner.h"
+#include "server/bucket/clones/clone_calls.h"
+#include "server/bucket/clones/rank_sorter.h"
+#include "server/bucket/clones/stripe_cloner.h"
 
 namespace lhrs {
 namespace {
 
 constexpr size_t kChangesPerBatch = 16;
-// In records of the largest size. Members that cannot share a slot copy that much at once.
-constexpr uint64_t kOfferedPerBatch = 16;
 // After so many rounds of changed records, writers are held until the rest is sent.
 constexpr int kMostRoundsBesideWriters = 4;
 
@@ -25,7 +25,10 @@ class Exporter::Attempt {
         request_(std::move(request)),
         target_{request_.next().receiver().bucket()},
         splits_(target_ > sender.id()),
-        cloner_(sender, request_) {
+        parting_(sender.peers().shard().bucket_at(0), sender.peers().group_size(),
+                 sender.state().level(), splits_),
+        cloner_(sender, request_, parting_),
+        sorter_(sender, parting_) {
     sender.on_change = [this](const std::string& name) {
       if ((name < cursor_ || scanned_) && changed_.size() < most_changed_) changed_.insert(name);
     };
@@ -58,11 +61,13 @@ class Exporter::Attempt {
     if (!scanned_) {
       batch_.set_restart(true);
       CO_TRY(co_await send());
+      sorts_again_ = request_.sorts() && co_await sort(false);
     }
     while (!scanned_ || !declined_.empty()) {
       CO_TRY(co_await sender_.peers().context().throttle.run(
           copy_beside_writers(), yields() ? Throttle::Yield::kFar : Throttle::Yield::kNever));
     }
+    if (std::exchange(sorts_again_, false)) std::ignore = co_await sort(true);
     for (int round = 0; round < kMostRoundsBesideWriters; ++round) {
       for (const size_t goal = taken_ + changed_.size(); taken_ < goal || !declined_.empty();)
         CO_TRY(co_await copy_beside_writers());
@@ -106,23 +111,60 @@ class Exporter::Attempt {
   }
 
  private:
+  uint32_t page_size() const { return sender_.peers().shard().store().page_size(); }
   uint64_t largest_record() const {
     return sender_.peers().shard().store().ranks().largest_record();
   }
 
+  uint64_t bucket_size() const {
+    return std::max(request_.bucket_size(), sender_.peers().context().map.settings().bucket_size());
+  }
+  int64_t growth() const { return sender_.column().record.data_bytes() - bytes_at_first_; }
+  // Each rest then only adds to what must be handed over.
+  bool is_beside_stream() const {
+    return splits_ && std::cmp_greater(growth(), bucket_size() / 256);
+  }
+
   bool yields() const {
-    const uint64_t bucket_size =
-        std::max(request_.bucket_size(), sender_.peers().context().map.settings().bucket_size());
-    const int64_t bytes = sender_.column().record.data_bytes();
-    if (cloner_.is_used() && copied_bytes_ <= cloned_bytes_) {
-      // Writers of stripes wait for the last bucket of the group, and any write spoils a clone that
-      // waits. Sharing slots costs little, so the coordinator rests between groups instead.
-      if (!cloner_.goes_first() || cloner_.is_in_place()) return false;
-      // Beside a stream, each rest only adds to what must be handed over.
-      if (splits_ && std::cmp_greater(bytes - bytes_at_first_, bucket_size / 256)) return false;
-    }
+    // Writers of stripes wait for the last bucket of the group, and any write spoils a clone that
+    // waits. Sharing slots costs little, so the coordinator rests between groups instead.
+    if (cloner_.is_used() && copied_bytes_ <= cloned_bytes_ &&
+        (!cloner_.goes_first() || cloner_.is_in_place() || is_beside_stream()))
+      return false;
     // Writers must not keep a bucket from splitting for ever.
-    return !splits_ || bytes <= bytes_at_first_ || std::cmp_less(bytes / 2, bucket_size);
+    return !splits_ || growth() <= 0 ||
+           std::cmp_less(sender_.column().record.data_bytes() / 2, bucket_size());
+  }
+
+  // After a failure, the records that it has not reached are copied.
+  Task<Status> sort(bool last) {
+    if (!cloner_.may_clone()) co_return unavailable("nothing can be cloned");
+    Throttle& throttle = sender_.peers().context().throttle;
+    CO_TRY(co_await sorter_.begin_round(last));
+    while (sorter_.has_work()) {
+      CO_TRY(check_wanted());
+      CO_TRY(co_await throttle.run(sorter_.work(), last || is_beside_stream()
+                                                       ? Throttle::Yield::kNever
+                                                       : Throttle::Yield::kToUsers));
+      co_await cloner_.keep_clones();
+    }
+    for (std::vector<Rank> strays = sorter_.take_strays(); !strays.empty();) {
+      CO_TRY(check_wanted());
+      CO_TRY(co_await throttle.run(clone_last_of(strays), Throttle::Yield::kNever));
+    }
+    co_return Ok{};
+  }
+
+  Task<Result<uint64_t>> clone_last_of(std::vector<Rank>& ranks) {
+    std::vector<Rank> batch;
+    uint64_t bytes = 0;
+    for (; !ranks.empty() && batch.size() < limits_.records_per_export &&
+           bytes < kLargestRecordsPerClone * largest_record();
+         ranks.pop_back())
+      bytes += capacity_of(batch.emplace_back(ranks.back()));
+    reached("rank cloned without a record of the sender");
+    co_await cloner_.clone(std::move(batch));
+    co_return bytes;
   }
 
   Task<Result<uint64_t>> copy_beside_writers() {
@@ -147,7 +189,9 @@ class Exporter::Attempt {
     const std::vector<Located> records = std::exchange(offered_, {});
     offered_bytes_ = 0;
     CO_TRY(check_wanted());
-    co_await cloner_.clone(records);
+    std::vector<Rank> ranks;
+    std::ranges::transform(records, std::back_inserter(ranks), &Located::rank);
+    co_await cloner_.clone(std::move(ranks));
     for (const Located& record : records) add_change(record).set_kind(pb::Change::PUBLISH);
     parts_.resize(records.size());
     CO_LET(const Response response, co_await deliver());
@@ -165,13 +209,17 @@ class Exporter::Attempt {
   }
   bool has_room(size_t records) const {
     return records < limits_.records_per_export && bytes_ < largest_record() &&
-           offered_bytes_ < kOfferedPerBatch * largest_record();
+           offered_bytes_ < kLargestRecordsPerClone * largest_record();
   }
   void consider(Located record, bool may_offer, std::vector<Located>& records) {
     if (!moves(record.cell)) return;
-    if (may_offer && cloner_.is_used() && is_stripe(record.rank)) {
+    if (may_offer && cloner_.is_used() && sender_.has_closed(record.rank)) {
       offered_bytes_ += capacity_of(record.rank);
       offered_.push_back(std::move(record));
+      return;
+    }
+    if (may_offer && sorts_again_ && record.cell.length() > page_size()) {
+      changed_.insert(record.cell.key().name());
       return;
     }
     bytes_ += record.cell.length();
@@ -281,7 +329,10 @@ class Exporter::Attempt {
   pb::Reshape request_;
   BucketId target_;
   bool splits_;
+  Parting parting_;
   StripeCloner cloner_;
+  RankSorter sorter_;
+  bool sorts_again_ = false;  // the records that have come meanwhile
   const uint64_t follows_ = sender_.state().shape().step_id();
   const int64_t bytes_at_first_ = sender_.column().record.data_bytes();
   std::string cursor_;  // names below it have been copied

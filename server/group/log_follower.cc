@@ -20,6 +20,7 @@ Task<Result<Response>> LogFollower::append(pb::Append request, Parts parts) {
   last_heard_[column] = peers_.runtime().now();
   Response response;
   response.reply.mutable_appended()->set_full(shard_.store().full());
+  response.reply.mutable_appended()->set_generation(shard_.generation());
   co_return response;
 }
 

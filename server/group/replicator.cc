@@ -171,6 +171,8 @@ Task<> Replicator::feed(Follower& follower) {
     follower.acknowledged = last;
     follower.leased_until = sent + kLease;
     follower.full = response->reply.appended().full();
+    generation_seen_ =
+        std::clamp(response->reply.appended().generation(), generation_seen_, kLastGeneration);
     commit_acknowledged();
   }
 }

@@ -36,6 +36,8 @@ class Replicator {
   // The group answers, and keeps up.
   Task<Status> writable();
   bool full() const;
+  // The highest generation of ranks that a follower has seen in any column.
+  uint32_t generation_seen() const { return generation_seen_; }
   // The coordinator's own lease, for a group that cannot form a view.
   void allow_reads(Time until);
   // The epoch has ended, and the leases with it.
@@ -78,6 +80,7 @@ class Replicator {
   DeltaNumber kept_after_ = kLastDelta;
   Time reads_until_;
   Time nudged_at_;
+  uint32_t generation_seen_ = 0;
   bool retired_ = false;
   Signal work_;
   Signal progress_;

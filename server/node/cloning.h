@@ -2,7 +2,8 @@
 
 #include "server/node/staging.h"
 
-// A member's part in clones: stripes of another group, staged in this one for a split or merge.
+// A member's part in clones: stripes that are staged from stored records. Those are another group's
+// in a split or merge, and the group's own in the sort before it.
 namespace lhrs {
 
 // As a client's stripes are staged, but the member finds its shares itself. Where its node has the
@@ -11,5 +12,9 @@ namespace lhrs {
 Task<Result<Response>> stage_clones(Peers& peers, Leaders leaders, pb::Clone request);
 // Tells the leaders which clones are complete. They keep those, and all earlier ones, for a while.
 Response keep_clones(const Leaders& leaders, const pb::Clone& request);
+// In a sort: the leaders move their records into the clones that are complete.
+Task<Result<Response>> adopt_clones(Leaders leaders, pb::Clone request);
+// At a parity member.
+Result<Response> list_cells(const Shard& shard, const pb::ListCells& request);
 
 }  // namespace lhrs

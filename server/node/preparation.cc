@@ -20,8 +20,18 @@ class Preparation {
       shard_.begin_learning();
     for (const auto& [number, column] : shard_.columns()) {
       const pb::Prepare::Source& source = request.sources(static_cast<int>(number));
-      CO_TRY(co_await follow(request.mode(), number, source));
+      const bool goes_on = request.mode() == pb::Prepare::ROLL_FORWARD && !request.after_loss() &&
+                           !source.has_outdated();
+      {
+        // Also if this is cut short.
+        const Finally restart([&] {
+          if (!goes_on) shard_.restart_history(number, epoch_);
+        });
+        CO_TRY(co_await follow(request.mode(), number, source));
+      }
       pb::BucketState state = source.has_outdated() ? source.outdated() : column.record.state();
+      // An outdated bucket keeps the dead cells of its closed ranks too.
+      state.set_generation(column.record.state().generation());
       if (request.after_loss()) state.set_salvaging(true);
       shard_.conclude(number, source.last_epoch() != 0 ? Epoch{source.last_epoch()} : epoch_,
                       state);

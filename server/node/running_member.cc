@@ -4,6 +4,7 @@
 #include "server/node/cloning.h"
 #include "server/node/hedging.h"
 #include "server/node/staging.h"
+#include "server/recovery/comparison.h"
 #include "server/schemes/schemes.h"
 
 namespace lhrs {
@@ -58,6 +59,14 @@ Task<Result<Response>> RunningMember::serve(pb::MemberRequest request, Parts par
       co_return co_await stage_clones(peers_, leaders(), std::move(*request.mutable_clone()));
     case pb::MemberRequest::kKeepClones:
       co_return keep_clones(leaders(), request.keep_clones());
+    case pb::MemberRequest::kAdoptClones:
+      co_return co_await adopt_clones(leaders(), std::move(*request.mutable_adopt_clones()));
+    case pb::MemberRequest::kCloseRanks:
+      for (auto& [column, bucket] : buckets_)
+        CO_TRY(co_await bucket->closer().close(request.close_ranks()));
+      co_return response;
+    case pb::MemberRequest::kListCells:
+      co_return list_cells(shard_, request.list_cells());
     case pb::MemberRequest::kFindVoid:
       co_return co_await find_void_stripes(peers_, std::move(*request.mutable_find_void()));
     case pb::MemberRequest::kCompact:
@@ -78,8 +87,10 @@ Task<Result<Response>> RunningMember::serve(pb::MemberRequest request, Parts par
     }
     case pb::MemberRequest::kListStamps:
       if (bucket(request.list_stamps().column()) == nullptr) break;
-      *response.reply.mutable_stamps() = Repairer::list_stamps(shard_, request.list_stamps());
-      co_return response;
+      co_return list_stamps(shard_, request.list_stamps());
+    case pb::MemberRequest::kListChanges:
+      if (bucket(request.list_changes().column()) == nullptr) break;
+      co_return list_changes(shard_, request.list_changes());
     case pb::MemberRequest::kScrub: {
       CO_LET(*response.reply.mutable_scrubbed(), co_await scrub(request.scrub()));
       co_return response;

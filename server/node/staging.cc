@@ -7,7 +7,14 @@ namespace {
 
 Error disk_is_full() { return {Code::kNoSpace, "a node's disk is full"}; }
 
-Status check_stripes(const pb::Stage& request, const Shard& shard) {
+// check_form has seen the stripes of a sender.
+bool fits_its_rank(const pb::Stage::Stripe& stripe, NodeStore& store) {
+  return stripe.lengths().empty() && stripe.length() <= store.ranks().largest_record() &&
+         Rank{stripe.rank()} ==
+             make_stripe_rank(class_for(stripe.length(), store.page_size()), stripe.rank());
+}
+
+Status check_stripes(const pb::Stage& request, const Shard& shard, Stager stager) {
   NodeStore& store = shard.store();
   using enum Scheme::Stripes;
   if (shard.scheme().stripes() != (request.has_column() ? kOfOneRecord : kOfRecordGroups) ||
@@ -15,10 +22,7 @@ Status check_stripes(const pb::Stage& request, const Shard& shard) {
     return invalid("the volume's scheme has no such stripes");
   std::set<uint64_t> ranks;
   for (const pb::Stage::Stripe& stripe : request.stripes()) {
-    const uint32_t length = stripe.length();
-    if (length > store.ranks().largest_record() ||
-        Rank{stripe.rank()} !=
-            make_stripe_rank(class_for(length, store.page_size()), stripe.rank()) ||
+    if ((stager == Stager::kClient && !fits_its_rank(stripe, store)) ||
         std::cmp_not_equal(stripe.checksums_size(),
                            request.has_column() ? 1 : shard.group_size()) ||
         !ranks.insert(stripe.rank()).second) {
@@ -38,6 +42,14 @@ bool takes_part(const pb::Stage& request, uint32_t column) {
   return !request.has_column() || column == request.column();
 }
 
+bool has_cell(const pb::Stage::Stripe& stripe, uint32_t column) {
+  return stripe.lengths().empty() || stripe.lengths(static_cast<int>(column)) > 0;
+}
+
+uint32_t length_in(const pb::Stage::Stripe& stripe, uint32_t column) {
+  return stripe.lengths().empty() ? stripe.length() : stripe.lengths(static_cast<int>(column));
+}
+
 Task<Status> stage_column(ColumnLeader& leader, const pb::Stage& request, Stager stager) {
   CO_LET(const Lock::Guard guard, co_await leader.enter(true));
   if (stager == Stager::kClient && !leader.state().open() &&
@@ -48,7 +60,8 @@ Task<Status> stage_column(ColumnLeader& leader, const pb::Stage& request, Stager
     const Rank rank{stripe.rank()};
     if (leader.reader().at(rank).cell.has_key())
       co_return Error{Code::kConflict, "the rank is taken"};
-    builder.stage(rank, stripe.length(), checksum_in(stripe, leader.number()));
+    if (has_cell(stripe, leader.number()))
+      builder.stage(rank, length_in(stripe, leader.number()), checksum_in(stripe, leader.number()));
   }
   leader.submit(builder);
   co_return Ok{};
@@ -58,7 +71,7 @@ Task<Status> stage_column(ColumnLeader& leader, const pb::Stage& request, Stager
 
 Task<Status> stage_cells(Peers& peers, const Leaders& leaders, const pb::Stage& request,
                          Stager stager) {
-  CO_TRY(check_stripes(request, peers.shard()));
+  CO_TRY(check_stripes(request, peers.shard(), stager));
   for (ColumnLeader* leader : leaders) {
     if (takes_part(request, leader->number()))
       CO_TRY(co_await stage_column(*leader, request, stager));
@@ -72,7 +85,7 @@ Task<Status> await_cells(Peers& peers, const pb::Stage& request, const pb::Stage
     const pb::RankRecord record = shard.load(Rank{stripe.rank()});
     return std::ranges::all_of(shard.columns(), [&](const auto& column) {
       const pb::Cell& cell = cell_at(record.cells(), column.first);
-      return !takes_part(request, column.first) ||
+      return !takes_part(request, column.first) || !has_cell(stripe, column.first) ||
              (cell.state() == pb::Cell::STAGED &&
               cell.checksum() == checksum_in(stripe, column.first));
     });
@@ -120,7 +133,8 @@ Task<Result<Response>> find_void_stripes(Peers& peers, pb::Ranks request) {
   pb::Ranks& found = *response.reply.mutable_ranks();
   for (const uint64_t rank : request.ranks()) {
     const pb::RankRecord record = shard.load(Rank{rank});
-    if (std::ranges::all_of(record.cells(), [](const pb::Cell& cell) {
+    if (shard.is_closed_in_all_columns(Rank{rank}) &&
+        std::ranges::all_of(record.cells(), [](const pb::Cell& cell) {
           return !cell.has_key() || cell.state() == pb::Cell::DEAD;
         })) {
       found.add_ranks(rank);

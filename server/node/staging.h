@@ -21,7 +21,7 @@ Task<Status> await_cells(Peers& peers, const pb::Stage& request, const pb::Stage
 Task<Result<Response>> stage_stripes(Peers& peers, Leaders leaders, pb::Stage request,
                                      Parts shares);
 void unstage(ColumnLeader& leader, const pb::Unstage& request);
-// At a parity member: those of the stripes that will never hold a live record again.
+// At a parity member: those of the ranks that will never hold a live record again.
 Task<Result<Response>> find_void_stripes(Peers& peers, pb::Ranks request);
 
 }  // namespace lhrs

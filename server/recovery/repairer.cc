@@ -7,11 +7,11 @@
 #include "common/coding/checksum.h"
 #include "common/runtime/concurrency.h"
 #include "common/runtime/coverage.h"
+#include "server/recovery/comparison.h"
 
 namespace lhrs {
 namespace {
 
-constexpr Rank kLastRank{UINT64_MAX};
 constexpr size_t kSlicesAtOnce = 3;
 constexpr Duration kRetryAfter = 200ms;
 
@@ -49,8 +49,10 @@ Task<> Repairer::learn() {
   Runtime& runtime = peers_.runtime();
   pb::Scrubbed tally;
   for (const auto& [number, column] : shard_.columns()) {
-    for (Rank from{}; from != kLastRank;) {
-      const auto next = co_await match_leader(number, from, tally);
+    Result<bool> matched = false;
+    while (!(matched = co_await match_changes(number, tally))) co_await runtime.sleep(kRetryAfter);
+    for (Rank from{}; !*matched && from != kLastRank;) {
+      const auto next = co_await match_slice(number, from, tally);
       if (next) {
         from = *next;
       } else {
@@ -89,76 +91,25 @@ Task<Result<pb::ColumnState>> Repairer::ask_leader(uint32_t column) {
   co_return response.reply.column();
 }
 
-pb::Stamps Repairer::list_stamps(const Shard& shard, const pb::ListStamps& request) {
-  pb::Stamps stamps;
-  stamps.set_applied(raw(shard.applied(request.column())));
-  stamps.set_end(raw(kLastRank));
-  size_t seen = 0;
-  shard.list_ranks(Rank{request.from()}, [&](Rank rank, const pb::RankRecord& record) {
-    if (++seen > shard.store().runtime().limits().ranks_per_slice) {
-      stamps.set_end(raw(rank));
-      return false;
-    }
-    if (const pb::Cell& cell = cell_at(record.cells(), request.column()); cell.has_key()) {
-      stamps.add_ranks(raw(rank));
-      *stamps.add_stamps() = cell.stamp();
-    }
-    return true;
-  });
-  return stamps;
-}
-
-Task<Result<Rank>> Repairer::match_leader(uint32_t column, Rank from, pb::Scrubbed& tally) {
+Task<Result<Rank>> Repairer::match_slice(uint32_t column, Rank from, pb::Scrubbed& tally) {
   if (leads(column)) co_return kLastRank;
-  const pb::Seat& leader = *leader_of(peers_.view(), column);
-  std::vector<Rank> ranks;
-  Rank end{};
-  {
-    const auto pin = shard_.pin_logs();
-    pb::MemberRequest request;
-    request.mutable_list_stamps()->set_column(column);
-    request.mutable_list_stamps()->set_from(raw(from));
-    CO_LET(const Response response, co_await peers_.call(leader, std::move(request)));
-    const pb::Stamps& theirs = response.reply.stamps();
-    if (!co_await shard_.advanced().until(
-            [&] { return shard_.applied(column) >= DeltaNumber{theirs.applied()}; },
-            peers_.patience())) {
-      co_return unavailable("this member lags behind its group");
-    }
-    end = Rank{theirs.end()};
-    ranks = differing(column, from, end, theirs);
-  }
-  CO_TRY(co_await fetch(std::move(ranks), tally));
-  co_return end;
+  CO_LET(Differences found, co_await compare_slice(peers_, column, from));
+  CO_TRY(co_await fetch(std::move(found.ranks), tally));
+  co_return found.end;
 }
 
-std::vector<Rank> Repairer::differing(uint32_t column, Rank from, Rank& end,
-                                      const pb::Stamps& theirs) const {
-  std::map<Rank, const pb::Stamp*> unmatched;
-  for (int i = 0; i < std::min(theirs.ranks_size(), theirs.stamps_size()); ++i) {
-    unmatched[Rank{theirs.ranks(i)}] = &theirs.stamps(i);
+Task<Result<bool>> Repairer::match_changes(uint32_t column, pb::Scrubbed& tally) {
+  CO_LET(auto changed, co_await changed_since_departure(peers_, column));
+  if (!changed) co_return false;
+  reached("learner compared only what had changed");
+  while (!changed->empty()) {
+    std::vector<Rank> slice;
+    while (!changed->empty() && slice.size() < ranks_per_slice_)
+      slice.push_back(changed->extract(changed->begin()).value());
+    CO_LET(std::vector<Rank> ranks, co_await compare_ranks(peers_, column, std::move(slice)));
+    CO_TRY(co_await fetch(std::move(ranks), tally));
   }
-  size_t seen = 0;
-  shard_.list_ranks(from, [&](Rank rank, const pb::RankRecord& record) {
-    if (++seen > 4 * ranks_per_slice_) end = std::min(end, rank);
-    if (rank >= end) return false;
-    const pb::Cell& cell = cell_at(record.cells(), column);
-    if (!cell.has_key()) return true;
-    const pb::Stamp* stamp = unmatched[rank];
-    if (stamp != nullptr && same_stamp(*stamp, cell.stamp()) &&
-        (!is_live(cell) || shard_.find(column, cell.key().name()) == rank)) {
-      unmatched.erase(rank);
-    }
-    return true;
-  });
-  std::vector<Rank> ranks;
-  for (const auto& [rank, stamp] : unmatched) {
-    if (rank >= end) break;
-    // A later Δ-record has either brought the cell up to date or marked the record as damaged.
-    if (shard_.column(column).log.touching(rank, DeltaNumber{theirs.applied()}).empty())
-      ranks.push_back(rank);
-  }
-  return ranks;
+  co_return true;
 }
 
 Task<Status> Repairer::repair_damaged() {
@@ -234,7 +185,7 @@ Task<Result<pb::Scrubbed>> Repairer::scrub(Rank from) {
     // Records that this member lacks altogether are not among those that it lists below.
     for (const auto& [number, column] : shard_.columns()) {
       for (Rank at{}; at != kLastRank;) {
-        CO_LET(at, co_await match_leader(number, at, tally));
+        CO_LET(at, co_await match_slice(number, at, tally));
       }
     }
   }

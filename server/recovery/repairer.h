@@ -17,17 +17,14 @@ class Repairer {
   bool at_rest() const { return damage_seen_ == shard_.damage_found(); }
   bool out_of_room() const { return out_of_room_; }
 
-  static pb::Stamps list_stamps(const Shard& shard, const pb::ListStamps& request);
-
  private:
   Task<> learn();
   Task<Result<pb::ColumnState>> ask_leader(uint32_t column);
   // Fetches the ranks of one slice that differ from the leader's, and returns where the next
   // starts.
-  Task<Result<Rank>> match_leader(uint32_t column, Rank from, pb::Scrubbed& tally);
-  // Lowers `end` if this member has too many records in the slice.
-  std::vector<Rank> differing(uint32_t column, Rank from, Rank& end,
-                              const pb::Stamps& theirs) const;
+  Task<Result<Rank>> match_slice(uint32_t column, Rank from, pb::Scrubbed& tally);
+  // The same for all ranks that have changed since this member left. False if those are not known.
+  Task<Result<bool>> match_changes(uint32_t column, pb::Scrubbed& tally);
   Task<Status> repair_damaged();
   Task<Status> fetch(std::vector<Rank> ranks, pb::Scrubbed& tally);
   Task<Result<uint64_t>> fetch_slice(Pieces pieces, pb::Scrubbed& tally);

@@ -1,6 +1,7 @@
 #pragma once
 
 #include <deque>
+#include <set>
 
 #include "proto/disk.pb.h"
 #include "server/store/keys.h"
@@ -26,6 +27,9 @@ class DeltaLog {
   Delta read(DeltaNumber number) const;
   // The Δ-records after `after` that change this rank.
   std::vector<DeltaNumber> touching(Rank rank, DeltaNumber after) const;
+  void add_ranks_to(std::set<Rank>& ranks) const {
+    for (const Entry& entry : entries_) ranks.insert(entry.ranks.begin(), entry.ranks.end());
+  }
 
   size_t size() const { return entries_.size(); }
   // 0 if it is empty.

@@ -125,7 +125,9 @@ Task<> NodeStore::keep_destaging() {
 }
 
 bool NodeStore::wants_checkpoint() const {
-  return tables_.wants_checkpoint(in_bytes(limits_.pages_per_segment));
+  const uint64_t bytes = in_bytes(limits_.pages_per_segment);
+  // A replay holds the log in memory, and a small disk has no room for a long one.
+  return tables_.wants_checkpoint(bytes, std::min(8 * bytes, space_.total / 256));
 }
 
 Task<> NodeStore::keep_checkpointing() {

@@ -1,5 +1,6 @@
 #pragma once
 
+#include <functional>
 #include <map>
 #include <optional>
 #include <vector>
@@ -18,14 +19,16 @@ class RankSet {
 
   void set(Rank rank, bool taken);
 
-  // The lowest free rank of the same class, from this one on.
+  uint64_t count(Rank series) const;
+  // The lowest free rank of the same series, from this one on.
   Rank next_free(Rank from) const;
-  // The highest ranks of one class that have free ones below them, highest first.
-  std::vector<Rank> movable_ranks(size_t most, const RankSet& except) const;
+  // The highest ranks of one open series that have free ones below them, highest first.
+  std::vector<Rank> movable_ranks(size_t most, const RankSet& except,
+                                  const std::function<bool(Rank series)>& is_open) const;
 
  private:
   static constexpr uint64_t kWordBits = 64;
-  struct Class {
+  struct Series {
     std::vector<uint64_t> words;  // the last one is never zero
     size_t full_words = 0;        // at the start
     uint64_t count = 0;
@@ -33,7 +36,7 @@ class RankSet {
   uint64_t word(Rank rank) const;
   void set_word(Rank rank, uint64_t bits);
 
-  std::map<uint32_t, Class> classes_;
+  std::map<Rank, Series> series_;
 };
 
 }  // namespace lhrs

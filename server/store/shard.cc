@@ -9,6 +9,9 @@ namespace {
 
 using keys::Kind;
 
+// They must fit into one message.
+constexpr int64_t kMostChangesRemembered = 1 << 18;
+
 bool is_empty(const pb::RankRecord& record) {
   return std::ranges::none_of(record.cells(), &pb::Cell::has_key);
 }
@@ -46,6 +49,7 @@ Shard::Shard(NodeStore& store, ShardId id, pb::MemberRecord record)
     if (std::max(column.trimmed(), column.log.last()) > column.applied())
       throw DiskFailure(DiskFailure::Kind::kCorrupt, "a column is behind its own log");
     column.stable = column.trimmed();
+    column.history.restart(Epoch{record_.joined_epoch()}, column.applied());
     column.taken.load(tables, keys::of_column(id, Kind::kTaken, number));
     column.away.load(tables, keys::of_column(id, Kind::kAway, number));
     columns_.emplace(number, std::move(column));
@@ -82,13 +86,29 @@ bool Shard::owns(uint32_t number, uint64_t hash) const {
   return state.open() && hash_at_level(hash, state.level()) == bucket_at(number);
 }
 
+uint32_t Shard::generation() const {
+  uint32_t highest = 0;
+  for (const auto& [number, column] : columns_)
+    highest = std::max(highest, column.record.state().generation());
+  return highest;
+}
+
+bool Shard::is_closed_in_all_columns(Rank rank) const {
+  return std::ranges::all_of(columns_, [&](const auto& column) {
+    return is_closed(rank, column.second.record.state().generation(), store_.page_size());
+  });
+}
+
 Rank Shard::free_rank(uint32_t number, Rank from) const {
-  return with_origin(column(number).taken.next_free(with_origin(from, 0)), scheme_->origin());
+  return toggle_origin(column(number).taken.next_free(toggle_origin(from)));
 }
 
 std::vector<Rank> Shard::movable_ranks(uint32_t number, size_t most) const {
-  std::vector<Rank> ranks = column(number).taken.movable_ranks(most, column(number).away);
-  for (Rank& rank : ranks) rank = with_origin(rank, scheme_->origin());
+  const Column& own = column(number);
+  std::vector<Rank> ranks = own.taken.movable_ranks(most, own.away, [&](Rank series) {
+    return !is_closed(series, own.record.state().generation(), store_.page_size());
+  });
+  for (Rank& rank : ranks) rank = toggle_origin(rank);
   return ranks;
 }
 
@@ -106,6 +126,11 @@ void Shard::apply(uint32_t number, const Delta& delta) {
   column.record.set_applied(delta.message.number());
   column.record.set_last_epoch(record_.view().epoch());
   column.log.append(batch, delta);
+  // After more changes than that, a comparison of all ranks costs at most eight times as much.
+  column.history.add(
+      delta.message,
+      std::clamp<int64_t>(column.record.records() / 8, store_.runtime().limits().changes_remembered,
+                          kMostChangesRemembered));
   save_column(batch, number);
   write(batch);
   advanced_.notify();
@@ -154,11 +179,11 @@ bool Shard::add_difference(WriteBatch& batch, uint32_t number, const pb::CellCha
 
 void Shard::count_rank(WriteBatch& batch, uint32_t number, Rank rank, const pb::Cell& old,
                        const pb::Cell& cell) {
-  if (is_stripe(rank) || origin_of(rank) != scheme_->origin()) return;
+  if (is_stripe(rank) || !scheme_->gives_out(rank)) return;
   const auto note = [&](RankSet& set, Kind kind, bool before, bool after) {
     if (before == after) return;
-    set.set(with_origin(rank, 0), after);
-    set.save(batch, keys::of_column(id_, kind, number), with_origin(rank, 0));
+    set.set(toggle_origin(rank), after);
+    set.save(batch, keys::of_column(id_, kind, number), toggle_origin(rank));
   };
   Column& column = columns_.at(number);
   note(column.taken, Kind::kTaken, old.has_key(), cell.has_key());
@@ -177,9 +202,8 @@ void Shard::set_cell(WriteBatch& batch, uint32_t number, Rank rank, pb::RankReco
     if (is_live(*counted)) {
       totals.set_records(totals.records() + sign);
       totals.set_data_bytes(totals.data_bytes() + sign * counted->length());
-      if (is_stripe(rank))
-        totals.set_stripe_bytes(
-            std::max<int64_t>(totals.stripe_bytes() + sign * counted->length(), 0));
+      if (capacity_of(rank) > store_.page_size())
+        totals.set_slot_bytes(std::max<int64_t>(totals.slot_bytes() + sign * counted->length(), 0));
     } else if (counted->has_key() && is_hidden(*counted)) {
       totals.set_hidden(totals.hidden() + sign);
     }
@@ -272,6 +296,11 @@ void Shard::begin_learning() {
         make_stamp(Epoch{held.last_epoch() != 0 ? held.last_epoch() : record_.joined_epoch()},
                    column.applied());
     save_column(batch, number);
+    // Only stable Δ-records are sure to be the group's. A salvage, begun or concluded, may have
+    // been called off.
+    column.departure.reset();
+    if (held.last_epoch() != 0 && !held.state().salvaging())
+      column.departure = {make_stamp(Epoch{record_.joined_epoch()}, column.trimmed())};
   }
   write(batch);
 }
@@ -282,6 +311,7 @@ void Shard::adopt(uint32_t number, const pb::ColumnState& state, bool first_page
   if (first_page) {
     // No decoding can be under way, which would need the log that goes here.
     require(pins_.empty());
+    if (column.departure) column.log.add_ranks_to(column.departure->changed);
     column.log.trim(batch, kLastDelta);
     column.receipts.clear(batch);
     column.stable = DeltaNumber{state.applied()};
@@ -302,6 +332,10 @@ void Shard::conclude(uint32_t number, Epoch last_epoch, const pb::BucketState& s
   WriteBatch batch;
   save_column(batch, number);
   write(batch);
+}
+
+void Shard::restart_history(uint32_t number, Epoch epoch) {
+  columns_.at(number).history.restart(epoch, applied(number));
 }
 
 std::string Shard::name_key(uint32_t number, std::string_view name) const {
@@ -368,6 +402,7 @@ void Shard::restore(Rank rank, const Held& held) {
 }
 
 void Shard::assume(uint32_t number, Rank rank, const pb::Cell& cell) {
+  columns_.at(number).departure.reset();
   pb::RankRecord record = load(rank);
   const pb::Cell& old = cell_at(record.cells(), number);
   // Zeros have the checksum 0, however many they are.

@@ -5,6 +5,7 @@
 #include "common/addressing/cluster_map.h"
 #include "common/addressing/scheme_registry.h"
 #include "proto/wire.pb.h"
+#include "server/store/change_history.h"
 #include "server/store/delta_log.h"
 #include "server/store/node_store.h"
 #include "server/store/rank_set.h"
@@ -34,6 +35,12 @@ struct Held {
 // Both change only by Δ-records, each in one atomic write.
 class Shard {
  public:
+  // Where a learner's column last agreed with the group's, and the ranks that it has changed since.
+  struct Departure {
+    pb::Stamp agreed;
+    std::set<Rank> changed;
+  };
+
   struct Column {
     pb::ColumnRecord record;
     DeltaLog log;
@@ -42,6 +49,8 @@ class Shard {
     RankSet taken;
     RankSet away;
     DeltaNumber stable{};  // on every member's disk, and needed by nobody else
+    ChangeHistory history;
+    std::optional<Departure> departure;
 
     DeltaNumber applied() const { return DeltaNumber{record.applied()}; }
     // The log starts after it.
@@ -68,7 +77,10 @@ class Shard {
   }
   // Other records are copies that a split has made or left.
   bool owns(uint32_t number, uint64_t hash) const;
-  // The lowest free rank of the same class, from this one on.
+  // The highest of any column.
+  uint32_t generation() const;
+  bool is_closed_in_all_columns(Rank rank) const;
+  // The lowest free rank of the same series, from this one on.
   Rank free_rank(uint32_t number, Rank from) const;
   // Ranks of records that could have lower ones, highest first.
   std::vector<Rank> movable_ranks(uint32_t number, size_t most) const;
@@ -89,6 +101,8 @@ class Shard {
   // Ends a view change's work on the column. Members whose columns have the same last epoch and the
   // same number of Δ-records hold the same records.
   void conclude(uint32_t number, Epoch last_epoch, const pb::BucketState& state);
+  // For a column that does not simply go on from its last Δ-record.
+  void restart_history(uint32_t number, Epoch epoch);
 
   pb::RankRecord load(Rank rank) const { return store_.ranks().load({id_, rank}); }
   std::optional<Rank> find(uint32_t number, std::string_view name) const;
@@ -120,6 +134,10 @@ class Shard {
   Pins::iterator add_pin();
   void write(const WriteBatch& batch);
   std::string name_key(uint32_t number, std::string_view name) const;
+  // Between a rank that the group gives out and its entry in `taken`, both ways.
+  Rank toggle_origin(Rank rank) const {
+    return with_origin(rank, origin_of(rank) ^ scheme_->origin());
+  }
   uint32_t extent(uint32_t length) const { return scheme_->extent(position(), length); }
   bool add_difference(WriteBatch& batch, uint32_t number, const pb::CellChange& change,
                       const Bytes& payload, pb::RankRecord& record);

@@ -86,8 +86,8 @@ void Tables::apply(const WriteBatch& batch) {
   }
 }
 
-bool Tables::wants_checkpoint(uint64_t bytes) const {
-  return log_.segment_size() >= bytes + 3 * carried_over_;
+bool Tables::wants_checkpoint(uint64_t bytes, uint64_t spare) const {
+  return log_.segment_size() >= bytes + std::clamp(spare, 3 * carried_over_, 15 * carried_over_);
 }
 
 Task<> Tables::checkpoint() {

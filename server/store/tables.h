@@ -28,8 +28,9 @@ class Tables {
   Task<> sync() { return log_.sync(); }
   Time syncing_since() const { return std::min(log_.syncing_since(), index_syncing_since_); }
 
-  // The log has grown by `bytes`, and by much more than a checkpoint would carry over.
-  bool wants_checkpoint(uint64_t bytes) const;
+  // The log has grown by `bytes`, and by much more than a checkpoint would carry over. It may take
+  // up to `spare` bytes more, so that the journal is written again less often.
+  bool wants_checkpoint(uint64_t bytes, uint64_t spare) const;
   Task<> checkpoint();
   // Gives the space of the logs and of erased entries back.
   Task<> shrink();

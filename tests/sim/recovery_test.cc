@@ -131,8 +131,8 @@ TEST_P(RotWhileParityIsAway, NoSweepChangesAStripeThatOnlyAnAbsentMemberCanRepai
 
 INSTANTIATE_TEST_SUITE_P(Recovery, RotWhileParityIsAway, testing::Bool());
 
-TEST_F(Recovery, ASweepOfManyStripesDoesNotWaitForALazySyncAfterEachSlice) {
-  constexpr uint64_t kStripes = 24;
+TEST_F(Recovery, ASweepOfManyStripesSharesItsSyncsAndWaitsForNoLazyOne) {
+  constexpr uint64_t kStripes = 192;
   world_.limits.ranks_per_slice = 1;
   world_.limits.stable_within = 1500ms;
   // A process takes its limits when it starts.
@@ -143,7 +143,7 @@ TEST_F(Recovery, ASweepOfManyStripesDoesNotWaitForALazySyncAfterEachSlice) {
   must(first_.run(first_.vfs.names().remove(kRootInode, "f", false)));
   ASSERT_TRUE(world_.run_until([] { return was_reached("void stripe dropped"); }, 1min));
   const auto all_are_dropped = [] { return path_counts()["void stripe dropped"] >= 4 * kStripes; };
-  EXPECT_TRUE(world_.run_until(all_are_dropped, kStripes * 500ms));
+  EXPECT_TRUE(world_.run_until(all_are_dropped, 5s));
 }
 
 TEST_F(Recovery, RotBeyondParityIsAnErrorAndTheFileCanStillBeDeleted) {

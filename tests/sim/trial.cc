@@ -38,6 +38,9 @@ Limits draw_limits(World& world) {
   lower(limits.ranks_per_slice, 1);
   lower(limits.records_per_cleanup, 1);
   lower(limits.records_per_export, 1);
+  lower(limits.records_per_sort, 1);
+  lower(limits.records_before_branches, 0);
+  lower(limits.changes_remembered, 0);
   lower(limits.groups_ahead_per_node, 0);
   lower(limits.learners_per_node, 1);
   lower(limits.blocks_of_a_short_return, 0);

@@ -2,6 +2,8 @@
 #include <gtest/gtest.h>
 
 #include "common/addressing/cluster_map.h"
+#include "common/addressing/ranks.h"
+#include "common/addressing/request_form.h"
 #include "common/addressing/settings.h"
 #include "tests/unit/vectors.h"
 
@@ -135,6 +137,21 @@ TEST(Settings, AHigherParityRaisesTheMaximumAndWhatIsFixedStays) {
   EXPECT_EQ(retuned(default_settings(), changes)->max_parity(), 5);
   changes.set_block_size(64 * 1024);
   EXPECT_FALSE(retuned(default_settings(), changes));
+}
+
+TEST(RequestForm, AListOfRanksHoldsNoneOfAnUnknownClass) {
+  for (const uint32_t size_class : {16, 40}) {
+    const uint64_t rank = raw(make_rank(size_class, 0));
+    std::array<pb::Request, 4> requests;
+    requests[0].mutable_member()->mutable_list_stamps()->add_ranks(rank);
+    requests[1].mutable_member()->mutable_find_void()->add_ranks(rank);
+    requests[2].mutable_member()->mutable_compact()->add_ranks(rank);
+    requests[3].mutable_member()->mutable_vacate()->add_ranks(rank);
+    for (pb::Request& request : requests) {
+      request.mutable_member()->mutable_group()->set_size(4);
+      EXPECT_EQ(static_cast<bool>(check_form(request, {}, 4096)), size_class == 16);
+    }
+  }
 }
 
 }  // namespace

@@ -2,8 +2,9 @@
 
 #include <gtest/gtest.h>
 
+#include "common/addressing/settings.h"
 #include "common/runtime/simulated/simulated_disk.h"
-#include "server/store/node_store.h"
+#include "server/store/shard.h"
 
 namespace lhrs {
 namespace {
@@ -132,6 +133,26 @@ TEST_F(NodeTables, AShardThatWasHalfDroppedFreesItsSlotsAfterACrash) {
   world_.run_until([] { return false; }, 10s);
   EXPECT_EQ(entries(), Entries());
   EXPECT_TRUE(disk_.list_files().empty());
+}
+
+TEST_F(NodeTables, ALearnerThatASalvageHasTouchedKnowsNoDeparture) {
+  reopen();
+  NodeStore store(*process_, disk_, *tables_, default_settings());
+  pb::MemberRecord record;
+  record.mutable_group()->set_size(4);
+  record.set_whole(true);
+  Shard learner(store, ShardId{1}, record);
+  Shard whole(store, ShardId{2}, record);
+  for (Shard* shard : {&learner, &whole}) shard->conclude(0, Epoch{1}, {});
+
+  learner.begin_learning();
+  ASSERT_TRUE(learner.column(0).departure);
+  learner.assume(0, make_rank(class_for(1, store.page_size()), 0), {});
+  EXPECT_FALSE(learner.column(0).departure);
+
+  whole.adopt(0, {}, true);
+  whole.begin_learning();
+  EXPECT_FALSE(whole.column(0).departure);
 }
 
 }  // namespace

@@ -1,5 +1,6 @@
 #pragma once
 
+#include "common/addressing/ranks.h"
 #include "common/addressing/scheme.h"
 
 namespace lhrs {
@@ -15,6 +16,7 @@ class GroupingScheme final : public Scheme {
   bool mixes_columns() const override { return false; }
   Stripes stripes() const override { return Stripes::kNone; }
   uint32_t origin() const override { return origin_; }
+  bool gives_out(Rank rank) const override { return origin_of(rank) == origin_; }
   uint32_t frame() const override { return 1; }
   uint32_t extent(Position position, uint32_t length) const override {
     return is_data(position, group_size()) ? length : 0;

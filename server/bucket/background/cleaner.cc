@@ -83,7 +83,7 @@ Task<Result<uint64_t>> Cleaner::drop_slice(std::string& cursor, uint64_t round, 
                                bytes >= peers_.shard().store().ranks().largest_record();
                         if (const Located record = leader_.reader().at(rank);
                             !more && !leader_.owns(record.cell.key().hash())) {
-                          bytes += is_stripe(rank) ? 0 : record.cell.length();
+                          bytes += leader_.has_closed(rank) ? 0 : record.cell.length();
                           ranks.push_back(rank);
                         }
                         return !more;

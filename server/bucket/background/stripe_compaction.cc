@@ -7,12 +7,21 @@
 namespace lhrs {
 namespace {
 
-// So a stripe that stays has at most a third more parity than its records need.
-bool is_sparse(const Cells& cells, uint32_t group_size) {
+// A rank that some column may still insert into is never dropped, so moving its records is in vain.
+bool is_worth_vacating(const Shard& shard, Rank rank, const Cells& cells) {
   const auto kept = std::ranges::count_if(cells, [](const pb::Cell& cell) {
     return is_live(cell) || cell.state() == pb::Cell::STAGED;
   });
-  return 4 * kept < 3 * int64_t{group_size};
+  return is_sparse(kept, shard.group_size()) && shard.is_closed_in_all_columns(rank);
+}
+
+// Buckets erase their leftovers in the order of the names, so those of one rank go far apart.
+bool has_leftover(const Shard& shard, const Cells& cells) {
+  return std::ranges::any_of(shard.columns(), [&](const auto& column) {
+    const pb::Cell& cell = cell_at(cells, column.first);
+    return column.second.record.state().leftovers() && is_live(cell) &&
+           !shard.owns(column.first, cell.key().hash());
+  });
 }
 
 // An absent member's copy is all that could repair a record that has rotted, and only at its rank.
@@ -35,7 +44,7 @@ Task<Result<uint64_t>> vacate_slice(ColumnLeader& leader, std::set<Rank>& ranks)
   for (size_t seen = 0; !ranks.empty() && bytes < most && seen < limits.records_per_cleanup;
        ++seen) {
     const Located record = leader.reader().at(ranks.extract(ranks.begin()).value());
-    if (!is_stripe(record.rank) || !is_live(record.cell)) continue;
+    if (!leader.has_closed(record.rank) || !is_live(record.cell)) continue;
     reached("record moved out of a sparse stripe");
     CO_TRY(co_await builder.move(record));
     bytes += capacity_of(record.rank);
@@ -76,7 +85,8 @@ Task<Result<Response>> compact_stripes(Peers& peers, pb::Ranks request) {
   std::map<uint32_t, pb::Vacate> orders;
   for (const uint64_t rank : request.ranks()) {
     const pb::RankRecord record = shard.load(Rank{rank});
-    if (!is_sparse(record.cells(), peers.group_size())) {
+    if (has_leftover(shard, record.cells())) continue;
+    if (!is_worth_vacating(shard, Rank{rank}, record.cells())) {
       left.add_ranks(rank);
     } else if (!may_move(peers)) {
       left.add_postponed(rank);

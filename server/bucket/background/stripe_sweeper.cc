@@ -10,6 +10,7 @@ constexpr Duration kSweepEvery = 500ms;
 constexpr Duration kSweepPostponedEvery = 10s;
 // The other records of a stripe mostly die as well, and then none has to be read.
 constexpr Duration kTimeForNeighbours = 3s;
+constexpr size_t kSlicesAtOnce = 8;
 
 }  // namespace
 
@@ -43,23 +44,36 @@ Task<> StripeSweeper::run() {
     while (sweeps_.size() > 1 && sweeps_[1].first + memory <= runtime.now()) sweeps_.pop_front();
     sweeps_.emplace_back(runtime.now(), leader_.replicator().applied());
     if (neighbours_send_next()) spare_dead_until_ = runtime.now() + kTimeForNeighbours;
+    if (const auto sorted_at = leader_.staged().take_sorted_at())
+      spare_dead_until_ = std::max(spare_dead_until_, *sorted_at + kTimeForNeighbours);
     leader_.staged().expire_clones(runtime.now());
     given_up_ = leader_.staged().take_given_up();
-    int64_t postponed = 0;
-    for (Rank from{};; co_await runtime.yield()) {
-      const std::vector<Rank> ranks =
-          peers_.shard().hidden(leader_.number(), from, runtime.limits().ranks_per_slice);
-      if (ranks.empty()) break;
-      const Result<int64_t> left = co_await sweep(ranks);
-      if (!left) break;
-      postponed += *left;
-      from = Rank{raw(ranks.back()) + 1};
-    }
-    postponed_ = postponed;
+    postponed_ = co_await sweep_all();
   }
 }
 
-Task<Result<int64_t>> StripeSweeper::sweep(const std::vector<Rank>& ranks) {
+// Each search for void stripes waits for a sync of the group, which several can share.
+Task<int64_t> StripeSweeper::sweep_all() {
+  Runtime& runtime = peers_.runtime();
+  int64_t postponed = 0;
+  for (Rank from{};; co_await runtime.yield()) {
+    std::vector<Task<Result<int64_t>>> sweeps;
+    while (sweeps.size() < kSlicesAtOnce) {
+      std::vector<Rank> ranks =
+          peers_.shard().hidden(leader_.number(), from, runtime.limits().ranks_per_slice);
+      if (ranks.empty()) break;
+      from = Rank{raw(ranks.back()) + 1};
+      sweeps.push_back(sweep(std::move(ranks)));
+    }
+    if (sweeps.empty()) co_return postponed;
+    for (const Result<int64_t>& left : co_await all(runtime, std::move(sweeps))) {
+      if (!left) co_return postponed;
+      postponed += *left;
+    }
+  }
+}
+
+Task<Result<int64_t>> StripeSweeper::sweep(std::vector<Rank> ranks) {
   std::vector<Rank> due;
   std::vector<Rank> outlived;  // dead for so long that the rest of the stripe is likely to live on
   std::set<Rank> emptied;

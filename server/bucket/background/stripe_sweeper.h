@@ -6,8 +6,8 @@
 
 namespace lhrs {
 
-// Removes the hidden cells of stripes: those that were staged and never published, and those whose
-// records are deleted.
+// Removes the hidden cells of closed ranks: those that were staged and never published, and those
+// whose records are deleted.
 class StripeSweeper {
  public:
   StripeSweeper(ColumnLeader& leader, BucketScheme& scheme, EndangeredRanks& endangered)
@@ -18,8 +18,9 @@ class StripeSweeper {
 
  private:
   int64_t hidden() const { return leader_.column().record.hidden(); }
-  // Returns how many of the cells it has postponed.
-  Task<Result<int64_t>> sweep(const std::vector<Rank>& ranks);
+  // These return how many of the cells they have postponed.
+  Task<int64_t> sweep_all();
+  Task<Result<int64_t>> sweep(std::vector<Rank> ranks);
   // Takes ranks from the back, as far as one Δ-record should reach.
   Task<Result<uint64_t>> sweep_slice(std::vector<Rank>& ranks, const std::set<Rank>& void_ranks,
                                      const CompactionResult& left);

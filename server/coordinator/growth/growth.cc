@@ -2,6 +2,7 @@
 
 #include <spdlog/spdlog.h>
 
+#include "common/addressing/features.h"
 #include "common/runtime/coverage.h"
 #include "server/coordinator/growth/step_calls.h"
 #include "server/coordinator/growth/steps.h"
@@ -209,6 +210,8 @@ Task<Status> Growth::take_step(pb::FileState next) {
   CO_LET(pb::Reshape request, request_for_step(term_, file_, next));
   next.set_step_id(request.step_id());
   *request.mutable_next() = next;
+  request.set_sorts(!held_.empty() && has_feature(map_.volume(), Feature::kSortedRanks) &&
+                    receivers_.leave_room_to_sort(next));
   groups_.note_receipt(receivers, kNever);
   const auto answer = co_await ask(next.sender(), request);
   groups_.note_receipt(receivers, runtime_.now());

@@ -55,6 +55,17 @@ bool Receivers::lacks_room(const pb::FileState& next) const {
          });
 }
 
+// A sort may take as much room again as a bucket has, and the receivers have the same nodes.
+bool Receivers::leave_room_to_sort(const pb::FileState& next) const {
+  const pb::View* senders = map_.view(group_at(file_, next.sender()));
+  const uint64_t needed =
+      reports_.bucket(file_, next.sender().bucket()).data_bytes() + bytes_to_give(next);
+  return senders != nullptr && std::ranges::all_of(senders->seats(), [&](const pb::Seat& seat) {
+           const auto& report = reports_.node(seat).report;
+           return report.free() >= needed + headroom_of(report.capacity());
+         });
+}
+
 Result<pb::View> Receivers::place(Placement& placement, const pb::FileState& next, uint64_t bytes,
                                   bool in_place) const {
   const GroupId group = group_at(file_, next.receiver());

@@ -19,6 +19,7 @@ class Receivers {
 
   uint64_t bytes_to_give(const pb::FileState& next) const;
   bool lacks_room(const pb::FileState& next) const;
+  bool leave_room_to_sort(const pb::FileState& next) const;
 
  private:
   Status check_protection(const pb::FileState& next) const;

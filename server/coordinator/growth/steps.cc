@@ -45,8 +45,9 @@ uint64_t total_load(const ClusterMap& map, const NodeReports& reports, FileId id
 bool is_worth_cloning(const ClusterMap& map, const NodeReports& reports, const Limits& limits,
                       FileId id, const pb::FileState& next) {
   const pb::BucketReport& report = reports.bucket(id, next.sender().bucket());
-  if (!has_feature(map.volume(), Feature::kStripeClones) || !(was_split(next) || was_merge(next)) ||
-      report.stripe_bytes() <
+  if (!has_feature(map.volume(), Feature::kStripeClones) || holds_parity(id) ||
+      !(was_split(next) || was_merge(next)) ||
+      report.slot_bytes() <
           std::max<uint64_t>(limits.bytes_to_split_in_place, report.data_bytes() / 2))
     return false;
   const auto scheme = make_scheme(map.settings(), group_at(id, next.sender()));

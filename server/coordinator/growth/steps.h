@@ -21,7 +21,7 @@ inline bool completes_group(const pb::FileState& file) {
   return file.buckets() % file.group_size() == 0;
 }
 
-// Most of what the step hands over is in stripes, and so much that copying it would matter.
+// Most of what the step hands over is in slots, and so much that copying it would matter.
 bool is_worth_cloning(const ClusterMap& map, const NodeReports& reports, const Limits& limits,
                       FileId id, const pb::FileState& next);
 

@@ -108,7 +108,7 @@ bool PrimaryBucket::apply(const pb::Access& access) {
 // A rank that the column has given out stays taken while its record is away.
 void PrimaryBucket::let_go(DeltaBuilder& builder, const Located& record) const {
   pb::Cell away;
-  if (origin_of(record.rank) == peers_.shard().scheme().origin()) {
+  if (peers_.shard().scheme().gives_out(record.rank)) {
     away.mutable_key()->set_hash(record.cell.key().hash());
     away.set_state(pb::Cell::AWAY);
   }
@@ -170,7 +170,7 @@ Task<> PrimaryBucket::recover_ranks() {
     const auto take = [&](Found& found) {
       for (const Record& record : found.records) {
         const Rank rank{record.version.rank()};
-        if (origin_of(rank) == peers_.shard().scheme().origin() && !leader_.owns(record.key.hash) &&
+        if (peers_.shard().scheme().gives_out(rank) && !leader_.owns(record.key.hash) &&
             record.key.hash % peers_.group_size() == leader_.number())
           hashes[rank] = record.key.hash;
       }

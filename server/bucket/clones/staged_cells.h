@@ -25,6 +25,10 @@ class StagedCells {
   void give_up(Rank rank) { given_up_.insert(rank); }
   std::set<Rank> take_given_up() { return std::exchange(given_up_, {}); }
 
+  // A sort empties a rank record by record, so its dead cells are to wait for the others.
+  void note_sort(Time now) { sorted_at_ = now; }
+  std::optional<Time> take_sorted_at() { return std::exchange(sorted_at_, {}); }
+
  private:
   struct Clone {
     Rank rank;
@@ -36,6 +40,7 @@ class StagedCells {
   std::set<Rank> clone_ranks_;
   Time kept_until_;
   std::set<Rank> given_up_;
+  std::optional<Time> sorted_at_;
 };
 
 }  // namespace lhrs

@@ -1,4 +1,4 @@
-#include "server/bucket/staged_cells.h"
+#include "server/bucket/clones/staged_cells.h"
 
 namespace lhrs {
 
