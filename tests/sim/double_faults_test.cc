@@ -56,6 +56,28 @@ class DoubleFaults : public testing::Test {
       count += numbered_key(number).hash % 4 == column ? 1 : 0;
     return count;
   }
+  // The record that takes the rank of column 0's first, once that is erased.
+  uint64_t next_to_be_compacted() {
+    const Shard& shard = *cluster_.shard(node_at(0), kGroup);
+    const auto rank_of = [&](uint64_t number) {
+      return shard.find(0, numbered_key(number).name).value_or(Rank{});
+    };
+    uint64_t last = first_in(0);
+    for (uint64_t next = last; next < kCount; next = first_in(0, next + 1)) {
+      if (series_of(rank_of(next)) == series_of(rank_of(last)) && rank_of(next) > rank_of(last))
+        last = next;
+    }
+    return last;
+  }
+  // The records of columns 0 and 1 that share their rank with one of the other.
+  uint64_t count_neighbours() {
+    uint64_t count = 0;
+    cluster_.shard(node_at(kParity), kGroup)->list_ranks({}, [&](Rank, const auto& record) {
+      count += is_live(cell_at(record.cells(), 0)) && is_live(cell_at(record.cells(), 1)) ? 2 : 0;
+      return true;
+    });
+    return count;
+  }
   // In column 0 and in column 1, each in a size class of its own.
   void add_records_without_neighbours() {
     for (const uint32_t column : {0, 1}) {
@@ -233,9 +255,7 @@ TEST_F(DoubleFaults, ADiskThatOnlyCrawlsStaysOut) {
 TEST_F(DoubleFaults, RotStaysRepairableWhileTheParityIsAwayAndScrubCountsIt) {
   const uint32_t data = node_at(0);
   stop(node_at(kParity));
-  // The last record of the column is the one that compaction would move into the gap.
-  uint64_t last = first_in(0);
-  for (uint64_t next = last; next < kCount; next = first_in(0, next + 1)) last = next;
+  const uint64_t last = next_to_be_compacted();
   must(samples_.erase(first_in(0), first_in(0) + 1));
   ASSERT_TRUE(cluster_.disk(data).spoil(samples_.value(last)));
   cluster_.idle(5s);
@@ -280,9 +300,7 @@ TEST_F(DoubleFaults, APowerCutAtAnyMomentOfAnOverwriteDamagesNoSlot) {
 
 TEST_F(DoubleFaults, ScrubCountsARecordThatIsMarkedAsLost) {
   const uint32_t parity = node_at(kParity);
-  uint64_t last = first_in(0);
-  for (uint64_t next = last; next < kCount; next = first_in(0, next + 1)) last = next;
-  ASSERT_TRUE(cluster_.disk(node_at(0)).spoil(samples_.value(last)));
+  ASSERT_TRUE(cluster_.disk(node_at(0)).spoil(samples_.value(next_to_be_compacted())));
   replace_folder(parity);
   must(samples_.erase(first_in(0), first_in(0) + 1));
   must(cluster_.await_health(true));
@@ -456,15 +474,17 @@ INSTANTIATE_TEST_SUITE_P(DoubleFaults, Salvage, testing::Values("lhrs", "lhs", "
 
 TEST_F(DoubleFaults, BeyondParityEveryRankWithOneUnknownRecordIsDecoded) {
   add_records_without_neighbours();
+  const uint64_t undecodable = count_neighbours();
   cluster_.wipe(node_at(0));
   replace_folder(node_at(1));
   accept_loss();
-  EXPECT_EQ(must(samples_.count_lost()), 2 * std::min(count_in(0), count_in(1)));
+  EXPECT_EQ(must(samples_.count_lost()), undecodable);
   must(cluster_.check_parity());
 }
 
 TEST_F(DoubleFaults, AParityMemberStandsInForALostNodeThatHasNoSpare) {
   add_records_without_neighbours();
+  const uint64_t undecodable = count_neighbours();
   cluster_.kill(node_at(0));
   const uint32_t wiped = node_at(1);
   cluster_.wipe(wiped);
@@ -474,7 +494,7 @@ TEST_F(DoubleFaults, AParityMemberStandsInForALostNodeThatHasNoSpare) {
   request.mutable_accept_loss();
   must(tool_.run(tool_.ask(request)));
   must(cluster_.await_idle());
-  EXPECT_EQ(must(samples_.count_lost()), 2 * std::min(count_in(0), count_in(1)));
+  EXPECT_EQ(must(samples_.count_lost()), undecodable);
   must(samples_.put(0, kCount));
   must(samples_.check());
   expect_whole();

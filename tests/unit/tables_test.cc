@@ -135,6 +135,19 @@ TEST_F(NodeTables, AShardThatWasHalfDroppedFreesItsSlotsAfterACrash) {
   EXPECT_TRUE(disk_.list_files().empty());
 }
 
+TEST_F(NodeTables, ALogWithRoomToSpareCarriesItsJournalOverLessOften) {
+  reopen();
+  WriteBatch batch;
+  batch.put("j", Bytes::zeros(kKiB));
+  tables_->write(batch);
+  run(tables_->checkpoint());
+  for (int journals = 2; journals <= 16; ++journals) {
+    tables_->write(batch);
+    EXPECT_EQ(tables_->wants_checkpoint(1, 0), journals > 3);
+    EXPECT_EQ(tables_->wants_checkpoint(1, kGiB), journals > 15);
+  }
+}
+
 TEST_F(NodeTables, ALearnerThatASalvageHasTouchedKnowsNoDeparture) {
   reopen();
   NodeStore store(*process_, disk_, *tables_, default_settings());
