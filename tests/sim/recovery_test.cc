@@ -135,6 +135,9 @@ TEST_F(Recovery, ASweepOfManyStripesSharesItsSyncsAndWaitsForNoLazyOne) {
   constexpr uint64_t kStripes = 192;
   world_.limits.ranks_per_slice = 1;
   world_.limits.stable_within = 1500ms;
+  pb::Settings in_one_group;
+  in_one_group.set_bucket_size(kGiB);
+  must(cluster_.tune(in_one_group));
   // A process takes its limits when it starts.
   for (uint32_t node = 1; node <= 6; ++node) cluster_.kill(node);
   cluster_.start_all();
@@ -142,6 +145,7 @@ TEST_F(Recovery, ASweepOfManyStripesSharesItsSyncsAndWaitsForNoLazyOne) {
   must(cluster_.await_health(true));
   must(first_.run(first_.vfs.names().remove(kRootInode, "f", false)));
   ASSERT_TRUE(world_.run_until([] { return was_reached("void stripe dropped"); }, 1min));
+  for (uint32_t node = 1; node <= 6; ++node) cluster_.disk(node).sync_time = 30ms;
   const auto all_are_dropped = [] { return path_counts()["void stripe dropped"] >= 4 * kStripes; };
   EXPECT_TRUE(world_.run_until(all_are_dropped, 5s));
 }

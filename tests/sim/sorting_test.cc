@@ -187,10 +187,10 @@ TEST_F(Sorting, LeftoversThatAreErasedSlowlyStillGoWithoutParityUpdates) {
   world_.limits.records_per_cleanup = 1;
   restart_daemons();
   ask_for_groups(2);
-  pb::Read request;
-  request.add_names(key(0).name);
-  for (const Time end = world_.now() + 20s; world_.now() < end; idle(5ms))
-    must(first_.run(first_.client.read(FileId::kBlocks, key(0).hash, request)));
+  ASSERT_TRUE(world_.run_until([] { return path_counts()["split"] == 4; }, 1min));
+  for (const int column : {1, 2, 3})
+    world_.delays[Cluster::host(first_view().seats(column).node())] = 80ms;
+  idle(20s);
   EXPECT_EQ(settle().data_buckets(), 8);
   expect_no_parity_updated_by_deltas();
 }
