@@ -255,8 +255,8 @@ class Exporter::Attempt {
     std::vector<Located> records;
     for (size_t seen = 0; !names.empty() && has_room(seen); ++seen) {
       const std::string name = std::move(names.extract(names.begin()).value());
-      // The target's Δ-record carries what the change replaces, which may be of any size.
-      bytes_ += largest_record() / kChangesPerBatch;
+      // The target's Δ-record carries what the change replaces, unless that is a clone.
+      bytes_ += std::min(longest_copy_, largest_record() / kChangesPerBatch);
       if (auto record = sender_.reader().find(name)) {
         consider(std::move(*record), may_offer, records);
         continue;
@@ -287,6 +287,7 @@ class Exporter::Attempt {
       const pb::Cell& cell = records[i].cell;
       add_change(records[i]).set_tag(values[i] ? cell.tag() : cell.tag() | kLostFlag);
       parts_.push_back(values[i].value_or(Bytes()));
+      longest_copy_ = std::max<uint64_t>(longest_copy_, cell.length());
     }
     co_return Ok{};
   }
@@ -348,6 +349,7 @@ class Exporter::Attempt {
   std::set<std::string> declined_;  // offered in vain, and yet to be copied
   uint64_t copied_bytes_ = 0;
   uint64_t synced_bytes_ = 0;  // of those
+  uint64_t longest_copy_ = 0;
   uint64_t cloned_bytes_ = 0;
 };
 

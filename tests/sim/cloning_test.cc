@@ -227,6 +227,21 @@ TEST_F(Cloning, GroupsRestBetweenTheirSplitsOnlyWhileUsersAreAtWork) {
   expect_groups(8);
 }
 
+TEST_F(Cloning, ASlowSplitTakesNewStripesInLargeBatchesAndTheNextOneFollowsWithoutRest) {
+  pb::Settings slowly;
+  slowly.set_background_rate(uint64_t{10} * kBlockSize);
+  must(cluster_.tune(slowly));
+  ask_for_groups(4);
+  await("record taken from a clone");
+  store(first_, kRootInode, "g", noise(kBlocks * kBlockSize));
+  const auto handle = must(second_.run(second_.vfs.files().open(file_, O_DIRECT, 1)));
+  for (int turn = 0; turn < 1000; ++turn, idle(10ms))
+    must(read(second_, *handle, turn % kBlocks * kBlockSize, kBlockSize));
+  ASSERT_GE(path_counts()["split"], 4);
+  EXPECT_LT(path_counts()["split copied a record again"], 4);
+  EXPECT_FALSE(was_reached("cloning rests"));
+}
+
 TEST_F(Cloning, AWriterWaitsForAHalfSplitGroupToKeepItsStripes) {
   ask_for_groups(2);
   await("split");

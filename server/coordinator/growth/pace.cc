@@ -30,6 +30,8 @@ bool Pace::awaits_deletions(const pb::FileState& next) {
 void Pace::end_cloning() {
   const Time now = term_.runtime.now();
   rests_until_ = now + std::min(kRestPerCloning * (now - cloning_since_), kLongestRest);
+  // However long it took, what the file has gained meanwhile counts as growth.
+  asked_at_ = now;
 }
 
 // A group clones without a pause, so users get their share between two groups. But the splits of a
