@@ -247,11 +247,11 @@ void DeltaBuilder::remove(const Located& record, const std::optional<Bytes>& byt
     mark_dead(record);
     return;
   }
-  if (!bytes) reached("undecodable record removed");
   take_out(record, bytes);
 }
 
 void DeltaBuilder::take_out(const Located& record, const std::optional<Bytes>& bytes) {
+  if (!bytes && is_live(record.cell)) reached("undecodable record removed");
   pb::CellChange& change = emit(record.rank, record.cell, 0, bytes.value_or(Bytes()));
   change.clear_cell();
   change.set_blind(!bytes);

@@ -67,7 +67,7 @@ TEST_F(Returning, ANodeComparesOnlyWhatHasChanged) {
 TEST_F(Returning, AfterMoreChangesThanTheLeaderRemembersItComparesAll) {
   const uint32_t node = node_at(0);
   cluster_.kill(node);
-  overwrite(4 * (world_.limits.changes_remembered + 1));
+  overwrite(uint64_t{4} * (world_.limits.changes_remembered + 1));
   EXPECT_GE(bring_back(node), kBlocks / 4);
 }
 

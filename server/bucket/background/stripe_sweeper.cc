@@ -10,7 +10,7 @@ constexpr Duration kSweepEvery = 500ms;
 constexpr Duration kSweepPostponedEvery = 10s;
 // The other records of a stripe mostly die as well, and then none has to be read.
 constexpr Duration kTimeForNeighbours = 3s;
-constexpr size_t kSlicesAtOnce = 8;
+constexpr size_t kSweepsAtOnce = 8;
 
 }  // namespace
 
@@ -58,7 +58,7 @@ Task<int64_t> StripeSweeper::sweep_all() {
   int64_t postponed = 0;
   for (Rank from{};; co_await runtime.yield()) {
     std::vector<Task<Result<int64_t>>> sweeps;
-    while (sweeps.size() < kSlicesAtOnce) {
+    while (sweeps.size() < kSweepsAtOnce) {
       std::vector<Rank> ranks =
           peers_.shard().hidden(leader_.number(), from, runtime.limits().ranks_per_slice);
       if (ranks.empty()) break;
