@@ -196,20 +196,26 @@ Task<Status> OpenFile::store(Update update) {
     CO_LET(const pb::Inode inode, co_await inode_for(update));
     if (update.claim && was_cut(inode, *update.claim, update.size))
       co_return Error{Code::kOutdated, "the file was truncated"};
-    if (only_overwrites(inode, update)) {
-      CO_LET(const bool done, co_await overwrite(inode, update));
-      if (done) co_return Ok{};
-    } else if (const Status written = co_await write_blocks(inode, update, false); !written) {
-      if (!written.is(Code::kOutdated)) co_return written;
-      reached("stalled append refused");
+    const Result<bool> done = co_await write_content(inode, update);
+    if (done.is(Code::kOutdated)) {
+      reached(update.claim ? "stalled append refused" : "stalled write refused");
       CO_LET(const Inode now, co_await catalog_.inode(id_, Catalog::Freshness::kNow));
-      if (now.data.generation() != inode.generation()) continue;
-      co_return Error{Code::kDamaged, "a block is newer than its inode"};
+      // After a loss, a block can be newer than its inode for good.
+      if (now.data.generation() == inode.generation()) update.unfenced_in = inode.generation();
+      continue;
     }
+    CO_TRY(done);
+    if (*done) co_return Ok{};
     CO_LET(const bool recorded, co_await write_inode_and_sync(update, inode));
     if (recorded) co_return Ok{};
     reached("write repeated after a truncation");
   }
+}
+
+Task<Result<bool>> OpenFile::write_content(const pb::Inode& inode, const Update& update) {
+  if (only_overwrites(inode, update)) co_return co_await overwrite(inode, update);
+  CO_TRY(co_await write_blocks(inode, update, false));
+  co_return false;
 }
 
 Task<Result<bool>> OpenFile::write_inode_and_sync(Update& update, const pb::Inode& before) {
@@ -252,8 +258,8 @@ Task<Status> OpenFile::write_blocks(const pb::Inode& inode, const Update& update
   StripeWriter::Job whole{FileId::kBlocks, inode.generation(), {}, [this] {
                             return failure_ ? Status(*failure_) : usable();
                           }};
-  // Any other write that meets a truncation is made again in the same place.
-  whole.unless_newer = update.claim.has_value();
+  // The write may arrive after this mount has died, and could then not be made again.
+  whole.unless_newer = update.unfenced_in != inode.generation();
   std::vector<Task<Status>> changes;
   for (BlockChange change : update.changes) {
     change.unless_newer = whole.unless_newer;

@@ -108,6 +108,8 @@ class OpenFile : public std::enable_shared_from_this<OpenFile> {
     std::optional<uint64_t> claim;
     bool sync = false;
     bool has_overtaken = false;  // the appends that were under way
+    // A generation in which it may overwrite blocks of a later one.
+    std::optional<uint64_t> unfenced_in;
   };
 
   struct InodeUpdate {
@@ -121,6 +123,8 @@ class OpenFile : public std::enable_shared_from_this<OpenFile> {
   Task<Status> send(Purpose purpose);
   // kOutdated if an append has lost its place.
   Task<Status> store(Update update);
+  // False if the inode is still to be written. kOutdated if a block is of a later generation.
+  Task<Result<bool>> write_content(const pb::Inode& inode, const Update& update);
   Task<Result<bool>> write_inode_and_sync(Update& update, const pb::Inode& before);
   void give_up();
   Task<Result<pb::Inode>> inode_for(const Update& update);

@@ -231,6 +231,65 @@ TEST_P(MountFaults, AStalledAppendStaysOutOfAHoleWhoseTruncationWasReaped) {
   });
 }
 
+TEST_P(MountFaults, ADeadMountsLateWriteStaysOutOfAFileThatWasTruncatedAndRewritten) {
+  for (int round = 0; round < 36; ++round) {
+    const std::string name = "doomed" + std::to_string(round);
+    const std::string content(size_t{8} * kBlockSize, 'n');
+    const InodeId file = store(first_, kRootInode, name, std::string(content.size(), 'o'));
+    {
+      User doomed(world_, name);
+      must(doomed.run(doomed.mount()));
+      auto handle = open(doomed, file);
+      // A part of a block, whole stripes, and a synced overwrite.
+      const std::string late(round % 3 == 1 ? content.size() : 100, 'l');
+      for (int i = 0; i < 2; ++i) must(doomed.run(write_and_sync(*handle, 0, "o")));
+      doomed.spawn([](auto write, auto to, std::string bytes) -> Task<> {
+        co_await to->file->table().catalog.client().runtime().sleep(40us);
+        std::ignore = co_await write(*to, 0, bytes);
+      }(round % 3 == 2 ? write_and_sync : write_and_flush, std::move(handle), late));
+      idle(round / 3 * 80us);
+      world_.delays[name] = 2s;
+      idle(5ms);
+    }
+    must(second_.run(second_.vfs.attributes().set(file, {.size = 0})));
+    must(second_.run(write_and_flush(*open(second_, file), 0, content)));
+    idle(3s);
+    EXPECT_TRUE(content_of(file) == content) << "round " << round;
+  }
+}
+
+TEST_P(MountFaults, AWriteThatATruncationHasOvertakenIsMadeAgain) {
+  for (const bool syncs : {false, true}) {
+    const InodeId file = store(first_, kRootInode, syncs ? "synced" : "closed", "old");
+    const auto handle = open(first_, file);
+    for (int i = 0; i < 2; ++i) must(first_.run(write_and_sync(*handle, 0, "o")));
+    std::optional<Status> written;
+    world_.delays["first"] = 200ms;
+    first_.spawn([](Task<Status> task, auto& out) -> Task<> {
+      out.emplace(co_await task);
+    }(syncs ? write_and_sync(*handle, 0, "l") : write_and_flush(*handle, 0, "l"), written));
+    must(second_.run(second_.vfs.attributes().set(file, {.size = 0})));
+    must(second_.run(write_and_flush(*open(second_, file), 0, "new")));
+    world_.delays.clear();
+    ASSERT_TRUE(world_.run_until([&] { return written.has_value(); }, 1min));
+    EXPECT_TRUE(written && *written);
+    EXPECT_EQ(content_of(file), "lew");
+  }
+  EXPECT_TRUE(was_reached("stalled write refused"));
+}
+
+// As after a loss that has taken its inode back to before a truncation.
+TEST_P(MountFaults, AFileWithABlockThatIsNewerThanItsInodeTakesWrites) {
+  const InodeId file = store(first_, kRootInode, "f", "old");
+  pb::Inode later = must(first_.run(first_.vfs.attributes().get(file))).data;
+  later.set_generation(later.generation() + 1);
+  Effects effects;
+  must(first_.run(Blocks(first_.client, file, later).change({0, 0, Bytes::copy_of("n")}, effects)));
+  must(first_.run(write_and_flush(*open(first_, file), 1, "ew")));
+  must(first_.run(open(first_, file)->file->append(Bytes::copy_of("er"))));
+  EXPECT_EQ(content_of(file), "newer");
+}
+
 TEST_P(MountFaults, AReadOfAFileThatWasRewrittenElsewhereInventsNoZeros) {
   for (const std::string& next : {std::string(), std::string(10, 'n')}) {
     const InodeId file =
