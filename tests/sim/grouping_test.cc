@@ -225,6 +225,29 @@ TEST_F(Grouping, WritersOutlastTheirLogsWithoutTheParityFileWhichThenCatchesUp) 
   expect_whole();
 }
 
+TEST_F(Grouping, AParityBucketThatReturnsWithAStepThatWasGivenUpStartsEmpty) {
+  fill(100);
+  const uint32_t parity = node_in(4);
+  // Only the parity's node hears of the next splits.
+  set_bucket_size(8);
+  for (uint32_t node = 1; node < cluster_.machines(); ++node) {
+    if (node != parity) world_.cut(Cluster::host(0), Cluster::host(node));
+  }
+  idle(300ms);
+  cluster_.kill(parity);
+  cluster_.wipe(0);
+  world_.heal();
+  cluster_.start(0);
+  ASSERT_TRUE(world_.run_until([] { return was_reached("parity bucket made anew"); }, 1min));
+  // Its views replace the empty ones, which the spare is slow to take.
+  for (uint32_t node = 1; node < cluster_.machines(); ++node) cluster_.pause(node, 500ms);
+  cluster_.start(parity);
+  expect_sound();
+  EXPECT_TRUE(was_reached("parity bucket astray"));
+  cluster_.wipe(node_in(3));
+  expect_whole();
+}
+
 TEST_F(Grouping, NoWitnessStandsInWhileTheParityIsBehind) {
   fill(100);
   const uint32_t parity = node_in(4);

@@ -21,6 +21,7 @@ Task<> ParityFileRepair::run() {
   for (;; co_await runtime_.sleep(20ms)) {
     co_await poller_.reported().wait(runtime_.now() + 250ms);
     note_full_nodes();
+    note_steps();
     if (poller_.complete()) co_await turn();
   }
 }
@@ -36,12 +37,36 @@ void ParityFileRepair::note_full_nodes() {
   });
 }
 
+void ParityFileRepair::note_steps() {
+  if (!poller_.complete() || !growth_.settled()) {
+    settled_.reset();
+    return;
+  }
+  const uint64_t step_id = map_.file(FileId::kParity).step_id();
+  if (!settled_ || settled_->step_id != step_id) settled_ = {step_id, runtime_.now()};
+}
+
+// It has taken a step that was given up while its node was away, and has escaped being emptied.
+bool ParityFileRepair::is_astray(const pb::View& view) const {
+  const GroupId group = id_of(view.group());
+  if (!settled_ || !growth_.settled() ||
+      settled_->step_id != map_.file(FileId::kParity).step_id() ||
+      reports_.node(view.seats(0)).asked_at <= settled_->since ||
+      !groups_.health().is_serving(group))
+    return false;
+  const pb::BucketReport& bucket = reports_.bucket(group, 0);
+  if (bucket.open() && bucket.level() == map_.image(group.file).level_of(BucketId{group.number}))
+    return false;
+  reached("parity bucket astray");
+  return true;
+}
+
 std::vector<GroupId> ParityFileRepair::missing_buckets() const {
   std::vector<GroupId> missing;
   for (uint32_t bucket = 0; bucket < map_.file(FileId::kParity).buckets(); ++bucket) {
     const pb::View* view = map_.view(parity_group(bucket));
     const NodeReports::Entry* node = view == nullptr ? nullptr : &reports_.node(view->seats(0));
-    if (view == nullptr || groups_.health().has_lost(*view, view->seats(0)) ||
+    if (view == nullptr || groups_.health().has_lost(*view, view->seats(0)) || is_astray(*view) ||
         (!node->up && runtime_.now() >= node->down_since + kTimeToReturn))
       missing.push_back(parity_group(bucket));
   }

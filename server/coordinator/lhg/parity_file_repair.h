@@ -41,6 +41,13 @@ class ParityFileRepair {
   Task<> run();
 
  private:
+  struct Settled {
+    uint64_t step_id = 0;
+    Time since;
+  };
+
+  void note_steps();
+  bool is_astray(const pb::View& view) const;
   std::vector<GroupId> missing_buckets() const;
   bool lacks_data() const;
   void set_bypassed(bool bypassed);
@@ -61,6 +68,8 @@ class ParityFileRepair {
   GroupManager& groups_;
   const Growth& growth_;
   ParityFileState& state_;
+  // Reports from then on must agree with the file's state.
+  std::optional<Settled> settled_;
   // Buckets that have caught up, and the versions of the protection and the file for which they
   // have.
   std::set<uint32_t> audited_;
