@@ -55,8 +55,8 @@ bool ParityFileRepair::is_astray(const pb::View& view) const {
       !groups_.health().is_serving(group))
     return false;
   const pb::BucketReport& bucket = reports_.bucket(group, 0);
-  if (bucket.open() && bucket.level() == map_.image(group.file).level_of(BucketId{group.number}))
-    return false;
+  const uint32_t level = map_.image(group.file).level_of(BucketId{group.number});
+  if (!bucket.has_shape() || (bucket.open() && bucket.level() == level)) return false;
   reached("parity bucket astray");
   return true;
 }
