@@ -52,6 +52,20 @@ struct DiskSpace {
   uint64_t device = 0;  // equal for folders of one machine that share their space
 };
 
+// A range of a file, or without a length an entry of the index.
+struct DiskRead {
+  std::string name;
+  uint64_t offset = 0;
+  uint64_t length = 0;
+  auto operator<=>(const DiskRead&) const = default;
+};
+
+// An exception, so that code which reads need not know whether it may wait.
+struct CacheMiss : std::exception {
+  explicit CacheMiss(DiskRead read) : read(std::move(read)) {}
+  DiskRead read;
+};
+
 // A daemon's folder: an ordered index, two logs and some sparse files. A write survives the death
 // of the process at once, and a power cut after the matching sync. Any method may throw
 // DiskFailure.
@@ -90,6 +104,11 @@ class Disk {
   virtual Task<> sync_files() = 0;
 
   virtual DiskSpace space() = 0;
+
+  // While it is set, `get` and `read_file` throw CacheMiss in place of waiting for the disk.
+  bool cache_only = false;
+  // Brings it into the cache, which may drop it again at any time.
+  virtual Task<> fetch(DiskRead read) = 0;
 
   void scan_prefix(const std::string& prefix, const Visitor& visit) {
     scan(prefix, prefix_end(prefix), visit);

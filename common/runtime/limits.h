@@ -25,6 +25,7 @@ struct Limits {
   Duration destage_delay = 300ms;
   uint32_t records_before_branches = 16;  // of one size; so few would leave each branch sparse
   uint32_t changes_remembered = 256;      // by each column, and more by one with many records
+  uint32_t reads_in_flight = 32;
   Duration disk_hangs_after = 10s;
 
   // Background work.

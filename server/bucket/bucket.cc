@@ -24,7 +24,16 @@ void Bucket::start(Scope& scope) {
   scheme_->start(scope);
 }
 
+// It waits for the disk without the lock, so that requests which the cache can serve go past it.
 Task<Result<Bucket::Outcome>> Bucket::serve(const pb::Access& access, const Parts& parts) {
+  for (CacheMisses misses(leader_.peers().shard().store().fetcher());; co_await misses.fetch()) {
+    auto outcome = co_await try_to_serve(access, parts, misses);
+    if (!outcome || misses.empty()) co_return outcome;
+  }
+}
+
+Task<Result<Bucket::Outcome>> Bucket::try_to_serve(const pb::Access& access, const Parts& parts,
+                                                   CacheMisses& misses) {
   CO_TRY(scheme_->admit(access));
   if (access.has_shape()) CO_TRY(co_await reshaper_.take_over(access.shape()));
   if (!scheme_->needs_lock(access)) {
@@ -41,13 +50,15 @@ Task<Result<Bucket::Outcome>> Bucket::serve(const pb::Access& access, const Part
   if (closer_.holds(access, parts)) co_await closer_.await_step();
   // A write that only passes through must not wait for room here.
   const bool passing = access.has_hash() && !leader_.owns(access.hash());
+  if (access.has_write() && !passing) look_ahead(leader_, access.write(), parts, misses);
+  if (!misses.empty()) co_return Outcome();
   CO_LET(Lock::Guard guard,
          co_await leader_.enter(!passing && !access.has_read() && !access.has_sync()));
   if (access.has_hash() && !leader_.owns(access.hash())) co_return forward(access);
   if (passing) {
     // A merge has made the bucket the owner meanwhile.
     guard.release();
-    co_return co_await serve(access, parts);
+    co_return co_await try_to_serve(access, parts, misses);
   }
   if (access.client() != 0 && leader_.column().receipts.revoked(access.client())) {
     reached("revoked client refused");
@@ -55,7 +66,7 @@ Task<Result<Bucket::Outcome>> Bucket::serve(const pb::Access& access, const Part
   }
   const uint32_t level = leader_.state().level();
   const bool lost = leader_.state().lost();
-  CO_LET(Response response, co_await dispatch(access, parts, std::move(guard)));
+  CO_LET(Response response, co_await dispatch(access, parts, std::move(guard), misses));
   pb::Accessed& accessed = *response.reply.mutable_accessed();
   accessed.set_level(level);
   accessed.set_own_level(level);
@@ -68,8 +79,8 @@ Task<Result<Bucket::Outcome>> Bucket::serve(const pb::Access& access, const Part
 }
 
 Task<Result<Response>> Bucket::dispatch(const pb::Access& access, const Parts& parts,
-                                        Lock::Guard guard) {
-  if (access.has_read()) return read_records(leader_, access.read(), std::move(guard));
+                                        Lock::Guard guard, CacheMisses& misses) {
+  if (access.has_read()) return read_records(leader_, access.read(), std::move(guard), misses);
   if (access.has_write())
     return write_records(leader_, *scheme_, access.write(), parts, std::move(guard));
   if (access.has_import()) return reshaper_.import(access.import(), parts, std::move(guard));

@@ -30,7 +30,11 @@ class Bucket {
   RankCloser& closer() { return closer_; }
 
  private:
-  Task<Result<Response>> dispatch(const pb::Access& access, const Parts& parts, Lock::Guard guard);
+  // After a miss, the outcome is void and nothing has changed.
+  Task<Result<Outcome>> try_to_serve(const pb::Access& access, const Parts& parts,
+                                     CacheMisses& misses);
+  Task<Result<Response>> dispatch(const pb::Access& access, const Parts& parts, Lock::Guard guard,
+                                  CacheMisses& misses);
   Outcome forward(const pb::Access& access) const;
   void revoke(uint64_t client);
   void forget_loss();

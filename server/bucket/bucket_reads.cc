@@ -42,7 +42,7 @@ std::optional<std::string> list_records(ColumnLeader& leader, const pb::Read& re
 }  // namespace
 
 Task<Result<Response>> read_records(ColumnLeader& leader, const pb::Read& request,
-                                    Lock::Guard guard) {
+                                    Lock::Guard guard, CacheMisses& misses) {
   if (std::cmp_greater(request.names_size(), kMostRecordsPerRead))
     co_return invalid("too many keys");
   if (std::max(request.scan().level(), request.scan().parity_level()) > 32)
@@ -54,8 +54,10 @@ Task<Result<Response>> read_records(ColumnLeader& leader, const pb::Read& reques
   DeltaNumber newest{};
   const auto look_up = [&](const std::string& name) {
     newest = std::max(newest, leader.replicator().in_flight(name));
-    auto record = leader.reader().find(name);
-    if (record && leader.owns(record->cell.key().hash())) found.push_back(std::move(*record));
+    misses.attempt([&] {
+      auto record = leader.reader().find(name);
+      if (record && leader.owns(record->cell.key().hash())) found.push_back(std::move(*record));
+    });
   };
   if (request.has_range()) {
     newest = leader.replicator().in_flight(request.range());
@@ -75,7 +77,11 @@ Task<Result<Response>> read_records(ColumnLeader& leader, const pb::Read& reques
   if (bytes > kMostBytesPerRead)
     co_return invalid("a read asks for too many bytes; ask for fewer keys at once");
   const DeltaNumber applied = leader.replicator().applied();
-  CO_LET(const auto values, co_await leader.reader().read(found, request.offset(), length));
+  ColumnReader& reader = leader.reader();
+  auto stored = reader.read_stored(found, request.offset(), length, misses);
+  if (!misses.empty()) co_return response;
+  CO_LET(const auto values,
+         co_await reader.decode_missing(found, request.offset(), length, std::move(stored)));
   // Nothing can have changed under the lock, so the values are of the records that were found.
   require(values.size() == found.size() && leader.replicator().applied() == applied);
   guard.release();

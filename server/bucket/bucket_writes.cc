@@ -60,6 +60,24 @@ Task<Result<pb::Receipt>> apply_write(ColumnLeader& leader, BucketScheme& scheme
 
 }  // namespace
 
+void look_ahead(ColumnLeader& leader, const pb::Write& request, const Parts& parts,
+                CacheMisses& misses) {
+  for (int i = 0; i < request.changes_size() && std::cmp_less(i, parts.size()); ++i) {
+    const pb::Change& change = request.changes(i);
+    std::optional<Located> record;
+    misses.attempt([&] { record = leader.reader().find(change.key().name()); });
+    if (!record || !record->record.has_slot()) continue;
+    const std::span one(&*record, 1);
+    if (change.kind() == pb::Change::UPDATE || change.kind() == pb::Change::MIX ||
+        change.kind() == pb::Change::ZERO) {
+      leader.reader().read_stored(one, change.offset(),
+                                  std::max<uint32_t>(change.length(), parts[i].size()), misses);
+    } else if (!leader.has_closed(record->rank)) {
+      leader.reader().read_stored(one, 0, UINT32_MAX, misses);
+    }
+  }
+}
+
 Task<Result<Response>> write_records(ColumnLeader& leader, BucketScheme& scheme,
                                      const pb::Write& request, const Parts& parts,
                                      Lock::Guard guard) {

@@ -9,5 +9,8 @@ namespace lhrs {
 Task<Result<Response>> write_records(ColumnLeader& leader, BucketScheme& scheme,
                                      const pb::Write& request, const Parts& parts,
                                      Lock::Guard guard);
+// Tries the reads that the write is likely to make, so that it need not wait under the lock.
+void look_ahead(ColumnLeader& leader, const pb::Write& request, const Parts& parts,
+                CacheMisses& misses);
 
 }  // namespace lhrs

@@ -3,6 +3,13 @@
 #include "common/runtime/coverage.h"
 
 namespace lhrs {
+namespace {
+
+uint32_t length_within(const pb::Cell& cell, uint32_t offset, uint32_t length) {
+  return std::min(length, cell.length() - std::min(cell.length(), offset));
+}
+
+}  // namespace
 
 pb::Record to_message(Located record, bool readable, bool with_version) {
   pb::Cell& cell = record.cell;
@@ -34,26 +41,47 @@ std::optional<Located> ColumnReader::find(std::string_view name) const {
   return located;
 }
 
-Task<Result<std::vector<std::optional<Bytes>>>> ColumnReader::read(std::span<const Located> records,
-                                                                   uint32_t offset,
-                                                                   uint32_t length) {
+Task<Result<ColumnReader::Values>> ColumnReader::read(std::span<const Located> records,
+                                                      uint32_t offset, uint32_t length) {
+  for (CacheMisses misses(peers_.shard().store().fetcher());; co_await misses.fetch()) {
+    Values values = read_stored(records, offset, length, misses);
+    if (misses.empty())
+      co_return co_await decode_missing(records, offset, length, std::move(values));
+  }
+}
+
+ColumnReader::Values ColumnReader::read_stored(std::span<const Located> records, uint32_t offset,
+                                               uint32_t length, CacheMisses& misses) {
   Shard& shard = peers_.shard();
+  Values values(records.size());
+  for (size_t i = 0; i < records.size(); ++i) {
+    const Located& at = records[i];
+    const uint32_t wanted = length_within(at.cell, offset, length);
+    if (wanted == 0) {
+      // Even a listing without bytes tells which records are lost.
+      if (!at.record.damaged() || shard.is_parity()) values[i] = Bytes();
+    } else if (shard.position() == shard.scheme().home_of(column_)) {
+      misses.attempt([&] {
+        // The caller may have waited since it found the record, and pages may have been destaged.
+        values[i] = shard.store().ranks().read({shard.id(), at.rank}, at.record, offset, wanted);
+        if (!values[i]) values[i] = shard.read(at.rank, shard.load(at.rank), offset, wanted).bytes;
+      });
+    }
+  }
+  return values;
+}
+
+Task<Result<ColumnReader::Values>> ColumnReader::decode_missing(std::span<const Located> records,
+                                                                uint32_t offset, uint32_t length,
+                                                                Values values) {
+  const Shard& shard = peers_.shard();
   const Position home = shard.scheme().home_of(column_);
-  std::vector<std::optional<Bytes>> values(records.size());
   std::vector<size_t> missing;
   Pieces pieces;
   for (size_t i = 0; i < records.size(); ++i) {
-    const auto& [rank, cell, record] = records[i];
-    const uint32_t wanted = std::min(length, cell.length() - std::min(cell.length(), offset));
-    if (wanted == 0) {
-      // Even a listing without bytes tells which records are lost.
-      if (!record.damaged() || shard.is_parity()) values[i] = Bytes();
-    } else if (shard.position() == home) {
-      // The caller may have waited since it found the record, and pages may have been destaged.
-      values[i] = shard.store().ranks().read({shard.id(), rank}, record, offset, wanted);
-      if (!values[i]) values[i] = shard.read(rank, shard.load(rank), offset, wanted).bytes;
-    }
     if (values[i]) continue;
+    const Rank rank = records[i].rank;
+    const uint32_t wanted = length_within(records[i].cell, offset, length);
     missing.push_back(i);
     pieces.push_back(wanted == 0 ? make_piece(rank, 0, 1) : make_piece(rank, offset, wanted));
   }

@@ -27,9 +27,14 @@ class ColumnReader {
   Located at(Rank rank) const;
   std::optional<Located> find(std::string_view name) const;
 
+  using Values = std::vector<std::optional<Bytes>>;
   // One range of each record, cut at its end; nothing for a record that cannot be decoded.
-  Task<Result<std::vector<std::optional<Bytes>>>> read(std::span<const Located> records,
-                                                       uint32_t offset, uint32_t length);
+  Task<Result<Values>> read(std::span<const Located> records, uint32_t offset, uint32_t length);
+  // Its two halves, for a caller that lets go of the column while the disk works.
+  Values read_stored(std::span<const Located> records, uint32_t offset, uint32_t length,
+                     CacheMisses& misses);
+  Task<Result<Values>> decode_missing(std::span<const Located> records, uint32_t offset,
+                                      uint32_t length, Values values);
   // kDamaged if it cannot be decoded.
   Task<Result<Bytes>> read(const Located& record, uint32_t offset = 0,
                            uint32_t length = UINT32_MAX);

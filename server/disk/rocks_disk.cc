@@ -93,7 +93,12 @@ class RocksDisk final : public Disk {
 
   std::optional<std::string> get(std::string_view key) override {
     std::string value;
-    const auto status = db_->Get({}, key, &value);
+    rocksdb::ReadOptions options;
+    if (cache_only) options.read_tier = rocksdb::kBlockCacheTier;
+    auto status = db_->Get(options, key, &value);
+    if (cache_only && status.IsIncomplete()) throw CacheMiss({std::string(key)});
+    // RocksDB also answers so if the entry may be in a table that it would have to open.
+    if (cache_only && status.ok() && value.empty()) status = db_->Get({}, key, &value);
     if (status.IsNotFound()) return std::nullopt;
     check(status);
     return value;
@@ -154,7 +159,7 @@ class RocksDisk final : public Disk {
   void shrink_log(uint32_t log, uint64_t size) override { logs_.at(log).shrink(size); }
 
   void read_file(const std::string& name, uint64_t offset, ByteSpan out) override {
-    files_.read(name, offset, out);
+    files_.read(name, offset, out, cache_only);
   }
   bool write_file(const std::string& name, uint64_t offset, ByteView bytes) override {
     return files_.write(name, offset, bytes);
@@ -173,6 +178,16 @@ class RocksDisk final : public Disk {
       throw DiskFailure(DiskFailure::Kind::kBroken, system_error("measure", folder_).message);
     }
     return {usage.f_blocks * usage.f_frsize, usage.f_bavail * usage.f_frsize, status.st_dev};
+  }
+
+  // A failure is left for the read that follows.
+  Task<> fetch(DiskRead read) override {
+    if (read.length > 0) return files_.fetch(std::move(read));
+    const auto work = [db = db_, key = read.name] {
+      rocksdb::PinnableSlice value;
+      db->Get({}, db->DefaultColumnFamily(), key, &value).PermitUncheckedError();
+    };
+    return runtime_.offload(work, RealRuntime::Threads::kReaders);
   }
 
  private:

@@ -2,6 +2,7 @@
 
 #include <fcntl.h>
 #include <sys/stat.h>
+#include <sys/uio.h>
 #include <unistd.h>
 
 #include <algorithm>
@@ -34,11 +35,33 @@ SlotFiles::File SlotFiles::open(const std::string& name, bool create) {
   return open_[name] = std::make_shared<Descriptor>(std::move(*opened));
 }
 
-void SlotFiles::read(const std::string& name, uint64_t offset, ByteSpan out) {
+void SlotFiles::read(const std::string& name, uint64_t offset, ByteSpan out, bool cache_only) {
   const File file = open(name, false);
-  const ssize_t count =
-      file ? pread(file->get(), out.data(), out.size(), static_cast<off_t>(offset)) : 0;
-  std::ranges::fill(out.subspan(std::max<ssize_t>(count, 0)), uint8_t{0});
+  size_t done = 0;
+  while (file && cache_only && done < out.size()) {
+    const iovec rest{out.data() + done, out.size() - done};
+    const ssize_t count =
+        preadv2(file->get(), &rest, 1, static_cast<off_t>(offset + done), RWF_NOWAIT);
+    if (count < 0 && errno == EAGAIN) throw CacheMiss({name, offset + done, rest.iov_len});
+    // Some filesystems lack the flag, and Linux 5.9 and 5.10 may report an end that is none.
+    if (count <= 0) break;
+    done += count;
+  }
+  if (file && done < out.size()) {
+    done += std::max<ssize_t>(0, pread(file->get(), out.data() + done, out.size() - done,
+                                       static_cast<off_t>(offset + done)));
+  }
+  std::ranges::fill(out.subspan(done), uint8_t{0});
+}
+
+Task<> SlotFiles::fetch(DiskRead read) {
+  const File file = open(read.name, false);
+  if (!file) co_return;
+  const auto work = [file, offset = static_cast<off_t>(read.offset), length = read.length] {
+    const auto buffer = std::make_unique_for_overwrite<char[]>(length);
+    std::ignore = pread(file->get(), buffer.get(), length, offset);
+  };
+  co_await runtime_.offload(work, RealRuntime::Threads::kReaders);
 }
 
 bool SlotFiles::write(const std::string& name, uint64_t offset, ByteView bytes) {

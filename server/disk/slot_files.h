@@ -15,7 +15,8 @@ class SlotFiles {
  public:
   SlotFiles(RealRuntime& runtime, Path folder);
 
-  void read(const std::string& name, uint64_t offset, ByteSpan out);
+  void read(const std::string& name, uint64_t offset, ByteSpan out, bool cache_only);
+  Task<> fetch(DiskRead read);
   bool write(const std::string& name, uint64_t offset, ByteView bytes);
   void punch(const std::string& name, uint64_t offset, uint64_t length);
   void remove(const std::string& name);

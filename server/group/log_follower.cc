@@ -1,5 +1,7 @@
 #include "server/group/log_follower.h"
 
+#include "server/store/cache/cold_reads.h"
+
 namespace lhrs {
 
 Task<Result<Response>> LogFollower::append(pb::Append request, Parts parts) {
@@ -9,7 +11,10 @@ Task<Result<Response>> LogFollower::append(pb::Append request, Parts parts) {
     co_return invalid("this member leads that column");
   const DeltaNumber stable{request.stable()};
   CO_LET(const std::vector<Delta> deltas, unpack(std::move(request), parts));
-  if (!deltas.empty()) std::ignore = co_await shard_.store().await_room(peers_.patience());
+  if (!deltas.empty()) {
+    std::ignore = co_await shard_.store().await_room(peers_.patience());
+    co_await prefetch_for(shard_, deltas);
+  }
   for (const Delta& delta : deltas) {
     // A batch is sent again if its answer was lost.
     if (delta.number() <= shard_.applied(column)) continue;

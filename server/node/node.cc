@@ -161,9 +161,9 @@ Task<bool> Node::close() {
 
 void Node::check_disk(NodeStore& store) {
   const Duration limit = runtime_.limits().disk_hangs_after;
-  if (disk_hangs_ || store.syncing_since() > runtime_.now() - limit) return;
+  if (disk_hangs_ || store.busy_since() > runtime_.now() - limit) return;
   reached("disk hangs");
-  spdlog::error("the disk has not finished a sync for {}; leaving all groups until it does",
+  spdlog::error("the disk has not finished a sync or read for {}; leaving all groups until it does",
                 format_duration(limit));
   disk_hangs_ = true;
   for (const auto& [group, member] : members_) member->retire();
@@ -177,7 +177,7 @@ Task<> Node::await_disk(NodeStore& store) {
     const Time start = runtime_.now();
     save();
     co_await store.sync_all();
-    if (std::min(start, store.syncing_since()) > runtime_.now() - limit) break;
+    if (std::min(start, store.busy_since()) > runtime_.now() - limit) break;
   }
   spdlog::info("the disk answers again");
   disk_hangs_ = false;

@@ -5,6 +5,7 @@
 #include "common/coding/checksum.h"
 #include "common/runtime/concurrency.h"
 #include "common/runtime/coverage.h"
+#include "server/store/cache/cold_reads.h"
 
 namespace lhrs {
 namespace {
@@ -20,17 +21,6 @@ std::vector<DeltaNumber> applied_in(const Shard& shard) {
   std::vector<DeltaNumber> applied(shard.group_size());
   for (const auto& [number, column] : shard.columns()) applied[number] = column.applied();
   return applied;
-}
-
-template <class Range>
-std::vector<Held> read_own(Shard& shard, const Range& pieces) {
-  std::vector<Held> held;
-  held.reserve(pieces.size());
-  for (const pb::Piece& piece : pieces) {
-    const Rank rank{piece.rank()};
-    held.push_back(shard.read(rank, shard.load(rank), piece.offset(), piece.length()));
-  }
-  return held;
 }
 
 std::vector<Held> check_own(Shard& shard, const pb::ReadShares& request) {
@@ -49,7 +39,8 @@ std::vector<Held> check_own(Shard& shard, const pb::ReadShares& request) {
 Task<Result<Answer>> ask(Peers& peers, const pb::Seat& seat, Position position,
                          const Pieces& pieces) {
   if (peers.is_self(seat)) {
-    co_return Answer{position, applied_in(peers.shard()), read_own(peers.shard(), pieces)};
+    std::vector<Held> held = co_await read_pieces(peers.shard(), pieces);
+    co_return Answer{position, applied_in(peers.shard()), std::move(held)};
   }
   pb::MemberRequest request;
   request.mutable_read_shares()->mutable_pieces()->Add(pieces.begin(), pieces.end());
@@ -341,17 +332,17 @@ Task<Result<std::set<Rank>>> find_endangered(Peers& peers, std::vector<Rank> ran
 }
 
 Task<Result<Response>> serve_shares(Peers& peers, pb::ReadShares request) {
+  const Pieces pieces(request.pieces().begin(), request.pieces().end());
   std::vector<Held> held;
   if (request.check_only()) {
     held = check_own(peers.shard(), request);
   } else if (!request.has_target()) {
-    held = read_own(peers.shard(), request.pieces());
+    held = co_await read_pieces(peers.shard(), pieces);
   } else {
     if (!peers.shard().is_parity()) co_return invalid("only a parity bucket decodes");
     if (std::cmp_greater_equal(request.target(), peers.view().seats_size()))
       co_return invalid("no such seat");
-    CO_LET(held, co_await decode(peers, Position{request.target()},
-                                 {request.pieces().begin(), request.pieces().end()}));
+    CO_LET(held, co_await decode(peers, Position{request.target()}, pieces));
   }
   Response response;
   pb::Shares& shares = *response.reply.mutable_shares();

@@ -8,6 +8,7 @@
 #include "common/runtime/concurrency.h"
 #include "common/runtime/coverage.h"
 #include "server/recovery/comparison.h"
+#include "server/store/cache/cold_reads.h"
 
 namespace lhrs {
 namespace {
@@ -211,9 +212,9 @@ Task<Result<pb::Scrubbed>> Repairer::scrub(Rank from) {
 
 Task<Status> Repairer::verify_data(Pieces& pieces, pb::Scrubbed& tally) {
   std::vector<Rank> bad;
-  for (const pb::Piece& piece : pieces) {
-    const Rank rank{piece.rank()};
-    const Held own = shard_.read(rank, shard_.load(rank), 0, piece.length());
+  auto piece = pieces.begin();
+  for (const Held& own : co_await read_pieces(shard_, pieces)) {
+    const Rank rank{piece++->rank()};
     if (!own.bytes && !has_live(own.cells)) continue;
     if (!own.bytes || record_checksum(own.bytes->span(), 0, shard_.store().page_size()) !=
                           cell_at(own.cells, raw(shard_.position())).checksum()) {
@@ -222,14 +223,16 @@ Task<Status> Repairer::verify_data(Pieces& pieces, pb::Scrubbed& tally) {
     }
   }
   CO_TRY(co_await fetch(std::move(bad), tally));
-  std::erase_if(pieces, [this](const pb::Piece& piece) {
-    return !shard_.load(Rank{piece.rank()}).damaged();
+  std::erase_if(pieces, [this](const pb::Piece& checked) {
+    return !shard_.load(Rank{checked.rank()}).damaged();
   });
   co_return Ok{};
 }
 
 Task<Status> Repairer::verify_parity(Pieces& pieces, pb::Scrubbed& tally) {
   if (pieces.empty()) co_return Ok{};
+  // Into the cache, since the comparison below must not wait.
+  std::ignore = co_await read_pieces(shard_, pieces);
   CO_LET(const std::vector<Held> encoded, co_await decode(peers_, shard_.position(), pieces));
   Pieces doubtful;
   for (size_t i = 0; i < pieces.size(); ++i) {

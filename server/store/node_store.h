@@ -3,6 +3,7 @@
 #include <set>
 
 #include "common/coding/code.h"
+#include "server/store/cache/fetcher.h"
 #include "server/store/rank_store.h"
 
 namespace lhrs {
@@ -15,6 +16,7 @@ class NodeStore {
   Runtime& runtime() const { return runtime_; }
   const Tables& tables() const { return tables_; }
   RankStore& ranks() { return ranks_; }
+  Fetcher& fetcher() { return fetcher_; }
   // Only what never changes in them is up to date.
   const pb::Settings& settings() const { return settings_; }
   uint32_t page_size() const { return ranks_.page_size(); }
@@ -25,8 +27,10 @@ class NodeStore {
   Task<bool> await_room(Time deadline);
   // The tables, and the records that were replaced.
   Task<> sync_all();
-  // When the oldest sync that has not ended began; kNever if there is none.
-  Time syncing_since() const { return std::min(tables_.syncing_since(), ranks_.syncing_since()); }
+  // When the oldest sync or read that has not ended began; kNever if there is none.
+  Time busy_since() const {
+    return std::min({tables_.syncing_since(), ranks_.syncing_since(), fetcher_.busy_since()});
+  }
 
   // Bytes that may be stored before the reserve is touched.
   uint64_t free_bytes();
@@ -53,6 +57,7 @@ class NodeStore {
   Disk& disk_;
   Tables& tables_;
   RankStore ranks_;
+  Fetcher fetcher_{runtime_, disk_};
   pb::Settings settings_;
 
   DiskSpace space_;

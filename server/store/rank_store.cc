@@ -130,16 +130,19 @@ std::optional<Bytes> RankStore::read(Place place, const pb::RankRecord& record, 
   const auto pages = [&](uint32_t from, uint32_t to) {
     return buffer.span().subspan(size_t{from - first} * page_size_, size_t{to - from} * page_size_);
   };
-  for (uint32_t page = first, filled = first; page < end; ++page) {
+  // In one request, also where pages of the journal lie between those of the slot.
+  const auto is_elsewhere = [&](uint32_t page) { return home_of(record, page) != Home::kSlot; };
+  const uint32_t from = end_of_run(first, end, is_elsewhere);
+  uint32_t to = end;
+  while (to > from && is_elsewhere(to - 1)) --to;
+  if (from < to) slots_.read(slot_of(place, record), from * page_size_, pages(from, to));
+  for (uint32_t page = first; page < end; ++page) {
     const Home home = home_of(record, page);
     const ByteSpan out = pages(page, page + 1);
     if (home != Home::kSlot) {
       std::ranges::fill(out, uint8_t{0});
       if (home == Home::kZeros) continue;
       copy_overlap(tables_.get(page_key(place, page)).value_or(Bytes()).span(), 0, out, 0);
-    } else if (page >= filled) {
-      filled = end_of_run(page, end, [&](uint32_t at) { return home_of(record, at) == home; });
-      slots_.read(slot_of(place, record), page * page_size_, pages(page, filled));
     }
     if (crc32c(out) != record.checksums(static_cast<int>(page))) return std::nullopt;
   }

@@ -59,7 +59,7 @@ Status check_no_bug_reached() {
   return Ok{};
 }
 
-Status run(World& world, const Variant& variant, bool on_records) {
+Status run(World& world, const Variant& variant, bool on_records, bool cold) {
   const uint32_t group_size = world.one_in(8) && variant.scheme != "lhs" ? 1 : 2 << world.below(2);
   pb::Settings settings = tiny_settings(group_size, 1);
   settings.set_scheme(variant.scheme);
@@ -74,6 +74,10 @@ Status run(World& world, const Variant& variant, bool on_records) {
   settings.set_rebuild_after_ms(world.one_in(2) ? 60000 : 1 + world.below(2000));
   if (world.one_in(4)) settings.set_io_timeout_ms(3000);
   world.limits = draw_limits(world);
+  if (cold) {
+    world.cold_reads = 2 + world.below(world.one_in(2) ? 4 : 64);
+    world.limits.reads_in_flight = 1 << world.below(6);
+  }
   Cluster cluster(world, settings, group_size + parity + world.below(3));
   for (uint32_t node = world.one_in(4) ? 1 : cluster.machines(); node < cluster.machines(); ++node)
     cluster.disk(node).capacity = kGiB << world.below(3);
@@ -92,7 +96,7 @@ Status run(World& world, const Variant& variant, bool on_records) {
 
 Result<uint64_t> run_trial(uint64_t seed, const Variant& variant) try {
   World world(seed);
-  const Status outcome = run(world, variant, seed % 2 == 0);
+  const Status outcome = run(world, variant, seed % 2 == 0, seed % 3 == 0);
   TRY(check_no_bug_reached());
   TRY(outcome);
   return world.fingerprint();

@@ -46,6 +46,7 @@ bool run_seeds(const Variant& variant, uint64_t by_default) {
 TEST(Simulator, EverySeedRecovers) {
   if (!run_seeds({}, kSeedsByDefault)) return;
   for (const char* path : {"bucket rebuilt on a spare",
+                           "cache miss fetched",
                            "checksum failed",
                            "checkpoint finished after a crash",
                            "coordinator deposed",

@@ -43,7 +43,7 @@ struct RealRuntime::Loop {
   asio::executor_work_guard<asio::io_context::executor_type> busy{io.get_executor()};
   TcpNetwork network{io};
   std::map<int, asio::posix::stream_descriptor> watched;
-  std::unique_ptr<asio::thread_pool> threads;
+  std::map<Threads, asio::thread_pool> pools;
   std::array<uint64_t, 64> entropy{};
   size_t entropy_left = 0;
 };
@@ -104,10 +104,10 @@ void RealRuntime::run_task(Task<> task) {
   }
 }
 
-Task<> RealRuntime::offload(std::function<void()> work) {
+Task<> RealRuntime::offload(std::function<void()> work, Threads threads) {
   const auto completion = std::make_shared<Completion>(*this);
-  if (!loop_->threads) loop_->threads = std::make_unique<asio::thread_pool>(kBlockingThreads);
-  asio::post(*loop_->threads,
+  const size_t size = threads == Threads::kReaders ? limits().reads_in_flight : kBlockingThreads;
+  asio::post(loop_->pools.try_emplace(threads, size).first->second,
              [&io = loop_->io, shared = completion, job = std::move(work)]() mutable {
                try {
                  job();

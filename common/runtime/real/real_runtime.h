@@ -38,9 +38,11 @@ class RealRuntime final : public Runtime {
     return std::move(*result);
   }
 
+  // Reads have threads of their own, so that no sync waits behind them.
+  enum class Threads : uint8_t { kGeneral, kReaders };
   // Runs blocking work on another thread. It goes on if the caller is cancelled, so it must own
   // what it touches. Its exception is thrown again in the caller.
-  Task<> offload(std::function<void()> work);
+  Task<> offload(std::function<void()> work, Threads threads = Threads::kGeneral);
   Task<> readable(int descriptor);
   // Ends at SIGTERM or SIGINT.
   Task<Status> termination();

@@ -69,7 +69,27 @@ void SimulatedDisk::go_back_to(const SimulatedDisk& copy) {
   files_ = copy.files_;
 }
 
+void SimulatedDisk::look_in_cache(std::string_view name, uint64_t offset, uint64_t length) {
+  if (world_.cold_reads == 0 || (!cache_only && world_.cold_reads > 1)) return;
+  const auto covers = [&](const DiskRead& read) {
+    return read.name == name && read.offset <= offset &&
+           offset + length <= read.offset + read.length;
+  };
+  if (!world_.one_in(world_.cold_reads) || std::ranges::any_of(fetched_, covers)) return;
+  if (cache_only) throw CacheMiss({std::string(name), offset, length});
+  if (length > 0) ++stalls;
+}
+
+Task<> SimulatedDisk::fetch(DiskRead read) {
+  constexpr size_t kReadsCached = 128;
+  co_await runtime_->sleep(read_time + world_.up_to(world_.one_in(50) ? 10ms : read_time));
+  co_await wait_while_hung();
+  if (fetched_.size() == kReadsCached) fetched_.pop_back();
+  fetched_.push_front(std::move(read));
+}
+
 std::optional<std::string> SimulatedDisk::get(std::string_view key) {
+  look_in_cache(key, 0, 0);
   const auto found = index_.find(key);
   return found == index_.end() ? std::nullopt : std::optional(found->second);
 }
@@ -105,10 +125,14 @@ void SimulatedDisk::write(const WriteBatch& batch) {
   }
 }
 
-Task<> SimulatedDisk::wait_for_platter() {
-  co_await runtime_->sleep(sync_time + world_.up_to(world_.one_in(50) ? 100ms : 2ms));
+Task<> SimulatedDisk::wait_while_hung() {
   while (world_.now() < hangs_until)
     co_await runtime_->sleep(std::min<Duration>(hangs_until - world_.now(), 500ms));
+}
+
+Task<> SimulatedDisk::wait_for_platter() {
+  co_await runtime_->sleep(sync_time + world_.up_to(world_.one_in(50) ? 100ms : 2ms));
+  co_await wait_while_hung();
   if (!std::exchange(sync_fails_, false)) co_return;
   cut_power();
   throw DiskFailure(DiskFailure::Kind::kBroken, "sync failed");
@@ -127,6 +151,7 @@ Task<> SimulatedDisk::sync_files() {
 }
 
 void SimulatedDisk::read_file(const std::string& name, uint64_t offset, ByteSpan out) {
+  look_in_cache(name, offset, out.size());
   std::ranges::fill(out, uint8_t{0});
   if (const auto file = files_.find(name); file != files_.end()) {
     copy_overlap(view_of(file->second), 0, out, offset);

@@ -29,9 +29,12 @@ class SimulatedDisk final : public Disk {
   enum class Room : uint8_t { kPlenty, kOnlyReserve, kNone };
   Room room = Room::kPlenty;
   uint64_t capacity = kGiB;  // of which the files take their share
-  // No sync ends before this time of the world.
+  // No sync or fetch ends before this time of the world.
   Time hangs_until;
   Duration sync_time = 100us;  // at least
+  Duration read_time = 50us;   // at least, and mostly under twice as long
+  // Reads of files that would have stopped the process, while every read is cold.
+  uint64_t stalls = 0;
 
   std::optional<std::string> get(std::string_view key) override;
   void scan(std::string_view from, std::string_view to, const Visitor& visit) override;
@@ -49,6 +52,7 @@ class SimulatedDisk final : public Disk {
   std::vector<std::string> list_files() override;
   Task<> sync_files() override;
   DiskSpace space() override;
+  Task<> fetch(DiskRead read) override;
 
  private:
   using Entries = std::map<std::string, std::string, std::less<>>;
@@ -68,6 +72,8 @@ class SimulatedDisk final : public Disk {
                  uint64_t offset, ByteView bytes);
   void tear(Entries& files, std::deque<FileUndo>& undo);
   void set(const std::string& key, std::optional<std::string> value);
+  void look_in_cache(std::string_view name, uint64_t offset, uint64_t length);
+  Task<> wait_while_hung();
   Task<> wait_for_platter();
 
   World& world_;
@@ -79,6 +85,7 @@ class SimulatedDisk final : public Disk {
   std::deque<IndexUndo> index_undo_;
   std::deque<FileUndo> file_undo_;
   std::array<std::deque<FileUndo>, 2> log_undo_;
+  std::deque<DiskRead> fetched_;
   bool sync_fails_ = false;
 };
 

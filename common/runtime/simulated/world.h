@@ -29,6 +29,9 @@ class World {
   // Of the processes that start from now on.
   Limits limits;
 
+  // One read of a disk in so many misses the cache; 0 for none.
+  uint64_t cold_reads = 0;
+
   // Faults of the network. Hosts are the first part of an address.
   void cut(const std::string& from, const std::string& to) { cuts_.emplace(from, to); }
   void heal() { cuts_.clear(); }

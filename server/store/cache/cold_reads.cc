@@ -1,0 +1,44 @@
+#include "server/store/cache/cold_reads.h"
+
+namespace lhrs {
+namespace {
+
+void touch_old_pages(Shard& shard, const pb::CellChange& change, uint32_t length) {
+  const Place place{shard.id(), Rank{change.rank()}};
+  const pb::RankRecord record = shard.load(place.rank);
+  if (length == 0 || !record.has_slot()) return;
+  const Scheme& scheme = shard.scheme();
+  const uint32_t begin =
+      scheme.extent(shard.position(), round_down(change.offset(), scheme.frame()));
+  const uint32_t end = scheme.extent(shard.position(), change.offset() + length);
+  std::ignore = shard.store().ranks().read(place, record, begin, end - begin);
+}
+
+}  // namespace
+
+Task<std::vector<Held>> read_pieces(Shard& shard, std::span<const pb::Piece> pieces) {
+  for (CacheMisses misses(shard.store().fetcher());; co_await misses.fetch()) {
+    std::vector<Held> held;
+    held.reserve(pieces.size());
+    for (const pb::Piece& piece : pieces) {
+      const Rank rank{piece.rank()};
+      misses.attempt([&] {
+        held.push_back(shard.read(rank, shard.load(rank), piece.offset(), piece.length()));
+      });
+    }
+    if (misses.empty()) co_return held;
+  }
+}
+
+Task<> prefetch_for(Shard& shard, std::span<const Delta> deltas) {
+  for (CacheMisses misses(shard.store().fetcher());; co_await misses.fetch()) {
+    for (const Delta& delta : deltas) {
+      auto payload = delta.payloads.begin();
+      for (const pb::CellChange& change : delta.message.changes())
+        misses.attempt([&, length = payload++->size()] { touch_old_pages(shard, change, length); });
+    }
+    if (misses.empty()) co_return;
+  }
+}
+
+}  // namespace lhrs

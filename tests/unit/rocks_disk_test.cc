@@ -1,0 +1,80 @@
+#include "server/disk/rocks_disk.h"
+
+#include <fcntl.h>
+#include <gtest/gtest.h>
+#include <unistd.h>
+
+#include "server/store/cache/fetcher.h"
+
+namespace lhrs {
+namespace {
+
+class ColdFolder : public testing::Test {
+ protected:
+  ColdFolder() { std::filesystem::create_directories(folder_); }
+  ~ColdFolder() override {
+    disk_.reset();
+    std::filesystem::remove_all(folder_);
+  }
+
+  void reopen() {
+    disk_.reset();
+    disk_ = open_rocks_disk(runtime_, folder_);
+  }
+  // Returns how often it had to fetch.
+  int read_cached(const std::function<void()>& read) {
+    Fetcher fetcher(runtime_, *disk_);
+    CacheMisses misses(fetcher);
+    for (int rounds = 0;; ++rounds, runtime_.run_task(misses.fetch())) {
+      misses.attempt(read);
+      if (misses.empty()) return rounds;
+    }
+  }
+
+  RealRuntime runtime_;
+  Path folder_ = Path(testing::TempDir()) / ("cold-folder-" + std::to_string(runtime_.random()));
+  std::unique_ptr<Disk> disk_;
+};
+
+TEST_F(ColdFolder, AnEntryThatIsNotCachedIsFetchedAndNeverTakenForAbsent) {
+  const auto value_of = [](int number) { return std::string(1000, static_cast<char>(number)); };
+  reopen();
+  WriteBatch batch;
+  for (int number = 0; number < 1000; ++number)
+    batch.put(std::to_string(number), Bytes::copy_of(value_of(number)));
+  batch.put("empty");
+  disk_->write(batch);
+  runtime_.run_task(disk_->compact_index());
+  reopen();
+  std::optional<std::string> found;
+  for (const int number : {1, 300, 999}) {
+    const auto read = [&] { found = disk_->get(std::to_string(number)); };
+    EXPECT_EQ(read_cached(read), 1);
+    EXPECT_EQ(found, value_of(number));
+    EXPECT_EQ(read_cached(read), 0);
+  }
+  read_cached([&] { found = disk_->get("empty"); });
+  EXPECT_EQ(found, "");
+  read_cached([&] { found = disk_->get("absent"); });
+  EXPECT_EQ(found, std::nullopt);
+}
+
+TEST_F(ColdFolder, AFileReadsTheSameWhicheverPartIsCached) {
+  std::string content(4 * kMiB, '\0');
+  for (size_t at = 0; at < content.size(); ++at) content[at] = static_cast<char>(1 + at % 251);
+  reopen();
+  ASSERT_TRUE(disk_->write_file("f", 0, view_of(content)));
+  runtime_.run_task(disk_->sync_files());
+  const auto file = open_path(folder_ / "slots/f", O_RDONLY);
+  ASSERT_TRUE(file);
+  for (const off_t cached : {0, 2 << 20, 4 << 20}) {
+    ASSERT_EQ(posix_fadvise(file->get(), cached, 0, POSIX_FADV_DONTNEED), 0);
+    // It reaches past the end.
+    const Bytes bytes = Bytes::copy_of(std::string(content.size(), '?'));
+    EXPECT_LE(read_cached([&] { disk_->read_file("f", 100, bytes.span()); }), 1);
+    EXPECT_TRUE(bytes.text() == content.substr(100) + std::string(100, '\0')) << cached;
+  }
+}
+
+}  // namespace
+}  // namespace lhrs
