@@ -5,7 +5,6 @@
 namespace lhrs {
 namespace {
 
-constexpr uint64_t kMostBlocksAhead = 32;
 constexpr uint64_t kMostBlocksToList = 1 << 16;
 
 }  // namespace
@@ -52,25 +51,36 @@ void FileReader::expect(const pb::Inode& inode) {
 }
 
 void FileReader::plan_ahead(const pb::Inode& inode, uint64_t offset, uint64_t end) {
+  if (!read_ahead_) return;
   FileTable& table = file_.table();
   const Blocks blocks(table.catalog.client(), file_.id(), inode);
-  const uint32_t block_size = blocks.block_size();
+  const BlockMap& map = blocks.map();
   const bool may_cache = version_tells_content(inode, kNoMount);
-  const bool follows = std::exchange(next_offset_, end) == offset;
-  streak_bytes_ = follows ? streak_bytes_ + end - offset : 0;
-  if (std::exchange(data_version_, inode.data_version()) != inode.data_version() || !follows ||
-      !may_cache)
+  const uint64_t horizon = std::min(inode.size(), streams_.note(offset, end, map.block_size()));
+  if (std::exchange(data_version_, inode.data_version()) != inode.data_version() || !may_cache)
     ahead_.clear();
   std::erase_if(ahead_, [&](const auto& entry) {
-    return entry.first < blocks.map().block_at(offset) || entry.second->failed();
+    return !streams_.expects(map.start_of(entry.first), map.start_of(entry.first + 1)) ||
+           entry.second->failed();
   });
-  // A short first read may be all that the program wants.
-  if (!read_ahead_ || streak_bytes_ < block_size / 8 || end >= inode.size() || !may_cache) return;
-  const uint64_t window = std::min(2 * streak_bytes_, kMostBlocksAhead * block_size);
-  const uint64_t last = blocks.map().blocks_in(std::min(inode.size(), end + window));
-  for (uint64_t block = blocks.map().block_at(offset); block < last; ++block) {
+  if (horizon <= end || !may_cache) return;
+  for (uint64_t block = map.block_at(offset); block < map.blocks_in(horizon); ++block) {
     if (table.blocks_read_ahead >= FileTable::kMostReadAhead) break;
     if (auto& fetch = ahead_[block]; !fetch) fetch = std::make_shared<Fetch>(table, blocks, block);
+  }
+  if (watch_.empty()) watch_.spawn(give_way_when_idle());
+}
+
+// Otherwise a few open files that nobody reads would use up the mount's readahead.
+Task<> FileReader::give_way_when_idle() {
+  FileTable& table = file_.table();
+  while (!ahead_.empty()) {
+    const uint64_t reads = streams_.reads();
+    co_await table.catalog.client().runtime().sleep(1s);
+    if (streams_.reads() != reads || table.blocks_read_ahead < FileTable::kMostReadAhead / 2)
+      continue;
+    ahead_.clear();
+    streams_ = {};
   }
 }
 
@@ -128,7 +138,8 @@ Task<Result<FileReader::Reading>> FileReader::read_as_of(const pb::Inode& inode,
     reads.push_back(read_piece(blocks, fetch == ahead_.end() ? nullptr : fetch->second, at,
                                piece_end(at) - at));
   }
-  if (end == seen.size()) ahead_.clear();
+  if (end == seen.size())
+    ahead_.erase(ahead_.lower_bound(blocks.map().block_at(offset)), ahead_.end());
   Reading reading;
   uint64_t at = offset;
   for (Result<Blocks::Piece>& piece :

@@ -1,10 +1,11 @@
 #pragma once
 
 #include "fs/data/open_file.h"
+#include "fs/data/read_streams.h"
 
 namespace lhrs {
 
-// Reads through one handle. While they follow each other, it fetches whole blocks ahead of them.
+// Reads through one handle. It fetches whole blocks ahead of those that follow each other.
 class FileReader {
  public:
   FileReader(OpenFile& file, bool read_ahead) : file_(file), read_ahead_(read_ahead) {}
@@ -25,15 +26,16 @@ class FileReader {
 
   Task<Result<Reading>> read_as_of(const pb::Inode& inode, uint64_t offset, uint64_t length);
   void plan_ahead(const pb::Inode& inode, uint64_t offset, uint64_t end);
+  Task<> give_way_when_idle();
   static Task<Result<Blocks::Piece>> read_piece(const Blocks& blocks, std::shared_ptr<Fetch> fetch,
                                                 uint64_t offset, uint32_t length);
 
   OpenFile& file_;
   bool read_ahead_;
-  uint64_t next_offset_ = 0;
-  uint64_t streak_bytes_ = 0;
+  ReadStreams streams_;
   uint64_t data_version_ = 0;
   std::map<uint64_t, std::shared_ptr<Fetch>> ahead_;
+  Scope watch_;
 };
 
 }  // namespace lhrs

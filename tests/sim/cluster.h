@@ -55,6 +55,7 @@ class Cluster {
   uint32_t machines() const { return machines_.size(); }
   static std::string host(uint32_t machine) { return "m" + std::to_string(machine); }
   SimulatedDisk& disk(uint32_t machine) { return machines_.at(machine)->disk; }
+  const Meters& meters(uint32_t machine) const { return machines_.at(machine)->process->meters(); }
   bool running(uint32_t machine) const { return machines_.at(machine)->process != nullptr; }
 
   // Does nothing if it runs.
