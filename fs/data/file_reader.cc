@@ -1,6 +1,7 @@
 #include "fs/data/file_reader.h"
 
 #include "common/runtime/coverage.h"
+#include "fs/metadata/truncation.h"
 
 namespace lhrs {
 namespace {
@@ -140,12 +141,14 @@ Task<Result<FileReader::Reading>> FileReader::read_as_of(const pb::Inode& inode,
   }
   if (end == seen.size())
     ahead_.erase(ahead_.lower_bound(blocks.map().block_at(offset)), ahead_.end());
+  // What an unfinished append has left there goes once this mount's writes are sent.
+  const uint64_t kept = overtakes_append(catalog.client(), inode, seen.size()) ? inode.size() : end;
   Reading reading;
   uint64_t at = offset;
   for (Result<Blocks::Piece>& piece :
        co_await all(catalog.client().runtime(), std::move(reads), kBlocksAtOnce)) {
     CO_TRY(piece);
-    Bytes& bytes = piece->bytes;
+    Bytes bytes = piece->bytes.slice(0, kept - std::min(kept, at));
     reading.suspect |= piece->newer || at + bytes.size() < std::min(piece_end(at), inode.size());
     if (bytes.size() < piece_end(at) - at || unsent.touches(at, piece_end(at))) {
       const Bytes whole = Bytes::zeros(piece_end(at) - at);

@@ -290,6 +290,24 @@ TEST_P(MountFaults, AFileWithABlockThatIsNewerThanItsInodeTakesWrites) {
   EXPECT_EQ(content_of(file), "newer");
 }
 
+TEST_P(MountFaults, WhatAnUnfinishedAppendHasLeftDoesNotShowBeforeABufferedWrite) {
+  const InodeId file = store(first_, kRootInode, "f", "old");
+  const auto appender = open(first_, file);
+  must(first_.run(appender->file->table().catalog.run([file](Operation& operation) -> Task<Status> {
+    CO_LET(pb::Inode * inode, co_await operation.inode(file));
+    inode->set_claimed(7);
+    co_return Ok{};
+  })));
+  Effects effects;
+  must(first_.run(Blocks(first_.client, file, {}).change({0, 3, Bytes::copy_of("lost")}, effects)));
+  const auto writer = open(second_, file);
+  must(writer->file->write(8, Bytes::copy_of("new")));
+  const std::string content = "old" + std::string(5, '\0') + "new";
+  EXPECT_EQ(must(read(second_, *writer)), content);
+  must(second_.run(Files::sync(*writer)));
+  EXPECT_EQ(content_of(file), content);
+}
+
 TEST_P(MountFaults, AReadOfAFileThatWasRewrittenElsewhereInventsNoZeros) {
   for (const std::string& next : {std::string(), std::string(10, 'n')}) {
     const InodeId file =
