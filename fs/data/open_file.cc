@@ -11,6 +11,9 @@ namespace {
 constexpr Duration kSendAfter = 700ms;
 constexpr uint64_t kBlocksWorthSending = 16;
 constexpr int kMostWriters = 16;
+// Each may wait for a read at its bucket and another at the parity, on disks that take many at
+// once.
+constexpr size_t kChangesAtOnce = 64;
 
 // Ahead of a growing file, so that it seldom needs a round trip of its own.
 uint64_t reach_for(uint64_t blocks) {
@@ -273,7 +276,7 @@ Task<Status> OpenFile::write_blocks(const pb::Inode& inode, const Update& update
   failure_.reset();
   UnsyncedWrites& unsynced = catalog_.unsynced();
   const UnsyncedWrites::Moment sent = unsynced.moment();
-  const Status written = co_await all_ok(client_.runtime(), std::move(changes), kBlocksAtOnce);
+  const Status written = co_await all_ok(client_.runtime(), std::move(changes), kChangesAtOnce);
   for (const auto& [log, number] : std::exchange(effects_.unsynced, {}))
     unsynced.add(FileId::kBlocks, log, number, id_, UnsyncedWrites::Part::kContent, sent);
   co_return written;
