@@ -20,7 +20,7 @@ constexpr uint32_t class_for(uint32_t length, uint32_t page_size) {
   return std::bit_width(std::max(length, page_size / 16) - 1);
 }
 
-// A stripe is a record group that a client wrote whole. The client draws its rank at random, and
+// A stripe is a record group that a client wrote whole. The client chooses its rank, and
 // no record is ever inserted there afterwards.
 inline constexpr uint64_t kStripeFlag = uint64_t{1} << 56;
 constexpr bool is_stripe(Rank rank) { return (raw(rank) & kStripeFlag) != 0; }

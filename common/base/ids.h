@@ -25,6 +25,7 @@ enum class Position : uint32_t {};
 enum class DeltaNumber : uint64_t {};
 
 inline constexpr DeltaNumber kLastDelta{UINT64_MAX};
+inline constexpr Rank kLastRank{UINT64_MAX};
 inline constexpr uint32_t kFileCount = 4;
 // Every volume is made with so many files. The record store is made on first use.
 inline constexpr uint32_t kFirstFiles = 2;

@@ -97,6 +97,8 @@ class Client {
   uint64_t id() const { return id_; }
   // After a revocation. Calls that are under way keep the old id.
   void take_new_id() { id_ = runtime_.random() | 1; }
+  // They count up from a random start, so that the order of ranks is that of the disks.
+  uint64_t next_stripe_number() { return stripe_number_++; }
   // How often a bucket has failed to answer.
   uint64_t failures() const { return failures_; }
 
@@ -165,6 +167,7 @@ class Client {
   bool known_full_ = false;
   uint64_t failures_ = 0;
   uint64_t sequence_ = 0;
+  uint64_t stripe_number_ = runtime_.random();
   std::vector<uint32_t> free_slots_;
   // By file, hash and slot, the sequence number of each such write.
   std::map<std::tuple<FileId, uint64_t, uint32_t>, uint64_t> abandoned_;

@@ -53,11 +53,10 @@ Task<Status> until_superseded(Client& client, GroupId group, Epoch epoch) {
 
 Rank add_stripe(Client& client, pb::Stage& request, const Parts& records) {
   const uint32_t page_size = client.settings().page_size();
-  const uint64_t chance = request.stripes().empty() ? client.runtime().random()
-                                                    : request.stripes().rbegin()->rank() + 1;
   pb::Stage::Stripe& stripe = *request.add_stripes();
   stripe.set_length(records.front().size());
-  stripe.set_rank(raw(make_stripe_rank(class_for(stripe.length(), page_size), chance)));
+  stripe.set_rank(
+      raw(make_stripe_rank(class_for(stripe.length(), page_size), client.next_stripe_number())));
   for (const Bytes& record : records)
     stripe.add_checksums(record_checksum(record.span(), 0, page_size));
   return Rank{stripe.rank()};

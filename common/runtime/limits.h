@@ -20,6 +20,7 @@ struct Limits {
   // The store.
   uint32_t pages_to_destage = 512;
   uint32_t most_dirty_pages = 4096;
+  uint32_t most_journal_pages = 16384;
   uint32_t pages_per_segment = 2048;
   uint32_t most_unsynced_records = 1024;  // after a crash they are all read again
   Duration destage_delay = 300ms;
@@ -45,6 +46,7 @@ struct Limits {
   uint32_t views_per_save = 100;  // etcd limits the size of a transaction
   Duration review_at_rest_every = 5s;
   Duration excluded_for = 15s;
+  Duration slow_for = 8s;  // before a node is left out
   Duration quiet_before_merging = 2s;
 };
 

@@ -280,7 +280,7 @@ Task<Result<Response>> Coordinator::serve(pb::Request request) {
   } else if (request.has_status()) {
     CO_LET(*reply.mutable_status(), status());
   } else if (request.has_scrub()) {
-    CO_LET(*reply.mutable_scrubbed(), co_await term.scrubber.scrub(0s));
+    CO_LET(*reply.mutable_scrubbed(), co_await term.scrubber.scrub());
   } else if (request.has_accept_loss()) {
     CO_LET(*reply.mutable_accepted_loss(), co_await term.groups.accept_loss());
   } else if (request.has_upgrade()) {

@@ -25,6 +25,8 @@ Task<Result<Response>> LogFollower::append(pb::Append request, Parts parts) {
   last_heard_[column] = peers_.runtime().now();
   Response response;
   response.reply.mutable_appended()->set_full(shard_.store().full());
+  response.reply.mutable_appended()->set_crowded(shard_.store().is_crowded());
+  response.reply.mutable_appended()->set_overrun(shard_.store().is_overrun());
   response.reply.mutable_appended()->set_generation(shard_.generation());
   co_return response;
 }

@@ -2,6 +2,7 @@
 
 #include "common/addressing/settings.h"
 #include "common/runtime/concurrency.h"
+#include "common/runtime/coverage.h"
 
 namespace lhrs {
 
@@ -113,13 +114,19 @@ Task<Status> Replicator::writable() {
     co_return unavailable("the node's disk lags behind");
   }
   notice_.give();
-  co_return co_await await(
-      [this] { return leased() && notice_.given() && !log_is_long(limits_.longest_log); });
+  co_return co_await await([this] {
+    return leased() && notice_.given() && !log_is_long(limits_.longest_log) &&
+           std::ranges::none_of(followers_, &Follower::overrun);
+  });
 }
 
 bool Replicator::log_is_long(uint64_t records) const {
-  return settled() < applied() &&
-         shard_.column(column_).log.bytes() >= records * shard_.store().ranks().largest_record();
+  if (settled() >= applied()) return false;
+  if (shard_.store().is_crowded() || std::ranges::any_of(followers_, &Follower::crowded)) {
+    reached("log kept short for a crowded journal");
+    return true;
+  }
+  return shard_.column(column_).log.bytes() >= records * shard_.store().ranks().largest_record();
 }
 
 bool Replicator::log_is_filling() const { return log_is_long(limits_.log_to_flush); }
@@ -171,9 +178,16 @@ Task<> Replicator::feed(Follower& follower) {
     follower.acknowledged = last;
     follower.leased_until = sent + kLease;
     follower.full = response->reply.appended().full();
+    follower.crowded = response->reply.appended().crowded();
+    follower.overrun = response->reply.appended().overrun();
     generation_seen_ =
         std::clamp(response->reply.appended().generation(), generation_seen_, kLastGeneration);
     commit_acknowledged();
+    if (follower.overrun) {
+      reached("writers held for a follower's disk");
+      follower.nudged = true;
+      co_await peers_.runtime().sleep(50ms);
+    }
   }
 }
 

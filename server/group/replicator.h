@@ -50,6 +50,8 @@ class Replicator {
     Time leased_until;
     bool nudged = false;
     bool full = false;
+    bool crowded = false;
+    bool overrun = false;
   };
   struct Pending {
     Delta delta;

@@ -19,11 +19,14 @@ void Throttle::note_use(uint64_t bytes) {
 void Throttle::note_sync() { busy_until_ = runtime_.now() + 2 * kWindow; }
 
 Task<Status> Throttle::run(Task<Result<uint64_t>> slice, Yield yield) {
-  const int rest_per_work = yield == Yield::kFar ? 20 : 5;
+  const bool urgent = yield == Yield::kLittle;
+  const int rest_per_work = urgent ? 2 : yield == Yield::kFar ? 20 : 5;
   const auto must_yield = [&] {
-    return yield != Yield::kNever && (busy() || runtime_.now() < peer_busy_until_);
+    return yield != Yield::kNever &&
+           (busy() || runtime_.now() < peer_busy_until_ || (!urgent && !urgent_lock_.idle()));
   };
-  Lock::Guard guard = co_await (must_yield() ? lock_.exclusive() : lock_.shared());
+  Lock& lock = urgent ? urgent_lock_ : lock_;
+  Lock::Guard guard = co_await (must_yield() ? lock.exclusive() : lock.shared());
   const Time start = runtime_.now();
   CO_LET(const uint64_t bytes, co_await slice);
   const Duration work = runtime_.now() - start;

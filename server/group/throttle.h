@@ -9,11 +9,12 @@ namespace lhrs {
 class Throttle {
  public:
   Throttle(Runtime& runtime, const ClusterMap& map)
-      : runtime_(runtime), map_(map), lock_(runtime) {}
+      : runtime_(runtime), map_(map), lock_(runtime), urgent_lock_(runtime) {}
 
   // How much the work gives way.
   enum class Yield : uint8_t {
     kNever,
+    kLittle,  // and all other work gives way to it
     kToUsers,
     kFar,  // for work by Δ-records, most of whose cost comes later and on other nodes
   };
@@ -34,6 +35,7 @@ class Throttle {
   Runtime& runtime_;
   const ClusterMap& map_;
   Lock lock_;
+  Lock urgent_lock_;
   Time window_start_;
   uint64_t uses_ = 0;
   Time busy_until_;

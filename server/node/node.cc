@@ -159,34 +159,10 @@ Task<bool> Node::close() {
   co_return co_await first_of(runtime_, std::move(endings));
 }
 
-void Node::check_disk(NodeStore& store) {
-  const Duration limit = runtime_.limits().disk_hangs_after;
-  if (disk_hangs_ || store.busy_since() > runtime_.now() - limit) return;
-  reached("disk hangs");
-  spdlog::error("the disk has not finished a sync or read for {}; leaving all groups until it does",
-                format_duration(limit));
-  disk_hangs_ = true;
-  for (const auto& [group, member] : members_) member->retire();
-  tasks_.spawn(await_disk(store));
-}
-
-// A disk that only crawls must not be taken back after each sync, to stall its groups again.
-Task<> Node::await_disk(NodeStore& store) {
-  const Duration limit = runtime_.limits().disk_hangs_after / 4;
-  for (;; co_await runtime_.sleep(limit / 8)) {
-    const Time start = runtime_.now();
-    save();
-    co_await store.sync_all();
-    if (std::min(start, store.busy_since()) > runtime_.now() - limit) break;
-  }
-  spdlog::info("the disk answers again");
-  disk_hangs_ = false;
-}
-
 Task<Result<Response>> Node::serve_dropped_writes(pb::DroppedWrites request) {
   Response response;
   *response.reply.mutable_dropped_writes() = dropped_writes_.serve(request);
-  if (!request.entries().empty() && !disk_hangs_) co_await tables_.sync();
+  if (!request.entries().empty() && !disk_watch_.hangs()) co_await tables_.sync();
   co_return response;
 }
 
@@ -272,7 +248,7 @@ void Node::serve_member(Call call) {
     call.answer(unavailable("only a newer coordinator can finish this salvage"));
     return;
   }
-  if (changes_view && (closed_ || disk_hangs_)) {
+  if (changes_view && (closed_ || disk_watch_.hangs())) {
     call.answer(unavailable("the node cannot store a view now"));
     return;
   }
@@ -371,7 +347,11 @@ Result<Response> Node::poll(const pb::Poll& request) {
     }
   }
   context_.scheme->on_poll(request, request.boot() == boot_);
-  check_disk(*store_);
+  const bool hung = disk_watch_.hangs();
+  disk_watch_.check(*store_, request.probe_disk());
+  if (!hung && disk_watch_.hangs()) {
+    for (const auto& [group, member] : members_) member->retire();
+  }
   Response response;
   pb::Report& answer = *response.reply.mutable_report() = report(*store_);
   reporter_.add_to(answer, request.boot() == boot_ ? request.last_report() : 0);
@@ -392,7 +372,7 @@ pb::Report Node::report(NodeStore& store) {
   report.set_read_bytes(runtime_.meters().read_bytes);
   report.set_written_bytes(runtime_.meters().written_bytes);
   report.set_stopping(stopping_);
-  report.set_disk_hangs(disk_hangs_);
+  disk_watch_.add_to(report);
   report.set_dropped_writes(dropped_writes_.size());
   for (std::string& peer : server_.old_peers()) report.add_old_clients(std::move(peer));
   return report;

@@ -1,5 +1,6 @@
 #pragma once
 
+#include "server/node/disk_watch.h"
 #include "server/node/dropped_writes.h"
 #include "server/node/member_reporter.h"
 
@@ -38,8 +39,6 @@ class Node {
   void note_absence(const Error& reason);
   void learn(const pb::MapUpdate& update);
   Task<> store_map(uint64_t version);
-  void check_disk(NodeStore& store);
-  Task<> await_disk(NodeStore& store);
   Task<Result<Response>> serve_dropped_writes(pb::DroppedWrites request);
 
   void handle(Call call);
@@ -77,7 +76,7 @@ class Node {
   bool missed_ = false;  // the log says that no coordinator answers
   bool stopping_ = false;
   bool closed_ = false;
-  bool disk_hangs_ = false;
+  DiskWatch disk_watch_{runtime_, [this] { save(); }};
   Scope tasks_;
 };
 

@@ -10,7 +10,11 @@
 namespace lhrs {
 
 RunningMember::RunningMember(NodeContext& context, Shard& shard, const pb::View& view)
-    : peers_(context, shard, view), shard_(shard), follower_(peers_), repairer_(peers_) {
+    : peers_(context, shard, view),
+      shard_(shard),
+      follower_(peers_),
+      joint_decoder_(peers_),
+      repairer_(peers_, joint_decoder_) {
   for (const auto& [number, column] : shard.columns()) {
     // Every member synced all that it had applied before the epoch began.
     if (!context.scheme->needs_stable_log(peers_)) shard.trim(number, column.applied(), true);
@@ -76,6 +80,8 @@ Task<Result<Response>> RunningMember::serve(pb::MemberRequest request, Parts par
       co_return co_await vacate_stripes(bucket(request.vacate().column())->leader(),
                                         request.vacate());
     case pb::MemberRequest::kReadShares:
+      if (request.read_shares().jointly())
+        co_return co_await joint_decoder_.serve(std::move(*request.mutable_read_shares()));
       co_return co_await serve_shares(peers_, std::move(*request.mutable_read_shares()));
     case pb::MemberRequest::kClientReadShares: {
       request.mutable_client_read_shares()->clear_target();

@@ -34,6 +34,7 @@ class RunningMember {
   Shard& shard_;
   std::map<uint32_t, std::unique_ptr<Bucket>> buckets_;
   LogFollower follower_;
+  JointDecoder joint_decoder_;
   Repairer repairer_;
   bool ended_ = false;
   Scope tasks_;

@@ -5,8 +5,6 @@
 // Finds the ranks in which a member's column differs from its leader's, by the stamps of the cells.
 namespace lhrs {
 
-inline constexpr Rank kLastRank{UINT64_MAX};
-
 struct Differences {
   std::vector<Rank> ranks;
   Rank end{};  // where the next slice starts

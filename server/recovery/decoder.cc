@@ -10,129 +10,19 @@
 namespace lhrs {
 namespace {
 
-// One member's shares, and how far it had applied each column when it read them.
-struct Answer {
-  Position position{};
-  std::vector<DeltaNumber> applied;
-  std::vector<Held> held;
-};
-
-std::vector<DeltaNumber> applied_in(const Shard& shard) {
-  std::vector<DeltaNumber> applied(shard.group_size());
-  for (const auto& [number, column] : shard.columns()) applied[number] = column.applied();
-  return applied;
-}
-
-std::vector<Held> check_own(Shard& shard, const pb::ReadShares& request) {
-  std::vector<Held> held;
-  for (const pb::Piece& piece : request.pieces()) {
-    const Rank rank{piece.rank()};
-    const pb::RankRecord record = shard.load(rank);
-    const bool fine =
-        !has_live(record.cells()) || shard.read(rank, record, 0, capacity_of(rank)).bytes;
-    held.push_back({{}, fine ? std::optional(Bytes()) : std::nullopt});
-  }
-  return held;
-}
-
-// Asks for the seat's own shares, or has it decode those of `position`.
-Task<Result<Answer>> ask(Peers& peers, const pb::Seat& seat, Position position,
-                         const Pieces& pieces) {
-  if (peers.is_self(seat)) {
-    std::vector<Held> held = co_await read_pieces(peers.shard(), pieces);
-    co_return Answer{position, applied_in(peers.shard()), std::move(held)};
-  }
-  pb::MemberRequest request;
-  request.mutable_read_shares()->mutable_pieces()->Add(pieces.begin(), pieces.end());
-  if (position != position_of(seat)) request.mutable_read_shares()->set_target(raw(position));
-  CO_LET(Response response, co_await peers.call(seat, std::move(request)));
-  pb::Shares& shares = *response.reply.mutable_shares();
-  if (response.parts.size() != pieces.size() ||
-      std::cmp_not_equal(shares.shares_size(), pieces.size()) ||
-      std::cmp_not_equal(shares.applied_size(), peers.group_size())) {
-    co_return invalid("a member answered with the wrong number of shares");
-  }
-  Answer answer{position};
-  for (const uint64_t applied : shares.applied()) answer.applied.push_back(DeltaNumber{applied});
-  if (shares.busy()) peers.context().throttle.note_busy_peer();
-  for (pb::Share& share : *shares.mutable_shares()) {
-    const Bytes& bytes = response.parts[answer.held.size()];
-    answer.held.push_back(
-        {std::move(*share.mutable_cells()), share.damaged() ? std::nullopt : std::optional(bytes)});
-  }
-  co_return answer;
-}
-
-// Active members other than the target: this one first, since it costs nothing, then data buckets.
-std::vector<const pb::Seat*> sources_for(const Peers& peers, std::optional<Position> target) {
-  std::vector<const pb::Seat*> seats;
-  for (const pb::Seat& seat : peers.view().seats()) {
-    if (seat.role() != pb::ACTIVE || position_of(seat) == target) continue;
-    seats.insert(peers.is_self(seat) ? seats.begin() : seats.end(), &seat);
-  }
-  return seats;
-}
-
-size_t fewest_intact_shares(const std::vector<Answer>& answers, size_t pieces) {
-  size_t fewest = answers.size();
-  for (size_t i = 0; i < pieces; ++i) {
-    fewest = std::min<size_t>(fewest, std::ranges::count_if(answers, [i](const Answer& answer) {
-                                return answer.held[i].bytes.has_value();
-                              }));
-  }
-  return fewest;
-}
-
-Task<Result<std::vector<Answer>>> gather(Peers& peers, Position target, const Pieces& pieces) {
-  const auto seats = sources_for(peers, target);
-  std::vector<Answer> answers;
-  std::optional<Error> failure;
-  for (size_t next = 0;;) {
-    const size_t intact = fewest_intact_shares(answers, pieces.size());
-    if (intact >= peers.group_size()) co_return answers;
-    if (next == seats.size()) break;
-    std::vector<Task<Result<Answer>>> calls;
-    for (; next < seats.size() && intact + calls.size() < peers.group_size(); ++next) {
-      calls.push_back(ask(peers, *seats[next], position_of(*seats[next]), pieces));
+// Each is let go before the next is read, since a request may name many.
+Task<std::vector<Held>> check_own(Shard& shard, const Pieces& pieces) {
+  std::vector<Held> verdicts;
+  for (const pb::Piece& piece : pieces) {
+    const pb::Piece whole = whole_piece(Rank{piece.rank()});
+    bool fine = !has_live(shard.load(Rank{piece.rank()}).cells());
+    if (!fine) {
+      const std::vector<Held> own = co_await read_pieces(shard, {&whole, 1}, Priority::kBackground);
+      fine = own.front().bytes || !has_live(own.front().cells);
     }
-    for (auto& answer : co_await all(peers.runtime(), std::move(calls))) {
-      if (answer) {
-        answers.push_back(std::move(*answer));
-      } else {
-        failure = answer.error();
-      }
-    }
+    verdicts.push_back({{}, fine ? std::optional(Bytes()) : std::nullopt});
   }
-  if (failure) co_return *failure;
-  co_return answers;
-}
-
-// Only a parity member logs every column, so only it can line up the shares of all members.
-Task<Result<std::vector<Answer>>> delegate(Peers& peers, Position target, const Pieces& pieces) {
-  auto seats = sources_for(peers, target);
-  std::erase_if(seats, [&](const pb::Seat* seat) { return seat->position() < peers.group_size(); });
-  std::vector<Answer> answers;
-  if (seats.empty()) co_return answers;
-  const pb::Seat& seat = *seats[peers.runtime().random() % seats.size()];
-  CO_LET(Answer answer, co_await ask(peers, seat, target, pieces));
-  answers.push_back(std::move(answer));
-  co_return answers;
-}
-
-// A successor copies from the seat's holder, and decodes only what that cannot give.
-Task<Result<std::vector<Answer>>> collect(Peers& peers, Position target, const Pieces& pieces) {
-  const pb::View& view = peers.view();
-  std::vector<Answer> answers;
-  if (view.has_successor() && peers.is_self(view.successor()) &&
-      seat_at(view, target).role() == pb::ACTIVE) {
-    CO_LET(Answer copy, co_await ask(peers, seat_at(view, target), target, pieces));
-    answers.push_back(std::move(copy));
-    if (fewest_intact_shares(answers, pieces.size()) == 1) co_return answers;
-  }
-  CO_LET(std::vector<Answer> others,
-         co_await (peers.shard().sees_all() ? gather : delegate)(peers, target, pieces));
-  std::ranges::move(others, std::back_inserter(answers));
-  co_return answers;
+  co_return verdicts;
 }
 
 // Applies the logged Δ-records that the answering member had not applied yet.
@@ -213,7 +103,7 @@ void add_empty_columns(const Shard& shard, Position target, const pb::RankRecord
   }
 }
 
-Held solve(const Shard& shard, Position target, const std::vector<Answer>& answers, size_t index,
+Held solve(const Shard& shard, Position target, const Answers& answers, size_t index,
            const pb::Piece& piece) {
   const Scheme& scheme = shard.scheme();
   const uint32_t group_size = shard.group_size();
@@ -260,25 +150,11 @@ Held solve(const Shard& shard, Position target, const std::vector<Answer>& answe
   return result;
 }
 
-}  // namespace
-
-pb::Piece make_piece(Rank rank, uint32_t offset, uint32_t length) {
-  pb::Piece piece;
-  piece.set_rank(raw(rank));
-  piece.set_offset(offset);
-  piece.set_length(length);
-  return piece;
-}
-
-Task<Result<std::vector<Held>>> decode(Peers& peers, Position target, Pieces wanted) {
+// Gathers, and brings the answers to the state that this member has when it returns.
+Task<Result<Answers>> line_up(Peers& peers, Task<Result<Answers>> gathering, const Pieces& pieces) {
   Shard& shard = peers.shard();
-  const Scheme& scheme = shard.scheme();
-  if (auto outside = peers.context().scheme->decode(peers, target, wanted))
-    co_return co_await *outside;
-  Pieces pieces;
-  for (const pb::Piece& piece : wanted) pieces.push_back(framed(scheme, target, piece));
   const auto pin = shard.pin_logs();
-  CO_LET(std::vector<Answer> answers, co_await collect(peers, target, pieces));
+  CO_LET(Answers answers, co_await gathering);
   const auto has_all_that_they_had = [&] {
     return std::ranges::all_of(answers, [&](const Answer& answer) {
       return std::ranges::all_of(shard.columns(), [&](const auto& column) {
@@ -289,15 +165,67 @@ Task<Result<std::vector<Held>>> decode(Peers& peers, Position target, Pieces wan
   if (!co_await shard.advanced().until(has_all_that_they_had, peers.patience())) {
     co_return unavailable("this member lags behind its group");
   }
-  std::vector<Held> results;
   for (size_t i = 0; i < pieces.size(); ++i) {
     for (Answer& answer : answers) CO_TRY(catch_up(shard, answer, i, pieces[i]));
-    auto& [cells, bytes] = results.emplace_back(solve(shard, target, answers, i, pieces[i]));
-    if (bytes)
+  }
+  co_return answers;
+}
+
+std::vector<Held> solve_all(const Shard& shard, Position target, const Answers& answers,
+                            const Pieces& pieces) {
+  std::vector<Held> results;
+  results.reserve(pieces.size());
+  for (size_t i = 0; i < pieces.size(); ++i)
+    results.push_back(solve(shard, target, answers, i, pieces[i]));
+  return results;
+}
+
+}  // namespace
+
+pb::Piece make_piece(Rank rank, uint32_t offset, uint32_t length) {
+  pb::Piece piece;
+  piece.set_rank(raw(rank));
+  piece.set_offset(offset);
+  piece.set_length(length);
+  return piece;
+}
+
+Task<Result<std::vector<Held>>> decode(Peers& peers, Position target, Pieces wanted,
+                                       Priority priority) {
+  const Scheme& scheme = peers.shard().scheme();
+  if (auto outside = peers.context().scheme->decode(peers, target, wanted))
+    co_return co_await *outside;
+  Question question{{}, priority};
+  Pieces& pieces = question.pieces;
+  for (const pb::Piece& piece : wanted) pieces.push_back(framed(scheme, target, piece));
+  CO_LET(const Answers answers,
+         co_await line_up(peers, collect_shares(peers, target, question), pieces));
+  std::vector<Held> results = solve_all(peers.shard(), target, answers, pieces);
+  for (size_t i = 0; i < pieces.size(); ++i) {
+    if (std::optional<Bytes>& bytes = results[i].bytes)
       bytes = bytes->slice(wanted[i].offset() - pieces[i].offset(),
                            scheme.extent(target, wanted[i].length()));
   }
   co_return results;
+}
+
+Task<Result<std::map<Position, std::vector<Held>>>> decode_each(Peers& peers,
+                                                                std::vector<Position> learners,
+                                                                Question question) {
+  CO_LET(
+      const Answers answers,
+      co_await line_up(peers, collect_shares(peers, learners.front(), question), question.pieces));
+  std::map<Position, std::vector<Held>> results;
+  for (const Position learner : learners)
+    results[learner] = solve_all(peers.shard(), learner, answers, question.pieces);
+  co_return results;
+}
+
+Task<Result<std::vector<Held>>> decode_at(Peers& peers, const pb::Seat& seat, Question question) {
+  const Position own = peers.shard().position();
+  CO_LET(const Answers answers,
+         co_await line_up(peers, delegate_to(peers, seat, own, question), question.pieces));
+  co_return solve_all(peers.shard(), own, answers, question.pieces);
 }
 
 Task<Result<std::set<Rank>>> find_endangered(Peers& peers, std::vector<Rank> ranks) {
@@ -331,19 +259,30 @@ Task<Result<std::set<Rank>>> find_endangered(Peers& peers, std::vector<Rank> ran
   co_return found;
 }
 
+Question question_in(const pb::ReadShares& request) {
+  return {
+      {request.pieces().begin(), request.pieces().end()},
+      static_cast<Priority>(std::min<uint32_t>(request.priority(), raw(Priority::kBackground)))};
+}
+
 Task<Result<Response>> serve_shares(Peers& peers, pb::ReadShares request) {
-  const Pieces pieces(request.pieces().begin(), request.pieces().end());
+  Question question = question_in(request);
   std::vector<Held> held;
   if (request.check_only()) {
-    held = check_own(peers.shard(), request);
+    held = co_await check_own(peers.shard(), question.pieces);
   } else if (!request.has_target()) {
-    held = co_await read_pieces(peers.shard(), pieces);
+    held = co_await read_pieces(peers.shard(), question.pieces, question.priority);
   } else {
     if (!peers.shard().is_parity()) co_return invalid("only a parity bucket decodes");
     if (std::cmp_greater_equal(request.target(), peers.view().seats_size()))
       co_return invalid("no such seat");
-    CO_LET(held, co_await decode(peers, Position{request.target()}, pieces));
+    CO_LET(held, co_await decode(peers, Position{request.target()}, std::move(question.pieces),
+                                 question.priority));
   }
+  co_return answer_with(peers, std::move(held), request.column_only());
+}
+
+Response answer_with(const Peers& peers, std::vector<Held> held, bool column_only) {
   Response response;
   pb::Shares& shares = *response.reply.mutable_shares();
   for (const DeltaNumber applied : applied_in(peers.shard())) shares.add_applied(raw(applied));
@@ -353,10 +292,9 @@ Task<Result<Response>> serve_shares(Peers& peers, pb::ReadShares request) {
     *share.mutable_cells() = std::move(cells);
     share.set_damaged(!bytes);
     const Bytes whole = bytes.value_or(Bytes());
-    response.parts.push_back(request.column_only() ? peers.shard().scheme().code().column_in(whole)
-                                                   : whole);
+    response.parts.push_back(column_only ? peers.shard().scheme().code().column_in(whole) : whole);
   }
-  co_return response;
+  return response;
 }
 
 }  // namespace lhrs

@@ -52,14 +52,7 @@ Task<> Repairer::learn() {
   for (const auto& [number, column] : shard_.columns()) {
     Result<bool> matched = false;
     while (!(matched = co_await match_changes(number, tally))) co_await runtime.sleep(kRetryAfter);
-    for (Rank from{}; !*matched && from != kLastRank;) {
-      const auto next = co_await match_slice(number, from, tally);
-      if (next) {
-        from = *next;
-      } else {
-        co_await runtime.sleep(kRetryAfter);
-      }
-    }
+    if (!*matched) co_await match_column(number, tally);
   }
   while (!co_await repair_damaged()) co_await runtime.sleep(kRetryAfter);
   // It could not stand in for a leader that still needs Δ-records from before its own log.
@@ -82,6 +75,31 @@ Task<> Repairer::learn() {
   record.set_whole(true);
   shard_.save(std::move(record));
   reached("learner finished");
+}
+
+// A learner that joins another under way goes on with it, and fetches what it has missed
+// afterwards.
+Task<> Repairer::match_column(uint32_t column, pb::Scrubbed& tally) {
+  std::deque<std::pair<Rank, Rank>> ranges{{Rank{}, kLastRank}};
+  while (!ranges.empty() && !leads(column)) {
+    const auto [from, to] = ranges.front();
+    Result<Differences> found = co_await compare_slice(peers_, column, from);
+    if (found && !found->ranks.empty()) {
+      if (const Rank start = co_await decoder_.meet(found->ranks.front());
+          start > found->ranks.front()) {
+        reached("learner joined another under way");
+        ranges = {{start, to}, {from, start}};
+        continue;
+      }
+    }
+    if (!found || !co_await fetch(std::move(found->ranks), tally)) {
+      co_await peers_.runtime().sleep(kRetryAfter);
+    } else if (found->end < to) {
+      ranges.front().first = found->end;
+    } else {
+      ranges.pop_front();
+    }
+  }
 }
 
 Task<Result<pb::ColumnState>> Repairer::ask_leader(uint32_t column) {
@@ -129,7 +147,16 @@ Task<Status> Repairer::repair_damaged() {
   co_return Ok{};
 }
 
+Priority Repairer::priority() const {
+  const bool is_missed = seat_at(peers_.view(), shard_.position()).role() != pb::ACTIVE;
+  return is_missed && sources_for(peers_, std::nullopt).size() <= peers_.group_size()
+             ? Priority::kUrgent
+             : Priority::kBackground;
+}
+
 Task<Status> Repairer::fetch(std::vector<Rank> ranks, pb::Scrubbed& tally) {
+  const auto yield =
+      priority() == Priority::kUrgent ? Throttle::Yield::kLittle : Throttle::Yield::kToUsers;
   std::vector<Task<Status>> slices;
   Pieces slice;
   uint64_t bytes = 0;
@@ -138,8 +165,8 @@ Task<Status> Repairer::fetch(std::vector<Rank> ranks, pb::Scrubbed& tally) {
     bytes += capacity_of(rank);
     if (bytes >= shard_.store().ranks().largest_record() || slice.size() == ranks_per_slice_ ||
         rank == ranks.back()) {
-      slices.push_back(peers_.context().throttle.run(fetch_slice(std::exchange(slice, {}), tally),
-                                                     Throttle::Yield::kToUsers));
+      slices.push_back(
+          peers_.context().throttle.run(fetch_slice(std::exchange(slice, {}), tally), yield));
       bytes = 0;
     }
   }
@@ -154,7 +181,7 @@ Task<Result<uint64_t>> Repairer::fetch_slice(Pieces pieces, pb::Scrubbed& tally)
                  store.free_bytes() < headroom_of(store.space().total) / 2 &&
                  shard_.stored_bytes() > stored_at_first_ + store.ranks().largest_record();
   if (out_of_room_) co_return Error{Code::kNoSpace, "no room to rebuild"};
-  CO_LET(const std::vector<Held> decoded, co_await decode(peers_, shard_.position(), pieces));
+  CO_LET(const std::vector<Held> decoded, co_await decoder_.decode_own({pieces, priority()}));
   uint64_t bytes = 0;
   for (size_t i = 0; i < pieces.size(); ++i) {
     const Rank rank{pieces[i].rank()};
@@ -210,19 +237,25 @@ Task<Result<pb::Scrubbed>> Repairer::scrub(Rank from) {
   co_return tally;
 }
 
-Task<Status> Repairer::verify_data(Pieces& pieces, pb::Scrubbed& tally) {
-  std::vector<Rank> bad;
+Task<Result<uint64_t>> Repairer::find_rotten(const Pieces& pieces, std::vector<Rank>& rotten) {
   auto piece = pieces.begin();
-  for (const Held& own : co_await read_pieces(shard_, pieces)) {
+  for (const Held& own : co_await read_pieces(shard_, pieces, Priority::kBackground)) {
     const Rank rank{piece++->rank()};
     if (!own.bytes && !has_live(own.cells)) continue;
     if (!own.bytes || record_checksum(own.bytes->span(), 0, shard_.store().page_size()) !=
                           cell_at(own.cells, raw(shard_.position())).checksum()) {
       shard_.restore(rank, {own.cells, std::nullopt});
-      bad.push_back(rank);
+      rotten.push_back(rank);
     }
   }
-  CO_TRY(co_await fetch(std::move(bad), tally));
+  co_return 0;
+}
+
+Task<Status> Repairer::verify_data(Pieces& pieces, pb::Scrubbed& tally) {
+  std::vector<Rank> rotten;
+  CO_TRY(co_await peers_.context().throttle.run(find_rotten(pieces, rotten),
+                                                Throttle::Yield::kToUsers));
+  CO_TRY(co_await fetch(std::move(rotten), tally));
   std::erase_if(pieces, [this](const pb::Piece& checked) {
     return !shard_.load(Rank{checked.rank()}).damaged();
   });
@@ -231,9 +264,15 @@ Task<Status> Repairer::verify_data(Pieces& pieces, pb::Scrubbed& tally) {
 
 Task<Status> Repairer::verify_parity(Pieces& pieces, pb::Scrubbed& tally) {
   if (pieces.empty()) co_return Ok{};
+  co_return co_await peers_.context().throttle.run(compare_parity(pieces, tally),
+                                                   Throttle::Yield::kToUsers);
+}
+
+Task<Result<uint64_t>> Repairer::compare_parity(Pieces& pieces, pb::Scrubbed& tally) {
   // Into the cache, since the comparison below must not wait.
-  std::ignore = co_await read_pieces(shard_, pieces);
-  CO_LET(const std::vector<Held> encoded, co_await decode(peers_, shard_.position(), pieces));
+  std::ignore = co_await peek_pieces(shard_, pieces, Priority::kBackground);
+  CO_LET(const std::vector<Held> encoded,
+         co_await decode(peers_, shard_.position(), pieces, Priority::kBackground));
   Pieces doubtful;
   for (size_t i = 0; i < pieces.size(); ++i) {
     const Rank rank{pieces[i].rank()};
@@ -249,7 +288,7 @@ Task<Status> Repairer::verify_parity(Pieces& pieces, pb::Scrubbed& tally) {
     if (encoded[i].bytes.value_or(Bytes()).empty()) doubtful.push_back(pieces[i]);
   }
   pieces = std::move(doubtful);
-  co_return Ok{};
+  co_return 0;
 }
 
 Task<Result<uint64_t>> Repairer::count_lost(const Pieces& all, const Pieces& doubtful) {
@@ -265,7 +304,8 @@ Task<Result<uint64_t>> Repairer::count_lost(const Pieces& all, const Pieces& dou
     Pieces pieces = doubtful;
     std::erase_if(pieces, [&](const pb::Piece& piece) { return is_marked(piece) != false; });
     if (pieces.empty()) continue;
-    CO_LET(const auto decoded, co_await decode(peers_, shard_.scheme().home_of(number), pieces));
+    CO_LET(const auto decoded,
+           co_await decode(peers_, shard_.scheme().home_of(number), pieces, Priority::kBackground));
     for (size_t i = 0; i < pieces.size(); ++i)
       lost += !decoded[i].bytes && is_marked(pieces[i]) == false ? 1 : 0;
   }

@@ -25,7 +25,7 @@ class RedoLog {
   void begin_segment(const WriteBatch& first);
   void append(const WriteBatch& batch);
   Task<> sync() { return sync_(); }
-  Time syncing_since() const { return sync_.busy_since(); }
+  const SharedSync& syncs() const { return sync_; }
 
   uint64_t segment_size() const { return size_; }
   // The previous segment must not be needed any more.

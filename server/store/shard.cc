@@ -268,7 +268,8 @@ void Shard::trim(uint32_t number, DeltaNumber stable, bool now) {
   // A Δ-record that some member may lack on its disk stays in the log.
   require(through <= column.stable && column.stable <= column.applied());
   if (through <= column.trimmed()) return;
-  if (!now && through - column.trimmed() < store_.runtime().limits().deltas_worth_trimming &&
+  if (!now && !store_.is_crowded() &&
+      through - column.trimmed() < store_.runtime().limits().deltas_worth_trimming &&
       column.log.bytes() < store_.ranks().largest_record()) {
     return;
   }
@@ -373,17 +374,23 @@ void Shard::list_ranks(Rank from,
                        });
 }
 
-Held Shard::read(Rank rank, pb::RankRecord record, uint32_t offset, uint32_t length) {
+Held Shard::peek(Rank rank, pb::RankRecord record, uint32_t offset, uint32_t length) const {
   const uint32_t end =
       extent(std::min<uint64_t>(uint64_t{offset} + length, longest(record.cells())));
   const uint32_t begin = std::min(extent(offset), end);
   auto bytes = store_.ranks().read({id_, rank}, record, begin, end - begin);
-  if (!bytes && !record.damaged()) {
-    reached("checksum failed");
-    mark_damaged(rank, record);
-  }
   require(!bytes || bytes->size() == end - begin);
   return {std::move(*record.mutable_cells()), std::move(bytes)};
+}
+
+Held Shard::read(Rank rank, pb::RankRecord record, uint32_t offset, uint32_t length) {
+  const bool known_damaged = record.damaged();
+  Held held = peek(rank, std::move(record), offset, length);
+  if (!held.bytes && !known_damaged) {
+    reached("checksum failed");
+    mark_damaged(rank, load(rank));
+  }
+  return held;
 }
 
 void Shard::restore(Rank rank, const Held& held) {

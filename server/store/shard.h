@@ -111,8 +111,9 @@ class Shard {
             const std::function<bool(std::string_view, Rank)>& visit) const;
   std::vector<Rank> hidden(uint32_t number, Rank from, size_t most) const;
   void list_ranks(Rank from, const std::function<bool(Rank, const pb::RankRecord&)>& visit) const;
-  // The range counts in the bytes of records, from a frame on. Marks the record as damaged if a
-  // checksum fails.
+  // The range counts in the bytes of records, from a frame on.
+  Held peek(Rank rank, pb::RankRecord record, uint32_t offset, uint32_t length) const;
+  // The same, and marks the record as damaged if a checksum fails.
   Held read(Rank rank, pb::RankRecord record, uint32_t offset, uint32_t length);
 
   // Replaces a whole record by one that is right after the Δ-records applied so far.

@@ -24,6 +24,9 @@ class SharedSync {
   }
   // When the sync that is running began.
   Time busy_since() const { return busy_since_; }
+  // Of those that have ended.
+  uint64_t count() const { return done_; }
+  Duration total_time() const { return total_time_; }
 
  private:
   Task<> work() {
@@ -31,7 +34,7 @@ class SharedSync {
       ++started_;
       busy_since_ = runtime_.now();
       co_await sync_();
-      busy_since_ = kNever;
+      total_time_ += runtime_.now() - std::exchange(busy_since_, kNever);
       done_ = started_;
       finished_.notify();
     }
@@ -41,6 +44,7 @@ class SharedSync {
   std::function<Task<>()> sync_;
   Signal finished_;
   Time busy_since_ = kNever;
+  Duration total_time_{};
   uint64_t needed_ = 0;
   uint64_t wanted_ = 0;
   uint64_t started_ = 0;

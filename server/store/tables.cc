@@ -74,16 +74,28 @@ void Tables::write(const WriteBatch& batch) {
 
 void Tables::apply(const WriteBatch& batch) {
   for (const WriteBatch::Entry& entry : batch.entries()) {
-    if (entry.key.front() != kJournal) {
-      recent_.apply(entry);
-    } else if (entry.action == WriteBatch::Action::kPut) {
-      journal_[entry.key] = entry.value;
-    } else if (entry.action == WriteBatch::Action::kErase) {
-      journal_.erase(entry.key);
+    if (entry.key.front() == kJournal) {
+      apply_to_journal(entry);
     } else {
-      erase_prefix(journal_, entry.key);
+      recent_.apply(entry);
     }
   }
+}
+
+void Tables::apply_to_journal(const WriteBatch::Entry& entry) {
+  if (entry.action == WriteBatch::Action::kPut) {
+    Bytes& value = journal_[entry.key];
+    journal_bytes_ += entry.value.size() - value.size();
+    value = entry.value;
+    return;
+  }
+  const auto is_erased = [&entry](const std::string& key) {
+    return entry.action == WriteBatch::Action::kErase ? key == entry.key
+                                                      : key.starts_with(entry.key);
+  };
+  for (auto next = journal_.lower_bound(entry.key);
+       next != journal_.end() && is_erased(next->first); next = journal_.erase(next))
+    journal_bytes_ -= next->second.size();
 }
 
 bool Tables::wants_checkpoint(uint64_t bytes, uint64_t spare) const {

@@ -25,8 +25,10 @@ class Tables {
   }
   // Atomic. It survives the death of the process at once, and a power cut keeps a prefix.
   void write(const WriteBatch& batch);
+  uint64_t journal_bytes() const { return journal_bytes_; }
+  const SharedSync& syncs() const { return log_.syncs(); }
   Task<> sync() { return log_.sync(); }
-  Time syncing_since() const { return std::min(log_.syncing_since(), index_syncing_since_); }
+  Time syncing_since() const { return std::min(syncs().busy_since(), index_syncing_since_); }
 
   // The log has grown by `bytes`, and by much more than a checkpoint would carry over. It may take
   // up to `spare` bytes more, so that the journal is written again less often.
@@ -37,6 +39,7 @@ class Tables {
 
  private:
   void apply(const WriteBatch& batch);
+  void apply_to_journal(const WriteBatch::Entry& entry);
   Task<> start_anew();
   Task<> retire_segment(RedoLog::Start next);
   void save_start(uint64_t reaches);
@@ -48,6 +51,7 @@ class Tables {
   uint64_t carried_over_ = 0;
   Time index_syncing_since_ = kNever;
   std::map<std::string, Bytes, std::less<>> journal_;
+  uint64_t journal_bytes_ = 0;  // of its values
   Overlay recent_;
   Overlay retiring_;  // the changes of the previous segment, on their way to the index
   Lock checkpointing_;

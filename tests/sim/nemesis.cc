@@ -112,7 +112,7 @@ void Nemesis::isolate(uint32_t machine) {
 }
 
 void Nemesis::harmless_fault(uint32_t machine) {
-  const uint64_t kind = world_.below(7);
+  const uint64_t kind = world_.below(8);
   spdlog::debug("harmless fault {} on machine {}", kind, machine);
   if (kind < 2) cluster_.kill(machine);
   if (kind == 1 || kind == 2) cluster_.start(machine);
@@ -122,6 +122,10 @@ void Nemesis::harmless_fault(uint32_t machine) {
   if (kind == 6)
     cluster_.disk(machine).hangs_until =
         world_.now() + pause_time(2 * world_.limits.disk_hangs_after);
+  if (kind != 7) return;
+  cluster_.disk(machine).crawls_until = world_.now() + pause_time(3 * world_.limits.slow_for);
+  // The node may be left out for a moment after that, and the next episode must start whole.
+  quiet_at_ += 2s;
 }
 
 void Nemesis::storm() {

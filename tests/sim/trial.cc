@@ -24,6 +24,7 @@ Limits draw_limits(World& world) {
   vary(limits.excluded_for, 1s, 5s);
   if (!world.one_in(4)) limits.quiet_before_merging = world.up_to(100ms);
   if (!world.one_in(8)) limits.disk_hangs_after = 1s + world.up_to(2s);
+  if (!world.one_in(8)) limits.slow_for = 1s + world.up_to(1s);
   vary(limits.wait_for_whole_group, 0ms, 200ms);
   if (!world.one_in(4)) limits.bytes_to_split_in_place = 1;
   lower(limits.deltas_per_append, 1);
@@ -33,6 +34,7 @@ Limits draw_limits(World& world) {
   lower(limits.receipts_per_page, 2);
   lower(limits.pages_to_destage, 4);
   lower(limits.most_dirty_pages, 2 * limits.pages_to_destage);
+  if (world.one_in(4)) limits.most_journal_pages = 8 << world.below(6);
   lower(limits.pages_per_segment, 64);
   lower(limits.most_unsynced_records, 8);
   lower(limits.ranks_per_slice, 1);
@@ -73,6 +75,7 @@ Status run(World& world, const Variant& variant, bool on_records, bool cold) {
   settings.set_parity_step(4 + world.below(8));
   settings.set_rebuild_after_ms(world.one_in(2) ? 60000 : 1 + world.below(2000));
   if (world.one_in(4)) settings.set_io_timeout_ms(3000);
+  if (world.one_in(10)) settings.set_scrub_every_ms(4000 + world.below(20000));
   world.limits = draw_limits(world);
   if (cold) {
     world.cold_reads = 2 + world.below(world.one_in(2) ? 4 : 64);

@@ -47,6 +47,11 @@ TEST(Simulator, EverySeedRecovers) {
   if (!run_seeds({}, kSeedsByDefault)) return;
   for (const char* path : {"bucket rebuilt on a spare",
                            "cache miss fetched",
+                           "read gave way to users",
+                           "slow member left out",
+                           "share kept for another learner",
+                           "log kept short for a crowded journal",
+                           "writers held for a follower's disk",
                            "checksum failed",
                            "checkpoint finished after a crash",
                            "coordinator deposed",

@@ -84,6 +84,7 @@ Task<> SimulatedDisk::fetch(DiskRead read) {
   constexpr size_t kReadsCached = 128;
   co_await runtime_->sleep(read_time + world_.up_to(world_.one_in(50) ? 10ms : read_time));
   co_await wait_while_hung();
+  fetched_bytes += read.length;
   if (fetched_.size() == kReadsCached) fetched_.pop_back();
   fetched_.push_front(std::move(read));
 }
@@ -131,6 +132,7 @@ Task<> SimulatedDisk::wait_while_hung() {
 }
 
 Task<> SimulatedDisk::wait_for_platter() {
+  if (world_.now() < crawls_until) co_await runtime_->sleep(400ms);
   co_await runtime_->sleep(sync_time + world_.up_to(world_.one_in(50) ? 100ms : 2ms));
   co_await wait_while_hung();
   if (!std::exchange(sync_fails_, false)) co_return;
@@ -152,6 +154,7 @@ Task<> SimulatedDisk::sync_files() {
 
 void SimulatedDisk::read_file(const std::string& name, uint64_t offset, ByteSpan out) {
   look_in_cache(name, offset, out.size());
+  read_bytes += out.size();
   std::ranges::fill(out, uint8_t{0});
   if (const auto file = files_.find(name); file != files_.end()) {
     copy_overlap(view_of(file->second), 0, out, offset);

@@ -31,10 +31,15 @@ class SimulatedDisk final : public Disk {
   uint64_t capacity = kGiB;  // of which the files take their share
   // No sync or fetch ends before this time of the world.
   Time hangs_until;
+  // Until this time of the world, each sync takes 400 ms more.
+  Time crawls_until;
   Duration sync_time = 100us;  // at least
   Duration read_time = 50us;   // at least, and mostly under twice as long
   // Reads of files that would have stopped the process, while every read is cold.
   uint64_t stalls = 0;
+  // Of files: all that was read, and what of that came from the platter.
+  uint64_t read_bytes = 0;
+  uint64_t fetched_bytes = 0;
 
   std::optional<std::string> get(std::string_view key) override;
   void scan(std::string_view from, std::string_view to, const Visitor& visit) override;

@@ -21,10 +21,9 @@ Task<std::vector<Result<Response>>> call_members(Peers& peers, const pb::View& v
 }  // namespace
 
 void add_clone(Peers& peers, pb::Clone& request, const Parting::Stripe& records) {
-  const uint64_t chance =
-      request.stripes().empty() ? peers.runtime().random() : request.stripes().rbegin()->rank() + 1;
   pb::Clone::Stripe& stripe = *request.add_stripes();
-  stripe.set_rank(raw(make_stripe_rank(class_of(records.front().rank), chance)));
+  stripe.set_rank(raw(make_stripe_rank(class_of(records.front().rank),
+                                       peers.context().client.next_stripe_number())));
   stripe.mutable_originals()->Resize(static_cast<int>(peers.group_size()), 0);
   cell_at(stripe.mutable_cells(), peers.group_size() - 1);
   for (const auto& [column, rank, cell] : records) {

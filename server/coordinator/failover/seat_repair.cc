@@ -23,13 +23,25 @@ bool leave_out(pb::Seat& seat) {
   return was_there;
 }
 
+// The group keeps a parity bucket's worth of protection without it.
+bool can_spare(const Round& round, const pb::View& view, const pb::View& wanted,
+               const pb::Seat& seat) {
+  const GroupHealth& health = round.health;
+  const auto others = std::ranges::count_if(wanted.seats(), [&](const pb::Seat& other) {
+    return &other != &seat && health.is_in_sync(view, other) &&
+           !health.is_excluded(view, node_of(other));
+  });
+  return !seat.blank() && std::cmp_greater(others, view.group().size()) &&
+         round.failover->may_do_without(view, seat);
+}
+
 bool repair_dead_seat(Round& round, const pb::View& view, pb::View& wanted, Position position) {
   pb::Seat& seat = seat_at(&wanted, position);
   const bool was_there = leave_out(seat);
   if (has_successor_at(view, position)) return was_there;
   if (!round.placement.spare(wanted, position, 0)) {
     round.work.without_spare += seat.fresh() ? 0 : 1;
-  } else if (!round.health.is_overdue(seat)) {
+  } else if (!round.health.is_overdue(seat) && !round.health.lags_for_good(node_of(seat))) {
     ++round.work.awaited;
   } else if (round.move_to_spare(wanted, position)) {
     reached("bucket rebuilt on a spare");
@@ -57,7 +69,7 @@ std::optional<bool> repair_stale_seat(Round& round, const pb::View& view, pb::Vi
   round.work.bytes_to_fetch += missing;
   if (seat.role() == pb::LEARNER) return std::nullopt;
   if (seat.role() == pb::ABSENT) {
-    const uint32_t most = round.limits.learners_per_node *
+    const uint32_t most = round.most_learners(view) *
                           (has_little_to_fetch(round, view, seat) ? kReturnsPerLearner : 1);
     if (!round.take_learner(node_of(seat), most)) return false;
     reached("member returned");
@@ -74,6 +86,10 @@ bool repair_seat(Round& round, const pb::View& view, pb::View& wanted, Position 
   const GroupHealth& health = round.health;
   pb::Seat& seat = seat_at(&wanted, position);
   if (!health.is_up(seat)) return repair_dead_seat(round, view, wanted, position);
+  if (health.lags(node_of(seat)) && can_spare(round, view, wanted, seat)) {
+    reached("slow member left out");
+    return repair_dead_seat(round, view, wanted, position);
+  }
   const bool in_sync = health.is_in_sync(view, seat);
   if ((node_of(seat) == unreachable || health.is_excluded(view, node_of(seat))) &&
       health.members_in_sync(view) - (in_sync ? 1 : 0) >= view.group().size() &&

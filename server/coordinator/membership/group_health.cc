@@ -23,6 +23,11 @@ bool GroupHealth::is_overdue(const pb::Seat& seat) const {
   return is_overdue(node_of(seat)) || (seat.blank() && !is_up(seat));
 }
 
+bool GroupHealth::lags_for_good(NodeId node) const {
+  return lags(node) && (!stays(node) || now - reports.node(node).lag.since() >=
+                                            from_milliseconds(map.settings().rebuild_after_ms()));
+}
+
 bool GroupHealth::is_excluded(const pb::View& view, NodeId node) const {
   if (reports.node(node).report.stopping()) return true;
   const auto& excluded = history(view).excluded_until;

@@ -48,6 +48,9 @@ struct GroupHealth {
   // It is down, and is not waited for any longer.
   bool is_overdue(NodeId node) const;
   bool is_overdue(const pb::Seat& seat) const;
+  // It is up, but far slower than the others; and so for as long as a dead node is waited for.
+  bool lags(NodeId node) const { return reports.node(node).up && reports.node(node).lag.lags(); }
+  bool lags_for_good(NodeId node) const;
   // It is up, but is stopping or cannot reach the others of this group.
   bool is_excluded(const pb::View& view, NodeId node) const;
 

@@ -8,6 +8,7 @@ namespace {
 constexpr Duration kPollEvery = 250ms;
 constexpr Duration kHurriedPollEvery = 20ms;
 constexpr int kPollsToJoin = 8;
+constexpr Duration kProbeFor = 2s;
 
 }  // namespace
 
@@ -87,6 +88,7 @@ Task<> NodePoller::keep_polling(NodeId id) {
     if (!was_up && polled) spdlog::info("node {} is up", id);
     if (polled) {
       logged_down = false;
+      judge_pace(id);
     } else if ((was_up || (awaiting_.empty() && runtime_.now() > entry.down_since + 1s)) &&
                !std::exchange(logged_down, true)) {
       if (entry.report.stopping()) {
@@ -103,6 +105,15 @@ Task<> NodePoller::keep_polling(NodeId id) {
   hastes_.erase(id);
 }
 
+void NodePoller::judge_pace(NodeId id) {
+  const Lag& lag = reports_.node(id).lag;
+  const bool lagged = lag.lags();
+  if (reports_.judge_pace(id, runtime_.now(), runtime_.limits().slow_for))
+    probes_until_ = runtime_.now() + kProbeFor;
+  if (lag.lags() && !lagged) spdlog::warn("node {} is far slower than the others", id);
+  if (lagged && !lag.lags()) spdlog::info("node {} keeps up again", id);
+}
+
 Task<Status> NodePoller::poll(NodeId id) {
   const NodeReports::Entry& entry = reports_.node(id);
   const ClusterMap& map = cluster_.map();
@@ -115,6 +126,7 @@ Task<Status> NodePoller::poll(NodeId id) {
   poll.set_clock(entry.report.clock());
   poll.set_boot(entry.report.boot());
   poll.set_last_report(entry.report.number());
+  poll.set_probe_disk(runtime_.now() < probes_until_);
   if (on_poll) on_poll(poll);
   poll.set_folder_id(map.node(id)->folder_id());
   *poll.mutable_map() = map.changes_since(entry.report.map_version());

@@ -39,12 +39,14 @@ class NodePoller {
   Task<> keep_polling(NodeId id);
   Task<> give_time_to_join();
   Task<Status> poll(NodeId id);
+  void judge_pace(NodeId id);
 
   Runtime& runtime_;
   Caller& caller_;
   ClusterState& cluster_;
   NodeReports reports_;
   Time started_;
+  Time probes_until_;
   std::set<GroupId> granting_;
   std::map<GroupId, Time> last_grant_;
   std::map<NodeId, Haste> hastes_;

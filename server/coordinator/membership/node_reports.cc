@@ -14,6 +14,22 @@ bool same_standing(const pb::MemberReport& a, const pb::MemberReport& b) {
   return standing(a) == standing(b);
 }
 
+// The median; 0 until there are enough.
+Duration poll_time(const NodeReports::Entry& entry) {
+  if (entry.latencies.size() < kPollsToJudge) return {};
+  std::array<Duration, kPollsToJudge> sorted{};
+  std::ranges::partial_sort_copy(entry.latencies, sorted);
+  return sorted[kPollsToJudge / 2];
+}
+
+Duration sync_time(const NodeReports::Entry& entry) {
+  return std::chrono::microseconds(std::min<uint64_t>(entry.report.sync_us(), UINT32_MAX));
+}
+
+Duration request_time(const NodeReports::Entry& entry) {
+  return std::chrono::microseconds(std::min<uint64_t>(entry.report.request_us(), UINT32_MAX));
+}
+
 // By more than an eighth.
 bool differs_much(uint64_t a, uint64_t b) {
   const auto [less, more] = std::minmax(a, b);
@@ -88,23 +104,41 @@ bool NodeReports::half_have_stored(uint64_t version) const {
   return 2 * stored >= std::ssize(nodes_);
 }
 
+Duration NodeReports::usual(Duration (*measure)(const Entry&)) const {
+  std::vector<Duration> times;
+  for (const auto& [id, entry] : nodes_) {
+    if (entry.up && measure(entry) > 0s) times.push_back(measure(entry));
+  }
+  std::ranges::sort(times);
+  return times.empty() ? 0s : times[(times.size() - 1) / 2];
+}
+
 std::set<NodeId> NodeReports::slow_nodes() const {
   constexpr Duration kLeastSlow = 15ms;
   constexpr int kTimesSlower = 5;
-  std::vector<std::pair<Duration, NodeId>> medians;
-  for (const auto& [id, entry] : nodes_) {
-    if (!entry.up || entry.latencies.size() < kPollsToJudge) continue;
-    std::vector sorted(entry.latencies.begin(), entry.latencies.end());
-    std::ranges::sort(sorted);
-    medians.emplace_back(sorted[sorted.size() / 2], id);
-  }
-  std::ranges::sort(medians);
+  const Duration limit = std::max(kLeastSlow, kTimesSlower * usual(poll_time));
   std::set<NodeId> slow;
-  for (const auto& [median, id] : medians) {
-    if (median > std::max(kLeastSlow, kTimesSlower * medians[(medians.size() - 1) / 2].first))
-      slow.insert(id);
+  for (const auto& [id, entry] : nodes_) {
+    if (entry.up && (entry.lag.lags() || poll_time(entry) > limit)) slow.insert(id);
   }
   return slow;
+}
+
+bool NodeReports::judge_pace(NodeId id, Time now, Duration patience) {
+  Entry& entry = nodes_.at(id);
+  const bool is_doubtful = std::max(request_time(entry), poll_time(entry)) > Lag::kLeastTime / 2;
+  // Its disk gets credit for its load, and the others' do not: theirs may be the same disk.
+  const Lag::Pace pace = !is_doubtful
+                             ? Lag::Pace::kUsual
+                             : std::max(Lag::pace_of(request_time(entry), usual(sync_time)),
+                                        Lag::pace_of(poll_time(entry), usual(poll_time)));
+  const bool lagged = entry.lag.lags();
+  entry.lag.note(pace, now, patience);
+  if (entry.lag.lags() != lagged) {
+    changed_at_ = now;
+    ++revision_;
+  }
+  return is_doubtful || entry.lag.lags();
 }
 
 void NodeReports::Traffic::note(Time now, const pb::Report& report) {

@@ -6,6 +6,7 @@
 #include "common/addressing/cluster_map.h"
 #include "common/base/units.h"
 #include "proto/wire.pb.h"
+#include "server/coordinator/membership/lag.h"
 
 namespace lhrs {
 
@@ -36,7 +37,8 @@ class NodeReports {
     boost::unordered_flat_map<GroupId, pb::MemberReport> members;
     Traffic traffic;
     std::deque<Duration> latencies;  // of the last polls
-    uint64_t noted_free = 0;         // at the last revision that it caused
+    Lag lag;
+    uint64_t noted_free = 0;  // at the last revision that it caused
   };
 
   explicit NodeReports(const ClusterMap& map) : map_(map) {}
@@ -56,9 +58,9 @@ class NodeReports {
   bool all_have_stored(uint64_t version) const;
   // So any majority of the nodes knows of it.
   bool half_have_stored(uint64_t version) const;
-  // Those that have answered far later than the others for a while.
+  // Those that lag, or have answered far later than the others for a while.
   std::set<NodeId> slow_nodes() const;
-  // When a node last came, went or restarted.
+  // When a node last came, went, restarted, or began or ceased to lag.
   Time changed_at() const { return changed_at_; }
   // Rises with any news that could make a change of a view due. The sizes of buckets are none.
   uint64_t revision() const { return revision_; }
@@ -70,8 +72,13 @@ class NodeReports {
   void take(NodeId id, pb::Report report, Time asked_at, Time now);
   // Ends a poll that began at `start`.
   void set_up(NodeId id, bool up, Time start, Time now);
+  // Compares a node that has just reported with its peers. False if it gives no cause for doubt.
+  bool judge_pace(NodeId id, Time now, Duration patience);
 
  private:
+  // The median of those that are up.
+  Duration usual(Duration (*measure)(const Entry&)) const;
+
   const ClusterMap& map_;
   std::map<NodeId, Entry> nodes_;
   // Each review looks these up several times for every seat.

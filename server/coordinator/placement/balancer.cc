@@ -9,7 +9,8 @@ Balancer::Balancer(const ClusterMap& map, const NodeReports& reports, const Plac
     : map_(map), placement_(placement), settled_(std::move(settled)) {
   total_.capacity = 0;
   for (const pb::NodeInfo& info : map.node_list().nodes()) {
-    if (info.draining() || !reports.node(id_of(info)).up) continue;
+    const NodeReports::Entry& entry = reports.node(id_of(info));
+    if (info.draining() || !entry.up || entry.lag.lags()) continue;
     nodes_.push_back(id_of(info));
     const Placement::Load& load = placement.loads().at(id_of(info));
     total_.data += load.data;

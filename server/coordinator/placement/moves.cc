@@ -23,6 +23,7 @@ bool tend_successor(Round& round, const pb::View& view, ViewPlan& plan,
   const bool whole = running && report->whole();
   if (!health.is_up(successor) || !health.stays(node) || health.is_excluded(view, node) ||
       node == unreachable ||
+      (health.lags(node) && health.is_up(seat_at(view, position_of(successor)))) ||
       (!whole &&
        (health.reports.node(node).report.free() == 0 || !round.may_learn(view, successor)))) {
     reached("move called off");
@@ -55,7 +56,8 @@ bool move_misplaced(Round& round, const pb::View& view, ViewPlan& plan) {
     const Position position = position_of(seat);
     const pb::NodeInfo* info = health.map.node(node_of(seat));
     if (info == nullptr ||
-        (!info->draining() && domains.insert(info->domain()).second &&
+        (!info->draining() && !health.lags_for_good(node_of(seat)) &&
+         domains.insert(info->domain()).second &&
          !round.placement.rules().must_leave(id_of(view.group()), position, *info)))
       continue;
     if (!health.is_in_sync(view, seat) || has_successor_at(view, position)) continue;

@@ -83,6 +83,10 @@ bool Placement::fits(const pb::View& view, Position position, const Domains& tak
   // A member that is about to leave must keep what it has until it has left.
   const pb::View* saved = map_.view(id_of(view.group()));
   if (saved != nullptr && seat_of(*saved, id_of(info)) != nullptr) return false;
+  // A node that lags is better than none, but than no other.
+  if (entry.lag.lags() && std::cmp_less(raw(position), view.seats_size()) &&
+      reports_.node(seat_at(view, position)).up)
+    return false;
   return entry.up && !entry.report.stopping() && !info.draining() &&
          (bytes == 0 || has_room(id_of(info), bytes)) &&
          std::ranges::count(taken, info.domain()) == 0 && seat_of(view, id_of(info)) == nullptr &&
@@ -98,10 +102,11 @@ std::optional<NodeId> Placement::spare(const pb::View& view, Position position,
                                        uint64_t bytes) const {
   const Domains domains = taken(view, position);
   std::optional<NodeId> best;
-  std::tuple<double, double, int64_t, int64_t> least;
+  std::tuple<bool, double, double, int64_t, int64_t> least;
   for (const auto& [node, load] : loads_) {
     // Each file by itself first, since their buckets differ so much in size.
-    const std::tuple rank((load.of_file.at(view.group().file()) + 1) / load.capacity, load.share(1),
+    const std::tuple rank(reports_.node(node).lag.lags(),
+                          (load.of_file.at(view.group().file()) + 1) / load.capacity, load.share(1),
                           is_data(position, view.group().size()) ? load.data : load.parity,
                           load.bytes);
     if (best && rank >= least) continue;

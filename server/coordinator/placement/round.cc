@@ -13,6 +13,10 @@ Round::Round(const GroupHealth& health, const SchemeRules& scheme, const Limits&
       domains(count_domains(health.map)),
       coming_group_size(lhrs::coming_group_size(health.map.volume())) {}
 
+uint32_t Round::most_learners(const pb::View& view) const {
+  return limits.learners_per_node * (health.members_in_sync(view) <= view.group().size() ? 2 : 1);
+}
+
 bool Round::take_learner(NodeId node, uint32_t most) {
   if (learners[node] >= most) return false;
   ++learners[node];
@@ -24,7 +28,7 @@ bool Round::move_to_spare(pb::View& wanted, Position position) {
   const auto spare = placement.spare(wanted, position, size + 1);
   ++(spare ? work.rebuilds : work.without_room);
   work.bytes_to_fetch += size;
-  if (!spare || !take_learner(*spare, limits.learners_per_node)) return false;
+  if (!spare || !take_learner(*spare, most_learners(wanted))) return false;
   placement.seat(wanted, position, *spare);
   return true;
 }
@@ -42,7 +46,8 @@ bool Round::may_learn(const pb::View& view, const pb::Seat& seat) const {
 }
 
 bool Round::expects_back(const pb::View& view, const pb::Seat& seat) const {
-  if (seat.fresh() || !health.stays(node_of(seat))) return false;
+  if (seat.fresh() || !health.stays(node_of(seat)) || health.lags_for_good(node_of(seat)))
+    return false;
   if (!health.is_up(seat)) return !health.is_overdue(seat);
   return seat.role() != pb::ACTIVE && health.report_of(view, seat) != nullptr &&
          may_learn(view, seat);

@@ -9,6 +9,8 @@ namespace lhrs {
 struct Round {
   Round(const GroupHealth& health, const SchemeRules& scheme, const Limits& limits);
 
+  // On one node. A group that has no parity left need not wait for the others to finish.
+  uint32_t most_learners(const pb::View& view) const;
   // False if the node has so many learners already.
   bool take_learner(NodeId node, uint32_t most);
   // Gives the position to a spare, as a learner. False if none has room, or all must wait.

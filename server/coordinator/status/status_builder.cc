@@ -240,6 +240,12 @@ void StatusBuilder::add_waits(pb::VolumeStatus& status) const {
     if (node.disk_hangs())
       status.add_blocked(
           fmt::format("the disk of node {} hangs; mend it, or drain the node", node.info().id()));
+    if (groups_.health().lags(id_of(node.info()))) {
+      status.add_blocked(
+          fmt::format("node {} is far slower than the others, and is left out where parity allows; "
+                      "check its disk and network, or drain it",
+                      node.info().id()));
+    }
     if (node.dropped_writes() > 0) {
       status.add_blocked(
           fmt::format("node {} returned too late, and its last writes to {} were dropped; lhrsfs "

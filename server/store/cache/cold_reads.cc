@@ -16,18 +16,31 @@ void touch_old_pages(Shard& shard, const pb::CellChange& change, uint32_t length
 
 }  // namespace
 
-Task<std::vector<Held>> read_pieces(Shard& shard, std::span<const pb::Piece> pieces) {
-  for (CacheMisses misses(shard.store().fetcher());; co_await misses.fetch()) {
+Task<std::vector<Held>> peek_pieces(const Shard& shard, std::span<const pb::Piece> pieces,
+                                    Priority priority) {
+  for (CacheMisses misses(shard.store().fetcher(), priority);; co_await misses.fetch()) {
     std::vector<Held> held;
     held.reserve(pieces.size());
     for (const pb::Piece& piece : pieces) {
       const Rank rank{piece.rank()};
       misses.attempt([&] {
-        held.push_back(shard.read(rank, shard.load(rank), piece.offset(), piece.length()));
+        held.push_back(shard.peek(rank, shard.load(rank), piece.offset(), piece.length()));
       });
     }
     if (misses.empty()) co_return held;
   }
+}
+
+// Damage is marked last, or it could be repaired between two rounds, and a scrub not count it.
+Task<std::vector<Held>> read_pieces(Shard& shard, std::span<const pb::Piece> pieces,
+                                    Priority priority) {
+  std::vector<Held> held = co_await peek_pieces(shard, pieces, priority);
+  for (size_t i = 0; i < pieces.size(); ++i) {
+    const Rank rank{pieces[i].rank()};
+    if (!held[i].bytes)
+      held[i] = shard.read(rank, shard.load(rank), pieces[i].offset(), pieces[i].length());
+  }
+  co_return held;
 }
 
 Task<> prefetch_for(Shard& shard, std::span<const Delta> deltas) {

@@ -7,8 +7,11 @@
 // Reads of a shard that leave the node's thread free while the disk works.
 namespace lhrs {
 
-// All as of the moment at which it returns.
-Task<std::vector<Held>> read_pieces(Shard& shard, std::span<const pb::Piece> pieces);
+// As Shard::peek and Shard::read, and all as of the moment at which they return.
+Task<std::vector<Held>> peek_pieces(const Shard& shard, std::span<const pb::Piece> pieces,
+                                    Priority priority);
+Task<std::vector<Held>> read_pieces(Shard& shard, std::span<const pb::Piece> pieces,
+                                    Priority priority);
 // Fetches, all at once, the old pages that applying these Δ-records will read.
 Task<> prefetch_for(Shard& shard, std::span<const Delta> deltas);
 
