@@ -1,8 +1,6 @@
 #include "common/client/stripe_writer.h"
 
-#include "common/addressing/ranks.h"
 #include "common/client/record_io.h"
-#include "common/coding/checksum.h"
 #include "common/runtime/concurrency.h"
 #include "common/runtime/coverage.h"
 
@@ -24,60 +22,23 @@ pb::Change& add_change(pb::Write& request, pb::Change::Kind kind, const Key& key
   return change;
 }
 
-// After one member's refusal, the others would only wait for it.
-Task<Status> all_or_first_failure(Runtime& runtime, std::vector<Task<Result<Response>>> calls) {
-  Status outcome = Ok{};
-  Signal ended(runtime);
-  const auto work = [&](Task<Result<Response>> call) -> Task<> {
-    if (const auto response = co_await call; !response) outcome = response.error();
-    ended.notify();
-  };
-  Scope workers;
-  for (auto& call : calls) workers.spawn(work(std::move(call)));
-  while (outcome && !workers.empty()) co_await ended.wait();
-  co_return outcome;
+std::vector<Parts> bytes_of(const std::vector<std::vector<const WholeRecord*>>& stripes) {
+  std::vector<Parts> data;
+  for (const auto& stripe : stripes) {
+    Parts& columns = data.emplace_back();
+    for (const WholeRecord* record : stripe) columns.push_back(record->bytes);
+  }
+  return data;
 }
 
-// A member whose disk hangs may never hear that it was left out, and so never answer.
-Task<Status> until_superseded(Client& client, GroupId group, Epoch epoch) {
-  for (;;) {
-    co_await client.runtime().sleep(1s);
-    co_await client.locator().refresh();
-    const pb::View* view = client.locator().map().view(group);
-    if (view == nullptr || epoch_of(*view) > epoch)
-      co_return unavailable("the group has changed its members");
-  }
+std::vector<const WholeRecord*> addresses_of(const std::vector<WholeRecord>& records) {
+  std::vector<const WholeRecord*> addresses;
+  addresses.reserve(records.size());
+  for (const WholeRecord& record : records) addresses.push_back(&record);
+  return addresses;
 }
 
 }  // namespace
-
-Rank add_stripe(Client& client, pb::Stage& request, const Parts& records) {
-  const uint32_t page_size = client.settings().page_size();
-  pb::Stage::Stripe& stripe = *request.add_stripes();
-  stripe.set_length(records.front().size());
-  stripe.set_rank(
-      raw(make_stripe_rank(class_for(stripe.length(), page_size), client.next_stripe_number())));
-  for (const Bytes& record : records)
-    stripe.add_checksums(record_checksum(record.span(), 0, page_size));
-  return Rank{stripe.rank()};
-}
-
-Task<Status> stage_on_members(Client& client, const pb::View& view, const pb::Stage& request,
-                              std::function<Parts(Position position)> shares_of) {
-  pb::MemberRequest outer;
-  *outer.mutable_stage() = request;
-  std::vector<Task<Result<Response>>> calls;
-  for (const pb::Seat* seat : members_of(view)) {
-    if (seat->role() == pb::ABSENT) continue;
-    calls.push_back(client.caller().call(client.locator().map().node(node_of(*seat)),
-                                         member_request(view, outer), shares_of(position_of(*seat)),
-                                         client.runtime().now() + client.io_timeout()));
-  }
-  std::vector<Task<Status>> endings;
-  endings.push_back(all_or_first_failure(client.runtime(), std::move(calls)));
-  endings.push_back(until_superseded(client, id_of(view.group()), epoch_of(view)));
-  co_return co_await first_of(client.runtime(), std::move(endings));
-}
 
 std::optional<StripeWriter::Stripe> StripeWriter::stripe_at(FileId file, const Records& records,
                                                             size_t first) const {
@@ -128,32 +89,45 @@ Task<> StripeWriter::await_whole_groups(FileId file, const Records& records) {
 
 Task<Status> StripeWriter::write(Job job, Effects& effects) {
   Run run{std::move(job), effects};
-  Records records;
-  records.reserve(run.job.records.size());
-  for (const WholeRecord& record : run.job.records) records.push_back(&record);
-  co_return co_await write_records(run, std::move(records), kTriesAtStripes);
+  co_return co_await write_records(run, addresses_of(run.job.records), kTriesAtStripes);
 }
 
-Task<Status> StripeWriter::write_records(Run& run, Records records, int tries) {
-  const FileId file = run.job.file;
-  if (tries > 0) co_await await_whole_groups(file, records);
-  std::vector<Task<Status>> tasks;
+StripeStager::Ahead StripeWriter::stage_ahead(FileId file,
+                                              const std::vector<WholeRecord>& records) {
+  StripeStager::Ahead ahead;
+  for (const Load& load : loads_of(file, addresses_of(records), true)) {
+    if (load.plain == nullptr) stager_.stage_ahead(load.group, bytes_of(load.stripes), ahead);
+  }
+  return ahead;
+}
+
+std::vector<StripeWriter::Load> StripeWriter::loads_of(FileId file, const Records& records,
+                                                       bool in_stripes) const {
+  std::vector<Load> loads;
   std::map<GroupId, std::vector<Stripe>> gathered;
   for (size_t next = 0; next < records.size();) {
-    const auto stripe = tries > 0 ? stripe_at(file, records, next) : std::nullopt;
+    const auto stripe = in_stripes ? stripe_at(file, records, next) : std::nullopt;
     if (!stripe) {
-      tasks.push_back(write_plainly(run, *records[next++]));
+      loads.push_back({.plain = records[next++]});
       continue;
     }
     next += stripe->size();
     const GroupId group = client_.group_of(file, stripe->front()->key.hash);
     gathered[group].push_back(*stripe);
     if (gathered[group].size() == kStripesPerStage)
-      tasks.push_back(
-          write_stripes(run, group, std::move(gathered.extract(group).mapped()), tries));
+      loads.push_back({group, std::move(gathered.extract(group).mapped())});
   }
-  for (auto& [group, stripes] : gathered)
-    tasks.push_back(write_stripes(run, group, std::move(stripes), tries));
+  for (auto& [group, stripes] : gathered) loads.push_back({group, std::move(stripes)});
+  return loads;
+}
+
+Task<Status> StripeWriter::write_records(Run& run, Records records, int tries) {
+  if (tries > 0) co_await await_whole_groups(run.job.file, records);
+  std::vector<Task<Status>> tasks;
+  for (auto& [group, stripes, plain] : loads_of(run.job.file, records, tries > 0)) {
+    tasks.push_back(plain == nullptr ? write_stripes(run, group, std::move(stripes), tries)
+                                     : write_plainly(run, *plain));
+  }
   co_return co_await all_ok(client_.runtime(), std::move(tasks), kStagesAtOnce);
 }
 
@@ -166,7 +140,8 @@ Task<Status> StripeWriter::write_stripes(Run& run, GroupId group, std::vector<St
     for (uint32_t column = 0; column < group.size; ++column)
       columns[column].push_back(stripe[column]);
   }
-  const std::optional<Staged> staged = co_await try_to_stage(run, group, stripes);
+  CO_TRY(run.outcome);
+  const auto staged = co_await stager_.stage(group, bytes_of(stripes), run.job.ahead);
   reached(staged ? "stripe staged" : "stripe written without staging");
   if (!staged) co_return co_await write_records(run, std::move(records), 0);
 
@@ -175,66 +150,16 @@ Task<Status> StripeWriter::write_stripes(Run& run, GroupId group, std::vector<St
   const Status first = co_await publish(run, columns.front(), *staged);
   if (first.is(Code::kConflict)) {
     reached("staged record refused");
-    for (uint32_t column = 0; column < group.size; ++column) co_await unstage(*staged, column);
+    co_await stager_.unstage(*staged);
     co_await client_.locator().refresh();
     co_return co_await write_records(run, std::move(records), tries - 1);
   }
+  if (first.is(Code::kOutdated)) co_await stager_.unstage(*staged);
   CO_TRY(first);
   std::vector<Task<Status>> others;
   for (uint32_t column = 1; column < group.size; ++column)
     others.push_back(write_column(run, std::move(columns[column]), *staged, column));
   co_return co_await all_ok(client_.runtime(), std::move(others));
-}
-
-Task<std::optional<StripeWriter::Staged>> StripeWriter::try_to_stage(
-    Run& run, GroupId group, const std::vector<Stripe>& stripes) {
-  Runtime& runtime = client_.runtime();
-  const ClusterMap& map = client_.locator().map();
-  for (int tries = 0;
-       tries < 2 && run.outcome && map.view(group) != nullptr && runtime.now() >= retry_at_[group];
-       ++tries) {
-    const Time start = runtime.now();
-    const Epoch epoch = epoch_of(*map.view(group));
-    if (auto staged = co_await stage(*map.view(group), stripes)) co_return std::move(*staged);
-    const Duration wasted = runtime.now() - start;
-    co_await client_.locator().refresh();
-    if (map.view(group) != nullptr && epoch_of(*map.view(group)) == epoch) {
-      retry_at_[group] = runtime.now() + std::clamp<Duration>(4 * wasted, 50ms, 10s);
-    }
-  }
-  co_return std::nullopt;
-}
-
-Task<Result<StripeWriter::Staged>> StripeWriter::stage(pb::View view,
-                                                       const std::vector<Stripe>& stripes) {
-  CO_LET(const auto scheme, make_scheme(client_.settings(), id_of(view.group())));
-  pb::Stage request;
-  std::vector<Parts> data;
-  for (const Stripe& stripe : stripes) {
-    Parts& columns = data.emplace_back();
-    for (const WholeRecord* record : stripe) columns.push_back(record->bytes);
-    add_stripe(client_, request, columns);
-  }
-  CO_TRY(co_await stage_on_members(client_, view, request, [&](Position position) {
-    Parts shares;
-    for (const Parts& columns : data)
-      shares.push_back(scheme->code().encode(raw(position), columns, columns.front().size()));
-    return shares;
-  }));
-  co_return Staged{std::move(view), std::move(request)};
-}
-
-// Only so that the bucket need not wait for the cells to expire.
-Task<> StripeWriter::unstage(const Staged& staged, uint32_t column) {
-  pb::MemberRequest request;
-  request.mutable_unstage()->set_column(column);
-  for (const pb::Stage::Stripe& stripe : staged.request.stripes())
-    request.mutable_unstage()->add_ranks(stripe.rank());
-  const pb::Seat* leader = leader_of(staged.view, column);
-  if (leader == nullptr) co_return;
-  std::ignore = co_await client_.caller().call(client_.locator().map().node(node_of(*leader)),
-                                               member_request(staged.view, std::move(request)), {},
-                                               client_.runtime().now() + 250ms);
 }
 
 Task<Status> StripeWriter::publish(Run& run, const Records& records, const Staged& staged) {
@@ -252,7 +177,7 @@ Task<Status> StripeWriter::write_column(Run& run, Records records, const Staged&
   const Status published = co_await publish(run, records, staged);
   if (!published.is(Code::kConflict)) co_return published;
   reached("stripe parted");
-  co_await unstage(staged, column);
+  co_await stager_.unstage(staged, column);
   for (const WholeRecord* record : records) CO_TRY(co_await write_plainly(run, *record));
   co_return Ok{};
 }

@@ -17,6 +17,9 @@ struct Limits {
   uint32_t deltas_worth_trimming = 32;
   uint32_t receipts_per_page = 4096;
 
+  // A mount.
+  uint32_t dirty_blocks_per_file = 128;
+
   // The store.
   uint32_t pages_to_destage = 512;
   uint32_t most_dirty_pages = 4096;

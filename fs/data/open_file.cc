@@ -15,6 +15,11 @@ constexpr int kMostWriters = 16;
 // once.
 constexpr size_t kChangesAtOnce = 64;
 
+// One file that cannot be sent must leave room for the others.
+uint64_t most_dirty(Client& client) {
+  return uint64_t{client.runtime().limits().dirty_blocks_per_file} * client.settings().block_size();
+}
+
 // Ahead of a growing file, so that it seldom needs a round trip of its own.
 uint64_t reach_for(uint64_t blocks) {
   return std::bit_ceil(blocks) * (blocks > kBlocksAtOnce / 2 ? 2 : 1);
@@ -64,6 +69,7 @@ void OpenFile::revoke() {
   table_.on_lost(id_);
   if (!dirty_.empty() || !sending_.empty()) catalog_.unsynced().note_given_up(id_);
   dirty_ = {};
+  ahead_.reset();
   lock_owners.clear();
   weigh();
 }
@@ -107,8 +113,8 @@ Extents OpenFile::unsent(uint64_t from, uint64_t to) const {
 Task<Status> OpenFile::await_room() {
   const uint64_t most = FileTable::kMostDirty * client_.settings().block_size();
   const Time deadline = client_.runtime().now() + client_.io_timeout();
-  // One file that cannot be sent must leave room for the others.
-  while (!out_of_space_ && (table_.dirty_weight >= most || dirty_.weight() >= most / 4)) {
+  while (!out_of_space_ &&
+         (table_.dirty_weight >= most || dirty_.weight() >= most_dirty(client_))) {
     if (client_.runtime().now() >= deadline) co_return unavailable("earlier writes cannot be sent");
     co_await table_.changed.wait(deadline);
   }
@@ -123,7 +129,19 @@ Status OpenFile::write(uint64_t offset, Bytes bytes) {
   times_ = {catalog_.now(), catalog_.now(), times_ ? times_->atime : std::nullopt};
   weigh();
   if (!std::exchange(timer_runs_, true)) table_.tasks.spawn(keep_sending(shared_from_this()));
+  if (!ahead_ && dirty_.weight() >= most_dirty(client_)) stage_ahead();
   return Ok{};
+}
+
+// The writer is about to wait. The disks must not, between the end of one send and the next.
+void OpenFile::stage_ahead() {
+  const BlockMap map(client_, id_);
+  std::vector<WholeRecord> records;
+  for (BlockChange& change : dirty_.changes(map.block_size())) {
+    if (change.bytes.size() == map.block_size())
+      records.push_back({map.key(change.block), std::move(change.bytes)});
+  }
+  ahead_ = table_.stripes.stage_ahead(FileId::kBlocks, records);
 }
 
 Task<> OpenFile::keep_sending(std::shared_ptr<OpenFile> self) {
@@ -167,8 +185,13 @@ Task<Status> OpenFile::send(Purpose purpose) {
   const Times times = times_.value_or(Times{catalog_.now()});
   if (times_) times_->atime.reset();
   weigh();
-  const Status stored = co_await store({sending_.changes(block_size), sending_.end(), times,
-                                        std::nullopt, purpose == Purpose::kSync});
+  const auto ahead = std::exchange(ahead_, {}).value_or(StripeStager::Ahead());
+  const Status stored = co_await store({.changes = sending_.changes(block_size),
+                                        .size = sending_.end(),
+                                        .times = times,
+                                        .sync = purpose == Purpose::kSync,
+                                        .ahead = ahead});
+  table_.stripes.drop(ahead);
   const bool may_pass = stored.is(Code::kUnavailable) || stored.is(Code::kNoSpace);
   const bool keep = may_pass && purpose == Purpose::kBackground && !revoked_;
   out_of_space_ = keep && stored.is(Code::kNoSpace);
@@ -263,6 +286,7 @@ Task<Status> OpenFile::write_blocks(const pb::Inode& inode, const Update& update
                           }};
   // The write may arrive after this mount has died, and could then not be made again.
   whole.unless_newer = update.unfenced_in != inode.generation();
+  whole.ahead = update.ahead;
   std::vector<Task<Status>> changes;
   for (BlockChange change : update.changes) {
     change.unless_newer = whole.unless_newer;

@@ -110,6 +110,7 @@ class OpenFile : public std::enable_shared_from_this<OpenFile> {
     bool has_overtaken = false;  // the appends that were under way
     // A generation in which it may overwrite blocks of a later one.
     std::optional<uint64_t> unfenced_in;
+    StripeStager::Ahead ahead;
   };
 
   struct InodeUpdate {
@@ -119,6 +120,7 @@ class OpenFile : public std::enable_shared_from_this<OpenFile> {
     bool listed = false;     // among the inode's writers
   };
 
+  void stage_ahead();
   static Task<> keep_sending(std::shared_ptr<OpenFile> self);
   Task<Status> send(Purpose purpose);
   // kOutdated if an append has lost its place.
@@ -148,6 +150,7 @@ class OpenFile : public std::enable_shared_from_this<OpenFile> {
   Lock sending_lock_;
   Extents dirty_;
   Extents sending_;
+  std::optional<StripeStager::Ahead> ahead_;  // of what is dirty
   uint64_t weight_ = 0;
   uint64_t held_back_ = 0;      // the stripe that last waited for its end
   std::optional<Times> times_;  // of the writes that the inode does not show yet

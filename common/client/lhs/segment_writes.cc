@@ -1,6 +1,6 @@
 #include "common/addressing/record_edit.h"
 #include "common/client/lhs/segments.h"
-#include "common/client/stripe_writer.h"
+#include "common/client/stripe_stager.h"
 #include "common/runtime/concurrency.h"
 #include "common/runtime/coverage.h"
 
