@@ -25,7 +25,7 @@ class DiskFailure : public std::runtime_error {
 
 class WriteBatch {
  public:
-  enum class Action : uint8_t { kPut, kErase, kErasePrefix };
+  enum class Action : uint8_t { kPut, kErase, kErasePrefix, kHold };
   struct Entry {
     Action action;
     std::string key;
@@ -35,6 +35,10 @@ class WriteBatch {
   void add(Entry entry) { entries_.push_back(std::move(entry)); }
   void put(std::string key, Bytes value = {}) {
     entries_.push_back({Action::kPut, std::move(key), std::move(value)});
+  }
+  // For a node's journal only: a value that is never logged, and so is gone after a crash.
+  void hold(std::string key, Bytes value) {
+    entries_.push_back({Action::kHold, std::move(key), std::move(value)});
   }
   void erase(std::string key) { entries_.push_back({Action::kErase, std::move(key), {}}); }
   void erase_prefix(std::string prefix) {

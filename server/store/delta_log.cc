@@ -28,7 +28,7 @@ DeltaLog::DeltaLog(const Tables& tables, ShardId shard, uint32_t column)
   });
 }
 
-void DeltaLog::append(WriteBatch& batch, const Delta& delta) {
+Parts DeltaLog::append(WriteBatch& batch, const Delta& delta) {
   require(delta.number() > last() &&
           std::cmp_equal(delta.payloads.size(), delta.message.changes_size()));
   pb::LogEntry entry;
@@ -41,12 +41,16 @@ void DeltaLog::append(WriteBatch& batch, const Delta& delta) {
   Bytes stored = Bytes::uninitialized(head.size() + total_size(delta.payloads));
   copy_overlap(view_of(head), 0, stored.span(), 0);
   size_t offset = head.size();
+  Parts payloads;
+  payloads.reserve(delta.payloads.size());
   for (const Bytes& payload : delta.payloads) {
     copy_overlap(payload.span(), offset, stored.span(), 0);
+    payloads.push_back(stored.slice(offset, payload.size()));
     offset += payload.size();
   }
   remember(delta.message, stored.size());
   batch.put(keys::with(prefix_, delta.message.number()), std::move(stored));
+  return payloads;
 }
 
 void DeltaLog::remember(const pb::Delta& delta, uint64_t bytes) {

@@ -22,7 +22,8 @@ class DeltaLog {
  public:
   DeltaLog(const Tables& tables, ShardId shard, uint32_t column);
 
-  void append(WriteBatch& batch, const Delta& delta);
+  // Returns the payloads as slices of the entry, which cost nothing if the batch has them again.
+  Parts append(WriteBatch& batch, const Delta& delta);
   void trim(WriteBatch& batch, DeltaNumber through);
   Delta read(DeltaNumber number) const;
   // The Δ-records after `after` that change this rank.

@@ -40,6 +40,7 @@ enum class JournalKind : char {
   kGivenUp = 'g',
   kLog = 'l',
   kPage = 'p',
+  kPatch = 'q',
   kUnsynced = 'u',
 };
 

@@ -39,7 +39,8 @@ void NodeStore::start(const std::set<ShardId>& shards) {
 }
 
 void NodeStore::write(const WriteBatch& batch) {
-  for (const auto& entry : batch.entries()) written_ += entry.key.size() + entry.value.size();
+  for (const auto& [action, key, value] : batch.entries())
+    written_ += action == WriteBatch::Action::kHold ? 0 : key.size() + value.size();
   tables_.write(batch);
   if (ranks_.has_work()) dirtied_.notify();
   if (wants_checkpoint()) logged_.notify();

@@ -2,15 +2,18 @@
 
 #include "common/coding/checksum.h"
 #include "common/runtime/coverage.h"
+#include "server/store/patches/patch_sums.h"
 
 namespace lhrs {
 namespace {
 
 enum class Home : char { kZeros = 0, kJournal = 1, kSlot = 2 };
 
-Home home_of(const pb::RankRecord& record, uint32_t page) {
-  return page < record.homes().size() ? Home{record.homes()[page]} : Home::kZeros;
+Home home_in(std::string_view homes, uint32_t page) {
+  return page < homes.size() ? Home{homes[page]} : Home::kZeros;
 }
+
+Home home_of(const pb::RankRecord& record, uint32_t page) { return home_in(record.homes(), page); }
 
 std::string page_key(Place place, uint32_t page) {
   return keys::with(keys::of(place.shard, keys::JournalKind::kPage, place.rank), page, 2);
@@ -26,8 +29,9 @@ uint32_t end_of_run(uint32_t page, uint32_t limit, Test holds) {
 }  // namespace
 
 uint32_t RankStore::room(Place place) const {
-  const auto found = rooms_.find(place.shard);
-  return found == rooms_.end() ? capacity_of(place.rank) : found->second(capacity_of(place.rank));
+  const auto found = layouts_.find(place.shard);
+  return found == layouts_.end() ? capacity_of(place.rank)
+                                 : found->second.extent(capacity_of(place.rank));
 }
 
 Place RankStore::slot_of(Place place, const pb::RankRecord& record) const {
@@ -40,9 +44,13 @@ void RankStore::take_slot(WriteBatch& batch, Place place, pb::RankRecord& record
   record.set_slot(slots_.take(batch, slot_class(place)));
 }
 
-std::vector<Rank> RankStore::open_shard(ShardId shard, Room room) {
-  rooms_[shard] = std::move(room);
+std::vector<Rank> RankStore::open_shard(ShardId shard, ShareLayout layout) {
+  layouts_[shard] = std::move(layout);
   slots_.open_shard(shard);
+  std::vector<Rank> torn;
+  for (const PatchJournal::Left& left : patches_.left_in(shard)) {
+    if (!replay(shard, left)) torn.push_back(left.rank);
+  }
   tables_.scan_prefix(keys::of(shard, keys::JournalKind::kDirty), [&](auto key, auto) {
     const Place place{shard, Rank{keys::last_number(key)}};
     const pb::RankRecord record = load(place);
@@ -52,7 +60,6 @@ std::vector<Rank> RankStore::open_shard(ShardId shard, Room room) {
     mark_dirty(place, pages);
     return true;
   });
-  std::vector<Rank> torn;
   tables_.scan_prefix(keys::of(shard, keys::JournalKind::kUnsynced), [&](auto key, auto) {
     const Place place{shard, Rank{keys::last_number(key)}};
     unsynced_[place] = ++replacements_;
@@ -67,9 +74,30 @@ std::vector<Rank> RankStore::open_shard(ShardId shard, Room room) {
   return torn;
 }
 
+bool RankStore::replay(ShardId shard, const PatchJournal::Left& left) {
+  reached("pages made again from their patches");
+  const Place place{shard, left.rank};
+  const pb::RankRecord record = load(place);
+  const PatchSums sums(left, layouts_.at(shard), round_up(room(place), page_size_));
+  WriteBatch batch;
+  bool intact = true;
+  for (uint32_t page = 0; page < record.homes().size(); ++page) {
+    if (home_of(record, page) != Home::kJournal) continue;
+    const Bytes image = Bytes::zeros(page_size_);
+    if (home_in(left.homes, page) == Home::kSlot)
+      slots_.read(slot_of(place, record), page * page_size_, image.span());
+    intact &= sums.bring_up(image.span(), page);
+    batch.put(page_key(place, page), trimmed(image));
+  }
+  PatchJournal::erase_left(batch, place);
+  tables_.write(batch);
+  return intact;
+}
+
 void RankStore::forget_shard(ShardId shard) {
+  patches_.forget_shard(shard);
   slots_.forget_shard(shard);
-  rooms_.erase(shard);
+  layouts_.erase(shard);
   std::erase_if(dirty_, [&](const auto& entry) {
     if (entry.first.shard == shard) dirty_pages_ -= entry.second.count();
     return entry.first.shard == shard;
@@ -149,6 +177,25 @@ std::optional<Bytes> RankStore::read(Place place, const pb::RankRecord& record, 
   return buffer.slice(offset % page_size_, length);
 }
 
+bool RankStore::add(WriteBatch& batch, Place place, pb::RankRecord& record, const Patch& patch) {
+  if (patch.payload.empty()) return true;
+  const ShareLayout& layout = layouts_.at(place.shard);
+  const uint32_t unit = is_small(place) ? room(place) : page_size_;
+  const uint32_t begin = round_down(layout.begin(patch), unit);
+  const auto pages = read(place, record, begin, round_up(layout.end(patch), unit) - begin);
+  if (!pages) return false;
+  layout.apply(patch, begin, pages->span());
+  if (record.has_slot() && slots_.is_shared(slot_of(place, record))) unshare(batch, place, record);
+  // Patches can build only on zeros, or on a slot that is on disk.
+  if (patches_.has(place) || (!is_small(place) && !unsynced_.contains(place) &&
+                              record.homes().find(raw(Home::kJournal)) == std::string::npos)) {
+    patches_.add(batch, place, record.homes(), patch, begin, *pages);
+    note_change(batch, place, {});
+  }
+  write(batch, place, record, begin, *pages);
+  return true;
+}
+
 void RankStore::write(WriteBatch& batch, Place place, pb::RankRecord& record, uint32_t offset,
                       const Bytes& pages) {
   if (is_small(place)) {
@@ -157,7 +204,6 @@ void RankStore::write(WriteBatch& batch, Place place, pb::RankRecord& record, ui
   }
   // Each checksum covers a whole page.
   require(offset % page_size_ == 0 && pages.size() % page_size_ == 0);
-  if (record.has_slot() && slots_.is_shared(slot_of(place, record))) unshare(batch, place, record);
   for (uint32_t at = 0; at < pages.size(); at += page_size_) {
     set_page(batch, place, record, (offset + at) / page_size_, pages.slice(at, page_size_));
   }
@@ -226,6 +272,8 @@ void RankStore::clear(WriteBatch& batch, Place place, pb::RankRecord& record) {
     if (home_of(record, page) == Home::kJournal) batch.erase(page_key(place, page));
   }
   if (record.has_slot()) slots_.give_up(batch, slot_of(place, record));
+  patches_.erase(batch, place);
+  folding_.erase(place);
   record.clear_small();
   record.clear_homes();
   record.clear_checksums();
@@ -259,7 +307,8 @@ void RankStore::set_page(WriteBatch& batch, Place place, pb::RankRecord& record,
   (*record.mutable_homes())[page] = raw(used == 0 ? Home::kZeros : Home::kJournal);
   if (used != 0) {
     record.set_checksums(static_cast<int>(page), crc32c(bytes.span()));
-    batch.put(page_key(place, page), bytes.slice(0, used));
+    batch.add({patches_.has(place) ? WriteBatch::Action::kHold : WriteBatch::Action::kPut,
+               page_key(place, page), bytes.slice(0, used)});
   } else if (old_home == Home::kJournal) {
     batch.erase(page_key(place, page));
   }
@@ -289,14 +338,19 @@ Task<bool> RankStore::destage() {
   require(destaging_.empty());
   co_await slots_.reclaim();
   destaging_ = std::exchange(dirty_, {});
-  // From here on, no state that a power cut can leave reads these pages from their slots.
+  for (const auto& [place, pages] : destaging_) {
+    if (patches_.has(place)) folding_[place] = contents_of(place, pages);
+  }
+  patches_.end_round();
+  // From here on, every state that a power cut can leave can mend these pages in their slots.
   if (!destaging_.empty()) co_await tables_.sync();
   bool room = true;
   size_t since_yield = 0;
   for (const auto& [place, pages] : destaging_) {
     // Also without room, since the holes that it punches are what makes some.
-    if (!copy_to_slot(place, untouched(place, pages))) {
+    if (!copy_to_slot(place, pages)) {
       room = false;
+      log_images(place);
       mark_dirty(place, pages);
     }
     since_yield += pages.count();
@@ -317,38 +371,72 @@ Task<bool> RankStore::destage() {
   }
   tables_.write(batch);
   destaging_.clear();
+  folding_.clear();
   co_return room;
 }
 
-bool RankStore::copy_to_slot(Place place, const Pages& pages) {
-  if (!rooms_.contains(place.shard)) return true;
+RankStore::Contents RankStore::contents_of(Place place, const Pages& pages) const {
   const pb::RankRecord record = load(place);
-  bool room = true;
+  Contents contents{slot_of(place, record), record.homes()};
   for (uint32_t page = 0; page < record.homes().size(); ++page) {
-    const Home home = home_of(record, page);
+    if (pages[page] && home_of(record, page) == Home::kJournal)
+      contents.images[page] = tables_.get(page_key(place, page)).value_or(Bytes());
+  }
+  return contents;
+}
+
+// Later patches build on the slot, so it gets all of this round. A later image needs nothing.
+bool RankStore::copy_to_slot(Place place, const Pages& pages) {
+  if (!layouts_.contains(place.shard)) return true;
+  if (const auto folding = folding_.find(place); folding != folding_.end())
+    return copy(folding->second, pages);
+  const Pages last = untouched(place, pages);
+  return copy(contents_of(place, last), last);
+}
+
+bool RankStore::copy(const Contents& contents, const Pages& pages) {
+  bool room = true;
+  for (uint32_t page = 0; page < contents.homes.size(); ++page) {
+    const Home home = home_in(contents.homes, page);
     // The record may have been replaced since the page was changed.
     if (!pages[page] || home == Home::kSlot) continue;
-    const uint32_t end = end_of_run(
-        page, pages.size(), [&](uint32_t at) { return pages[at] && home_of(record, at) == home; });
+    const uint32_t end = end_of_run(page, pages.size(), [&](uint32_t at) {
+      return pages[at] && home_in(contents.homes, at) == home;
+    });
     const uint32_t offset = page * page_size_;
     const uint32_t length = (end - page) * page_size_;
     if (home == Home::kZeros) {
-      slots_.punch(slot_of(place, record), offset, length);
+      slots_.punch(contents.slot, offset, length);
     } else {
       const Bytes run = Bytes::zeros(length);
-      for (uint32_t at = page; at < end; ++at) {
-        copy_overlap(tables_.get(page_key(place, at)).value_or(Bytes()).span(),
-                     uint64_t{at - page} * page_size_, run.span(), 0);
-      }
-      room = room && slots_.write(slot_of(place, record), offset, run.span());
+      for (uint32_t at = page; at < end; ++at)
+        copy_overlap(contents.images.at(at).span(), uint64_t{at - page} * page_size_, run.span(),
+                     0);
+      room = room && slots_.write(contents.slot, offset, run.span());
     }
     page = end - 1;
   }
   return room;
 }
 
+// The slot is half written, and a second try could leave it in a state that no patches describe.
+void RankStore::log_images(Place place) {
+  if (!patches_.has(place)) return;
+  WriteBatch batch;
+  for (auto& [page, image] : contents_of(place, Pages().set()).images)
+    batch.put(page_key(place, page), std::move(image));
+  patches_.erase(batch, place);
+  folding_.erase(place);
+  tables_.write(batch);
+}
+
 void RankStore::leave_journal(WriteBatch& batch, Place place, const Pages& pages) {
-  if (!rooms_.contains(place.shard)) return;
+  if (!layouts_.contains(place.shard)) return;
+  if (const auto folding = folding_.find(place); folding != folding_.end()) {
+    std::string& homes = folding->second.homes;
+    std::ranges::replace(homes, raw(Home::kJournal), raw(Home::kSlot));
+    patches_.fold(batch, place, homes);
+  }
   pb::RankRecord record = load(place);
   bool moved = false;
   for (uint32_t page = 0; page < record.homes().size(); ++page) {

@@ -1,5 +1,8 @@
 #include "server/store/redo_log.h"
 
+#include <map>
+
+#include "common/base/ids.h"
 #include "common/coding/checksum.h"
 
 namespace lhrs {
@@ -12,6 +15,48 @@ constexpr size_t kMarkAt = kChecksumSize + 8;
 constexpr size_t kRecordHeadSize = kMarkAt + 8;
 // An action, and the lengths of key and value.
 constexpr size_t kEntryHeadSize = 1 + 2 + 4;
+// In place of an action: a put whose value is the number of an earlier entry, an offset and a
+// length.
+constexpr uint64_t kPutSlice = 3;
+constexpr size_t kSliceSize = 4 + 4 + 4;
+
+// The long values of a batch so far, by their place in memory.
+class EarlierValues {
+ public:
+  // How to write the value as a slice. If it is none, it is remembered as that of this entry.
+  std::optional<std::string> as_slice(uint32_t entry, ByteView value) {
+    if (value.size() <= 2 * kSliceSize) return std::nullopt;
+    if (auto next = by_start_.upper_bound(value.data()); next != by_start_.begin()) {
+      const auto& [start, earlier] = *--next;
+      if (!std::less()(start + earlier.size, value.data() + value.size())) {
+        std::string slice;
+        append_number(slice, earlier.entry, 4);
+        append_number(slice, value.data() - start, 4);
+        append_number(slice, value.size(), 4);
+        return slice;
+      }
+    }
+    by_start_[value.data()] = {entry, value.size()};
+    return std::nullopt;
+  }
+
+ private:
+  struct Value {
+    uint32_t entry;
+    size_t size;
+  };
+  std::map<const uint8_t*, Value> by_start_;
+};
+
+DiskFailure garbled() { return {DiskFailure::Kind::kCorrupt, "a record of the log is garbled"}; }
+
+Bytes slice_in(const WriteBatch& batch, std::string_view slice) {
+  if (slice.size() != kSliceSize || number_at(slice, 0, 4) >= batch.entries().size())
+    throw garbled();
+  const Bytes& whole = batch.entries()[number_at(slice, 0, 4)].value;
+  if (number_at(slice, 4, 4) + number_at(slice, 8, 4) > whole.size()) throw garbled();
+  return whole.slice(number_at(slice, 4, 4), number_at(slice, 8, 4));
+}
 
 // Empty if the log ends inside it.
 std::string_view record_at(std::string_view log, size_t offset) {
@@ -31,13 +76,16 @@ WriteBatch batch_in(std::string_view record) {
   for (std::string_view rest = record.substr(kRecordHeadSize); !rest.empty();) {
     const size_t key_size = number_at(rest, 1, 2);
     const size_t value_size = number_at(rest, 3, 4);
-    if (kEntryHeadSize + key_size + value_size > rest.size() || key_size == 0 ||
-        number_at(rest, 0, 1) > static_cast<uint8_t>(WriteBatch::Action::kErasePrefix)) {
-      throw DiskFailure(DiskFailure::Kind::kCorrupt, "a record of the log is garbled");
+    const uint64_t action = number_at(rest, 0, 1);
+    if (kEntryHeadSize + key_size + value_size > rest.size() || key_size == 0 || action > kPutSlice)
+      throw garbled();
+    std::string key(rest.substr(kEntryHeadSize, key_size));
+    const std::string_view value = rest.substr(kEntryHeadSize + key_size, value_size);
+    if (action == kPutSlice) {
+      batch.put(std::move(key), slice_in(batch, value));
+    } else {
+      batch.add({static_cast<WriteBatch::Action>(action), std::move(key), Bytes::copy_of(value)});
     }
-    batch.add({static_cast<WriteBatch::Action>(rest.front()),
-               std::string(rest.substr(kEntryHeadSize, key_size)),
-               Bytes::copy_of(rest.substr(kEntryHeadSize + key_size, value_size))});
     rest.remove_prefix(kEntryHeadSize + key_size + value_size);
   }
   return batch;
@@ -92,19 +140,22 @@ void RedoLog::append(const WriteBatch& batch) {
 }
 
 void RedoLog::append(const WriteBatch& batch, uint64_t mark) {
-  size_t length = 0;
-  for (const auto& entry : batch.entries())
-    length += kEntryHeadSize + entry.key.size() + entry.value.size();
-  record_.reserve(kRecordHeadSize + length);
-  record_.assign(kChecksumSize, '\0');
-  append_number(record_, length);
-  append_number(record_, mark);
+  record_.assign(kRecordHeadSize, '\0');
+  EarlierValues earlier;
+  uint32_t entry = 0;
   for (const auto& [action, key, value] : batch.entries()) {
+    if (action == WriteBatch::Action::kHold) continue;
+    const auto slice = earlier.as_slice(entry++, value.span());
+    const std::string_view stored = slice ? *slice : value.text();
     append_number(record_,
-                  uint64_t{static_cast<uint8_t>(action)} << 48 | key.size() << 32 | value.size(),
+                  (slice ? kPutSlice : raw(action)) << 48 | key.size() << 32 | stored.size(),
                   kEntryHeadSize);
-    record_.append(key).append(value.text());
+    record_.append(key).append(stored);
   }
+  std::string head;
+  append_number(head, record_.size() - kRecordHeadSize);
+  append_number(head, mark);
+  record_.replace(kChecksumSize, head.size(), head);
   last_checksum_ =
       hash_bytes(std::string_view(record_).substr(kChecksumSize), last_checksum_ + salt_);
   std::string checksum;

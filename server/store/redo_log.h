@@ -7,7 +7,8 @@ namespace lhrs {
 
 // Batches in the order of their writing, in numbered segments that take turns in a disk's two
 // logs. Each record's checksum is seeded with the last one's, so what is left of an older segment,
-// or beyond a torn write, is never taken for a continuation.
+// or beyond a torn write, is never taken for a continuation. A value that is a slice of an
+// earlier one in its batch is not written again.
 class RedoLog {
  public:
   struct Start {

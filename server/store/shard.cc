@@ -54,10 +54,7 @@ Shard::Shard(NodeStore& store, ShardId id, pb::MemberRecord record)
     column.away.load(tables, keys::of_column(id, Kind::kAway, number));
     columns_.emplace(number, std::move(column));
   }
-  const auto room = [scheme = scheme_, position = position()](uint32_t capacity) {
-    return scheme->extent(position, capacity);
-  };
-  for (const Rank rank : store.ranks().open_shard(id, room)) {
+  for (const Rank rank : store.ranks().open_shard(id, {scheme_, position()})) {
     reached("record torn in its new slot");
     mark_damaged(rank, load(rank));
   }
@@ -116,16 +113,16 @@ void Shard::apply(uint32_t number, const Delta& delta) {
   Column& column = columns_.at(number);
   require(delta.number() == column.applied() + 1);
   WriteBatch batch;
+  const Parts payloads = column.log.append(batch, delta);
   size_t index = 0;
   for (const pb::CellChange& change : delta.message.changes()) {
-    change_cell(batch, number, change, delta.payloads.at(index++));
+    change_cell(batch, number, change, payloads.at(index++));
   }
   for (const pb::Receipt& receipt : delta.message.receipts())
     column.receipts.record(batch, receipt);
   if (delta.message.has_state()) *column.record.mutable_state() = delta.message.state();
   column.record.set_applied(delta.message.number());
   column.record.set_last_epoch(record_.view().epoch());
-  column.log.append(batch, delta);
   // After more changes than that, a comparison of all ranks costs at most eight times as much.
   column.history.add(
       delta.message,
@@ -149,7 +146,7 @@ void Shard::change_cell(WriteBatch& batch, uint32_t number, const pb::CellChange
     ranks.clear(batch, place, record);
     set_damaged(batch, place.rank, record, false);
   } else if (!follows || record.damaged() ||
-             !add_difference(batch, number, change, payload, record)) {
+             !ranks.add(batch, place, record, {number, change.offset(), payload})) {
     // Nobody needs the bytes of a stripe without a live record, and those of a new one are due.
     if (sees_all() ? has_live(record.cells()) : change.cell().state() != pb::Cell::STAGED) {
       set_damaged(batch, place.rank, record, true, true);
@@ -157,24 +154,6 @@ void Shard::change_cell(WriteBatch& batch, uint32_t number, const pb::CellChange
     record.set_damaged(true);
   }
   save_rank(batch, place.rank, record);
-}
-
-// False if the old bytes are damaged.
-bool Shard::add_difference(WriteBatch& batch, uint32_t number, const pb::CellChange& change,
-                           const Bytes& payload, pb::RankRecord& record) {
-  if (payload.empty()) return true;
-  const Place place{id_, Rank{change.rank()}};
-  RankStore& ranks = store_.ranks();
-  const uint32_t framed = round_down(change.offset(), scheme_->frame());
-  const uint32_t first = extent(framed);
-  const uint32_t begin = round_down(first, ranks.unit(place));
-  const uint32_t end = round_up(extent(change.offset() + payload.size()), ranks.unit(place));
-  const auto pages = ranks.read(place, record, begin, end - begin);
-  if (!pages) return false;
-  scheme_->update(position(), number, change.offset() - framed, payload.span(),
-                  pages->span().subspan(first - begin));
-  ranks.write(batch, place, record, begin, *pages);
-  return true;
 }
 
 void Shard::count_rank(WriteBatch& batch, uint32_t number, Rank rank, const pb::Cell& old,

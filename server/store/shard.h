@@ -140,8 +140,6 @@ class Shard {
     return with_origin(rank, origin_of(rank) ^ scheme_->origin());
   }
   uint32_t extent(uint32_t length) const { return scheme_->extent(position(), length); }
-  bool add_difference(WriteBatch& batch, uint32_t number, const pb::CellChange& change,
-                      const Bytes& payload, pb::RankRecord& record);
   void count_rank(WriteBatch& batch, uint32_t number, Rank rank, const pb::Cell& old,
                   const pb::Cell& cell);
   void change_cell(WriteBatch& batch, uint32_t number, const pb::CellChange& change,

@@ -45,7 +45,7 @@ Task<> Tables::open() {
 std::optional<Bytes> Tables::get(std::string_view key) const {
   if (key.front() == kJournal) {
     const auto found = journal_.find(key);
-    return found == journal_.end() ? std::nullopt : std::optional(found->second);
+    return found == journal_.end() ? std::nullopt : std::optional(found->second.bytes);
   }
   for (const Overlay* overlay : {&recent_, &retiring_}) {
     if (const auto* known = overlay->find(key)) return *known;
@@ -57,7 +57,8 @@ std::optional<Bytes> Tables::get(std::string_view key) const {
 void Tables::scan(std::string_view from, std::string_view to, const Disk::Visitor& visit) const {
   if (from.front() == kJournal) {
     auto next = journal_.lower_bound(from);
-    while (next != journal_.end() && next->first < to && visit(next->first, next->second.text()))
+    while (next != journal_.end() && next->first < to &&
+           visit(next->first, next->second.bytes.text()))
       ++next;
     return;
   }
@@ -83,10 +84,10 @@ void Tables::apply(const WriteBatch& batch) {
 }
 
 void Tables::apply_to_journal(const WriteBatch::Entry& entry) {
-  if (entry.action == WriteBatch::Action::kPut) {
-    Bytes& value = journal_[entry.key];
-    journal_bytes_ += entry.value.size() - value.size();
-    value = entry.value;
+  if (entry.action == WriteBatch::Action::kPut || entry.action == WriteBatch::Action::kHold) {
+    JournalValue& value = journal_[entry.key];
+    journal_bytes_ += entry.value.size() - value.bytes.size();
+    value = {entry.value, entry.action == WriteBatch::Action::kPut};
     return;
   }
   const auto is_erased = [&entry](const std::string& key) {
@@ -95,7 +96,7 @@ void Tables::apply_to_journal(const WriteBatch::Entry& entry) {
   };
   for (auto next = journal_.lower_bound(entry.key);
        next != journal_.end() && is_erased(next->first); next = journal_.erase(next))
-    journal_bytes_ -= next->second.size();
+    journal_bytes_ -= next->second.bytes.size();
 }
 
 bool Tables::wants_checkpoint(uint64_t bytes, uint64_t spare) const {
@@ -121,7 +122,9 @@ Task<> Tables::start_anew() {
   // The segment that is about to be overwritten must have reached the index.
   require(retiring_.empty());
   WriteBatch journal;
-  for (const auto& [key, value] : journal_) journal.put(key, value);
+  for (const auto& [key, value] : journal_) {
+    if (value.logged) journal.put(key, value.bytes);
+  }
   log_.begin_segment(journal);
   carried_over_ = log_.segment_size();
   retiring_ = std::exchange(recent_, {});

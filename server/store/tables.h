@@ -38,6 +38,11 @@ class Tables {
   Task<> shrink();
 
  private:
+  struct JournalValue {
+    Bytes bytes;
+    bool logged = false;
+  };
+
   void apply(const WriteBatch& batch);
   void apply_to_journal(const WriteBatch::Entry& entry);
   Task<> start_anew();
@@ -50,7 +55,7 @@ class Tables {
   RedoLog::Start start_{1, 0};
   uint64_t carried_over_ = 0;
   Time index_syncing_since_ = kNever;
-  std::map<std::string, Bytes, std::less<>> journal_;
+  std::map<std::string, JournalValue, std::less<>> journal_;
   uint64_t journal_bytes_ = 0;  // of its values
   Overlay recent_;
   Overlay retiring_;  // the changes of the previous segment, on their way to the index

@@ -38,6 +38,8 @@ struct Machine {
   Tables tables{process, disk};
 };
 
+ShareLayout data_layout() { return {std::move(*make_scheme(default_settings(), {.size = 4}))}; }
+
 // No fuzzer would find the checksum.
 std::string as_first_record(std::string_view entries) {
   const std::string rest = keys::with(keys::with("", entries.size()), 0).append(entries);
@@ -64,10 +66,10 @@ bool use_rank(std::string_view stored) {
   pb::RankRecord record = ranks.load(kPlace);
   // The simulated disk has no holes, and would hold all up to a far slot.
   if (record.slot() > kKiB) return false;
-  ranks.open_shard(kPlace.shard, std::identity());
+  ranks.open_shard(kPlace.shard, data_layout());
   const bool readable = ranks.read(kPlace, record, 0, capacity_of(kPlace.rank)).has_value();
   WriteBatch batch;
-  ranks.write(batch, kPlace, record, kPage, Bytes::copy_of(std::string(kPage, 'x')));
+  ranks.add(batch, kPlace, record, {0, kPage, Bytes::copy_of(std::string(kPage, 'x'))});
   RankStore::save(batch, kPlace, record);
   machine.tables.write(batch);
   machine.run([](RankStore& store) -> Task<> { co_await store.destage(); }(ranks));
@@ -120,12 +122,12 @@ Corpus disk_corpus() {
   Machine machine;
   machine.run(machine.tables.open());
   RankStore ranks(machine.process, machine.disk, machine.tables, kPage);
-  ranks.open_shard(kPlace.shard, std::identity());
+  ranks.open_shard(kPlace.shard, data_layout());
   WriteBatch batch;
   pb::RankRecord record;
   record.add_cells()->set_length(3 * kPage);
   add(Stored::kRank, record.SerializeAsString());
-  ranks.write(batch, kPlace, record, kPage, Bytes::copy_of(std::string(size_t{2} * kPage, 'p')));
+  ranks.add(batch, kPlace, record, {0, kPage, Bytes::copy_of(std::string(size_t{2} * kPage, 'p'))});
   add(Stored::kRank, record.SerializeAsString());
 
   Delta delta{{}, {Bytes::copy_of("difference")}};

@@ -114,7 +114,7 @@ TEST_F(NodeTables, AShardThatWasHalfDroppedFreesItsSlotsAfterACrash) {
   settings.set_page_size(kPage);
   reopen();
   auto store = std::make_unique<NodeStore>(*process_, disk_, *tables_, settings);
-  store->ranks().open_shard(kShard, std::identity());
+  store->ranks().open_shard(kShard, {std::move(*make_scheme(default_settings(), {.size = 4}))});
   for (uint32_t index = 0; index < 3 * world_.limits.ranks_per_slice; ++index) {
     const Place place{kShard, make_rank(class_for(2 * kPage, kPage), index)};
     WriteBatch batch;
