@@ -24,6 +24,9 @@ constexpr uint32_t class_for(uint32_t length, uint32_t page_size) {
 // no record is ever inserted there afterwards.
 inline constexpr uint64_t kStripeFlag = uint64_t{1} << 56;
 constexpr bool is_stripe(Rank rank) { return (raw(rank) & kStripeFlag) != 0; }
+// A client counts up from a random number, so its stripes mostly have such a run to themselves.
+inline constexpr uint64_t kRanksPerRun = uint64_t{1} << 32;
+constexpr uint64_t run_of(Rank rank) { return raw(rank) / kRanksPerRun; }
 constexpr Rank make_stripe_rank(uint32_t size_class, uint64_t chance) {
   return Rank{kStripeFlag | raw(make_rank(size_class, index_of(Rank{chance})))};
 }

@@ -283,6 +283,7 @@ Task<Result<Response>> Coordinator::serve(pb::Request request) {
     CO_LET(*reply.mutable_scrubbed(), co_await term.scrubber.scrub());
   } else if (request.has_accept_loss()) {
     CO_LET(*reply.mutable_accepted_loss(), co_await term.groups.accept_loss());
+    co_await term.scrubber.note_loss();
   } else if (request.has_upgrade()) {
     CO_LET(*reply.mutable_upgraded(), co_await term.upgrader.upgrade());
   } else if (request.has_tune()) {

@@ -40,6 +40,14 @@ ScrubPasses::ScrubPasses(const ClusterMap& map, const pb::ScrubProgress& saved, 
   }
   for (const pb::ScrubProgress::Pass& state : saved.passes())
     passes_[id_of(state.group())] = {state, now};
+  // So may a split, into the groups of the new buckets.
+  for (auto& [group, pass] : passes_) {
+    const int file = raw(group.file);
+    if (file < std::min(saved.buckets_size(), files.size()) &&
+        files[file].buckets() > saved.buckets(file) &&
+        (group.number + 1) * group.size > saved.buckets(file))
+      pass = {anew(pass.state)};
+  }
 }
 
 std::map<GroupId, ScrubPasses::Pass*> ScrubPasses::due(const GroupHealth& health) {

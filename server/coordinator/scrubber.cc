@@ -18,15 +18,19 @@ std::vector<Position> next_turn(const pb::View& view, pb::ScrubProgress::Pass& s
   uint64_t data = kEnd;
   uint64_t parity = kEnd;
   for (const pb::Seat& seat : view.seats()) {
-    uint64_t& cursor = cursors[static_cast<int>(seat.position())];
-    if (seat.role() != pb::ACTIVE && std::exchange(cursor, kEnd) != kEnd && seat.position() < size)
-      state.set_lacks_data(true);
+    const uint64_t cursor = cursors[static_cast<int>(seat.position())];
+    // It goes on from its cursor if it returns in time.
+    if (seat.role() != pb::ACTIVE) {
+      if (cursor != kEnd && seat.position() < size) state.set_lacks_data(true);
+      continue;
+    }
     uint64_t& least = seat.position() < size ? data : parity;
     least = std::min(least, cursor);
   }
   std::vector<Position> positions;
   for (const pb::Seat& seat : view.seats()) {
     const uint64_t cursor = cursors[static_cast<int>(seat.position())];
+    if (seat.role() != pb::ACTIVE) continue;
     if (seat.position() < size ? parity >= data && cursor <= parity && cursor != kEnd
                                : cursor < data)
       positions.push_back(position_of(seat));
@@ -55,6 +59,10 @@ Task<Result<pb::Scrubbed>> Scrubber::scrub() {
   // The caller is told of the failure, so the next request is another one.
   if (std::exchange(requested_, false)) co_await save();
   co_return found;
+}
+
+Task<> Scrubber::note_loss() {
+  if (std::exchange(requested_, false)) co_await save();
 }
 
 Task<Result<pb::Scrubbed>> Scrubber::run() {

@@ -13,6 +13,8 @@ class Scrubber {
 
   // Reads all, unless a restart has interrupted a scrub that was requested: it then finishes that.
   Task<Result<pb::Scrubbed>> scrub();
+  // The next request must not build on what was found before.
+  Task<> note_loss();
   // Also finishes a scrub that nobody waits for.
   Task<> keep_schedule();
 

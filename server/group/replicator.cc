@@ -180,6 +180,7 @@ Task<> Replicator::feed(Follower& follower) {
     follower.full = response->reply.appended().full();
     follower.crowded = response->reply.appended().crowded();
     follower.overrun = response->reply.appended().overrun();
+    if (follower.crowded) work_.notify();
     generation_seen_ =
         std::clamp(response->reply.appended().generation(), generation_seen_, kLastGeneration);
     commit_acknowledged();

@@ -10,14 +10,15 @@
 namespace lhrs {
 namespace {
 
-// Each is let go before the next is read, since a request may name many.
+// Each is let go before the next is read, since a request may name many. The caller holds a
+// bucket's lock, so users wait for this.
 Task<std::vector<Held>> check_own(Shard& shard, const Pieces& pieces) {
   std::vector<Held> verdicts;
   for (const pb::Piece& piece : pieces) {
     const pb::Piece whole = whole_piece(Rank{piece.rank()});
     bool fine = !has_live(shard.load(Rank{piece.rank()}).cells());
     if (!fine) {
-      const std::vector<Held> own = co_await read_pieces(shard, {&whole, 1}, Priority::kBackground);
+      const std::vector<Held> own = co_await read_pieces(shard, {&whole, 1}, Priority::kUser);
       fine = own.front().bytes || !has_live(own.front().cells);
     }
     verdicts.push_back({{}, fine ? std::optional(Bytes()) : std::nullopt});

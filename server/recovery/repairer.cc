@@ -32,6 +32,17 @@ bool is_owned(const Shard& shard, uint32_t column, const pb::Cell& cell) {
   return is_live(cell) && shard.owns(column, cell.key().hash());
 }
 
+Rank last_in_run(const Shard& shard, Rank from) {
+  Rank last = from;
+  for (uint64_t step = kRanksPerRun / 2; step > 0; step /= 2) {
+    shard.list_ranks(Rank{raw(last) + step}, [&](Rank rank, const pb::RankRecord& /*record*/) {
+      if (run_of(rank) == run_of(from)) last = rank;
+      return false;
+    });
+  }
+  return last;
+}
+
 }  // namespace
 
 Task<> Repairer::run() {
@@ -219,7 +230,14 @@ Task<Result<pb::Scrubbed>> Repairer::scrub(Rank from) {
   }
   Pieces pieces;
   uint64_t bytes = 0;
+  if (run_of(from) != run_of(end_of_run_))
+    end_of_run_ = is_stripe(from) ? last_in_run(shard_, from) : Rank{};
   shard_.list_ranks(from, [&](Rank rank, const pb::RankRecord& /*record*/) {
+    // These are newer than the scrub, which might never overtake their writer.
+    if (is_stripe(rank) && run_of(rank) == run_of(end_of_run_) && rank > end_of_run_) {
+      tally.set_next((run_of(rank) + 1) * kRanksPerRun);
+      return false;
+    }
     if (bytes >= shard_.store().ranks().largest_record() || pieces.size() == ranks_per_slice_) {
       tally.set_next(raw(rank));
       return false;

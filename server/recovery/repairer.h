@@ -44,6 +44,7 @@ class Repairer {
   Peers& peers_;
   Shard& shard_;
   JointDecoder& decoder_;
+  Rank end_of_run_{};  // of the stripes that a scrub is in, as it came to them
   bool repairing_ = false;
   std::optional<uint64_t> damage_seen_;  // by the last pass that has ended
   bool out_of_room_ = false;

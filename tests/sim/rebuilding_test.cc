@@ -70,6 +70,11 @@ class Rebuilding : public Scenario {
     must(first_.run(first_.connect()));
     return first_.client.locator().map().volume();
   }
+  static Task<> scrub_for(User& caller, std::optional<uint64_t>& checked) {
+    pb::Request request;
+    request.mutable_scrub();
+    if (const auto reply = co_await caller.ask(request)) checked = reply->scrubbed().checked();
+  }
   void await_half_a_scrub() {
     for (int turn = 0; turn < 600 && saved_ranks() < kBlocks * 3 / 4; ++turn) idle(100ms);
     ASSERT_GE(saved_ranks(), kBlocks * 3 / 4);
@@ -167,11 +172,10 @@ TEST_F(Scrubbing, ARequestGoesOnWhereItWasAfterARestart) {
   spoil_block(0);
   spoil_block(kBlocks - 1);
   make_reads_slow();
-  pb::Request request;
-  request.mutable_scrub();
   {
+    std::optional<uint64_t> checked;
     User caller(world_, "caller");
-    caller.spawn([](auto task) -> Task<> { std::ignore = co_await task; }(caller.ask(request)));
+    caller.spawn(scrub_for(caller, checked));
     await_half_a_scrub();
   }
   for (uint32_t machine = 0; machine < cluster_.machines(); ++machine) cluster_.kill(machine);
@@ -187,6 +191,35 @@ TEST_F(Scrubbing, ARequestGoesOnWhereItWasAfterARestart) {
   world_.cold_reads = 0;
   spoil_block(0);
   EXPECT_EQ(must(cluster_.scrub()).repaired(), 1);
+}
+
+TEST_F(Scrubbing, AMemberThatWasAwayForAMomentGoesOnWhereItWas) {
+  const uint64_t records = must(cluster_.scrub()).checked();
+  make_reads_slow();
+  std::optional<uint64_t> checked;
+  User caller(world_, "caller");
+  caller.spawn(scrub_for(caller, checked));
+  idle(1s);
+  cluster_.kill(node_at(1));
+  idle(3s);
+  ASSERT_FALSE(checked);
+  cluster_.start(node_at(1));
+  ASSERT_TRUE(world_.run_until([&] { return checked.has_value(); }, 5min));
+  EXPECT_EQ(checked, records);
+}
+
+TEST_F(Scrubbing, EndsBesideAWriterThatIsFaster) {
+  make_reads_slow();
+  std::optional<uint64_t> checked;
+  User caller(world_, "caller");
+  caller.spawn(scrub_for(caller, checked));
+  const auto handle = open(first_, file_);
+  const std::string more = noise(kBytes / 10);
+  for (uint64_t end = kBytes; !checked && end < 30 * kBytes; end += more.size()) {
+    must(first_.run(write_and_sync(*handle, end, more)));
+    idle(1s);
+  }
+  EXPECT_THAT(checked, testing::Optional(testing::Lt(3 * kBlocks)));
 }
 
 TEST_F(Scrubbing, AScheduledOneEndsThoughTheCoordinatorKeepsRestarting) {

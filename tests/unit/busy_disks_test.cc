@@ -88,7 +88,12 @@ TEST_F(BusyDisk, AUserPassesBackgroundWorkAlsoForAReadThatIsQueuedAsSuch) {
 
 TEST_F(BusyDisk, AGroupWithoutParityPassesOtherWork) {
   spawn(fetch("scrub", 500, Priority::kBackground));
-  EXPECT_LE(time_of(fetch("rebuild", 16, Priority::kUrgent)), 4 * kReadTime);
+  EXPECT_LE(time_of(fetch("rebuild", 16, Priority::kUrgent)), 6 * kReadTime);
+}
+
+TEST_F(BusyDisk, AGroupWithoutParityDoesNotStarveOtherWork) {
+  spawn(fetch("rebuild", 500, Priority::kUrgent));
+  EXPECT_LE(time_of(fetch("scrub", 1, Priority::kBackground)), 4 * kReadTime);
 }
 
 TEST_F(BusyDisk, OtherSlicesRestWhileAGroupWithoutParityIsRebuilt) {

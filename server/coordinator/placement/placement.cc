@@ -83,10 +83,12 @@ bool Placement::fits(const pb::View& view, Position position, const Domains& tak
   // A member that is about to leave must keep what it has until it has left.
   const pb::View* saved = map_.view(id_of(view.group()));
   if (saved != nullptr && seat_of(*saved, id_of(info)) != nullptr) return false;
-  // A node that lags is better than none, but than no other.
-  if (entry.lag.lags() && std::cmp_less(raw(position), view.seats_size()) &&
-      reports_.node(seat_at(view, position)).up)
-    return false;
+  // A node that lags is better than none, but not than one that serves, or that lags too.
+  if (entry.lag.lags() && std::cmp_less(raw(position), view.seats_size())) {
+    const pb::Seat& seat = seat_at(view, position);
+    const NodeReports::Entry& holder = reports_.node(seat);
+    if (holder.up && (seat.role() == pb::ACTIVE || holder.lag.lags())) return false;
+  }
   return entry.up && !entry.report.stopping() && !info.draining() &&
          (bytes == 0 || has_room(id_of(info), bytes)) &&
          std::ranges::count(taken, info.domain()) == 0 && seat_of(view, id_of(info)) == nullptr &&

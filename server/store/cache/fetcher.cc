@@ -11,6 +11,7 @@ constexpr uint64_t kWeightAlone = 4 * kMiB;
 constexpr uint64_t kWeightBesideUsers = 256 * kKiB;
 constexpr uint64_t kLeastWeight = 32 * kKiB;
 constexpr int kRestPerRead = 2;
+constexpr uint64_t kTurnsPerBackgroundRead = 8;
 // Also how long users count as present after their last read.
 constexpr Duration kLongestRest = 200ms;
 
@@ -42,7 +43,11 @@ std::optional<Priority> Fetcher::next_turn() const {
   if (begun_.size() >= runtime_.limits().reads_in_flight) return std::nullopt;
   const bool has_share =
       background_weight_ < (users_are_reading() ? kWeightBesideUsers : kWeightAlone);
-  for (const Priority priority : {Priority::kUrgent, Priority::kBackground, Priority::kUser}) {
+  // A read that waits may pin a log, so not even urgent work has every turn.
+  const Priority first =
+      turns_ % kTurnsPerBackgroundRead == 0 ? Priority::kBackground : Priority::kUrgent;
+  for (const Priority priority :
+       {first, Priority::kUrgent, Priority::kBackground, Priority::kUser}) {
     if (!queues_.at(raw(priority)).empty() && (has_share || priority == Priority::kUser))
       return priority;
   }
@@ -62,6 +67,7 @@ Task<> Fetcher::work(std::shared_ptr<Job> job, Priority priority) {
   const uint64_t weight =
       priority == Priority::kUser ? 0 : std::max(job->read.length, kLeastWeight);
   background_weight_ += weight;
+  turns_ += weight > 0 ? 1 : 0;
   const auto begun = begun_.insert(begun_.end(), runtime_.now());
   co_await disk_.fetch(job->read);
   const Duration took = runtime_.now() - *begun;

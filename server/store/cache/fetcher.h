@@ -55,6 +55,7 @@ class Fetcher {
   size_t users_waiting_ = 0;
   Time users_until_;
   uint64_t background_weight_ = 0;  // of the reads that are under way, or being rested for
+  uint64_t turns_ = 0;              // of such reads
   Duration total_time_{};
   uint64_t total_bytes_ = 0;
   Scope workers_;
