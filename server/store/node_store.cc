@@ -56,10 +56,17 @@ Task<bool> NodeStore::await_room(Time deadline) {
       deadline);
 }
 
+// In any order, since the log says which slots are to be checked after a crash.
 Task<> NodeStore::sync_all() {
-  co_await ranks_.sync_slots();
+  const auto as_step = [](Task<> task) -> Task<Status> {
+    co_await task;
+    co_return Ok{};
+  };
+  std::vector<Task<Status>> syncs;
+  syncs.push_back(as_step(ranks_.sync_slots()));
+  syncs.push_back(as_step(sync()));
+  std::ignore = co_await all_ok(runtime_, std::move(syncs));
   destaged_.notify();
-  co_await sync();
 }
 
 uint64_t NodeStore::free_bytes() {
