@@ -87,8 +87,8 @@ Task<std::optional<StripeStager::Staged>> StripeStager::stage(GroupId group,
   co_return co_await try_to_stage(group, stripes);
 }
 
-void StripeStager::stage_ahead(GroupId group, std::vector<Parts> stripes, Ahead& ahead) {
-  ahead.push_back(std::make_shared<Early>(Early{group, std::move(stripes)}));
+void StripeStager::stage_ahead(Early early, Ahead& ahead) {
+  ahead.push_back(std::make_shared<Early>(std::move(early)));
   tasks_.spawn(stage_early(ahead.back()));
 }
 

@@ -23,6 +23,7 @@ class StripeStager {
   struct Early {
     GroupId group;
     std::vector<Parts> stripes;
+    std::vector<uint64_t> hashes;  // of the records that they are meant for
     std::optional<Staged> staged;
     bool ended = false;
     bool taken = false;
@@ -34,7 +35,7 @@ class StripeStager {
 
   // Each stripe has the bytes of its columns. Nothing if the group cannot stage now.
   Task<std::optional<Staged>> stage(GroupId group, std::vector<Parts> stripes, const Ahead& ahead);
-  void stage_ahead(GroupId group, std::vector<Parts> stripes, Ahead& ahead);
+  void stage_ahead(Early early, Ahead& ahead);
   // Gives up those that `stage` has not taken.
   void drop(const Ahead& ahead);
   Task<> unstage(const Staged& staged);

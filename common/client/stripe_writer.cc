@@ -38,6 +38,21 @@ std::vector<const WholeRecord*> addresses_of(const std::vector<WholeRecord>& rec
   return addresses;
 }
 
+// Those that were staged together must go together again. The last part has all others.
+std::vector<std::vector<const WholeRecord*>> apart(const std::vector<const WholeRecord*>& records,
+                                                   const StripeStager::Ahead& ahead) {
+  std::map<uint64_t, size_t> part_of;
+  for (size_t part = 0; part < ahead.size(); ++part) {
+    for (const uint64_t hash : ahead[part]->hashes) part_of[hash] = part;
+  }
+  std::vector<std::vector<const WholeRecord*>> parts(ahead.size() + 1);
+  for (const WholeRecord* record : records) {
+    const auto found = part_of.find(record->key.hash);
+    parts[found == part_of.end() ? ahead.size() : found->second].push_back(record);
+  }
+  return parts;
+}
+
 }  // namespace
 
 std::optional<StripeWriter::Stripe> StripeWriter::stripe_at(FileId file, const Records& records,
@@ -96,7 +111,11 @@ StripeStager::Ahead StripeWriter::stage_ahead(FileId file,
                                               const std::vector<WholeRecord>& records) {
   StripeStager::Ahead ahead;
   for (const Load& load : loads_of(file, addresses_of(records), true)) {
-    if (load.plain == nullptr) stager_.stage_ahead(load.group, bytes_of(load.stripes), ahead);
+    StripeStager::Early early{load.group, bytes_of(load.stripes)};
+    for (const Stripe& stripe : load.stripes) {
+      for (const WholeRecord* record : stripe) early.hashes.push_back(record->key.hash);
+    }
+    if (load.plain == nullptr) stager_.stage_ahead(std::move(early), ahead);
   }
   return ahead;
 }
@@ -124,9 +143,11 @@ std::vector<StripeWriter::Load> StripeWriter::loads_of(FileId file, const Record
 Task<Status> StripeWriter::write_records(Run& run, Records records, int tries) {
   if (tries > 0) co_await await_whole_groups(run.job.file, records);
   std::vector<Task<Status>> tasks;
-  for (auto& [group, stripes, plain] : loads_of(run.job.file, records, tries > 0)) {
-    tasks.push_back(plain == nullptr ? write_stripes(run, group, std::move(stripes), tries)
-                                     : write_plainly(run, *plain));
+  for (const Records& part : apart(records, run.job.ahead)) {
+    for (auto& [group, stripes, plain] : loads_of(run.job.file, part, tries > 0)) {
+      tasks.push_back(plain == nullptr ? write_stripes(run, group, std::move(stripes), tries)
+                                       : write_plainly(run, *plain));
+    }
   }
   co_return co_await all_ok(client_.runtime(), std::move(tasks), kStagesAtOnce);
 }

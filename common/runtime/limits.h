@@ -18,7 +18,7 @@ struct Limits {
   uint32_t receipts_per_page = 4096;
 
   // A mount.
-  uint32_t dirty_blocks_per_file = 128;
+  uint32_t blocks_per_batch_ahead = 32;
 
   // The store.
   uint32_t pages_to_destage = 512;

@@ -15,11 +15,6 @@ constexpr int kMostWriters = 16;
 // once.
 constexpr size_t kChangesAtOnce = 64;
 
-// One file that cannot be sent must leave room for the others.
-uint64_t most_dirty(Client& client) {
-  return uint64_t{client.runtime().limits().dirty_blocks_per_file} * client.settings().block_size();
-}
-
 // Ahead of a growing file, so that it seldom needs a round trip of its own.
 uint64_t reach_for(uint64_t blocks) {
   return std::bit_ceil(blocks) * (blocks > kBlocksAtOnce / 2 ? 2 : 1);
@@ -56,7 +51,8 @@ OpenFile::OpenFile(FileTable& table, InodeId id)
       catalog_(table.catalog),
       client_(catalog_.client()),
       id_(id),
-      sending_lock_(client_.runtime()) {}
+      sending_lock_(client_.runtime()),
+      ahead_(client_, table.stripes, id) {}
 
 OpenFile::~OpenFile() {
   table_.dirty_weight -= weight_;
@@ -69,7 +65,7 @@ void OpenFile::revoke() {
   table_.on_lost(id_);
   if (!dirty_.empty() || !sending_.empty()) catalog_.unsynced().note_given_up(id_);
   dirty_ = {};
-  ahead_.reset();
+  table_.stripes.drop(ahead_.take(UINT64_MAX));
   lock_owners.clear();
   weigh();
 }
@@ -113,8 +109,11 @@ Extents OpenFile::unsent(uint64_t from, uint64_t to) const {
 Task<Status> OpenFile::await_room() {
   const uint64_t most = FileTable::kMostDirty * client_.settings().block_size();
   const Time deadline = client_.runtime().now() + client_.io_timeout();
-  while (!out_of_space_ &&
-         (table_.dirty_weight >= most || dirty_.weight() >= most_dirty(client_))) {
+  // One file that cannot be sent must leave room for the others.
+  const auto has_its_share = [&] {
+    return ahead_.cut() ? weight_ >= most / 2 : dirty_.weight() >= most / 4;
+  };
+  while (!out_of_space_ && (table_.dirty_weight >= most || has_its_share())) {
     if (client_.runtime().now() >= deadline) co_return unavailable("earlier writes cannot be sent");
     co_await table_.changed.wait(deadline);
   }
@@ -129,19 +128,8 @@ Status OpenFile::write(uint64_t offset, Bytes bytes) {
   times_ = {catalog_.now(), catalog_.now(), times_ ? times_->atime : std::nullopt};
   weigh();
   if (!std::exchange(timer_runs_, true)) table_.tasks.spawn(keep_sending(shared_from_this()));
-  if (!ahead_ && dirty_.weight() >= most_dirty(client_)) stage_ahead();
+  ahead_.extend(dirty_);
   return Ok{};
-}
-
-// The writer is about to wait. The disks must not, between the end of one send and the next.
-void OpenFile::stage_ahead() {
-  const BlockMap map(client_, id_);
-  std::vector<WholeRecord> records;
-  for (BlockChange& change : dirty_.changes(map.block_size())) {
-    if (change.bytes.size() == map.block_size())
-      records.push_back({map.key(change.block), std::move(change.bytes)});
-  }
-  ahead_ = table_.stripes.stage_ahead(FileId::kBlocks, records);
 }
 
 Task<> OpenFile::keep_sending(std::shared_ptr<OpenFile> self) {
@@ -176,7 +164,11 @@ Task<Status> OpenFile::send(Purpose purpose) {
   if (dirty_.empty()) co_return Ok{};
   sending_ = std::exchange(dirty_, {});
   const uint32_t block_size = client_.settings().block_size();
-  if (purpose == Purpose::kBackground && sending_.weight() >= kBlocksWorthSending * block_size) {
+  if (const auto cut = ahead_.cut(); cut && purpose == Purpose::kBackground) {
+    reached("batch sent while later ones are staged");
+    dirty_ = sending_.take_from(*cut);
+  } else if (purpose == Purpose::kBackground &&
+             sending_.weight() >= kBlocksWorthSending * block_size) {
     // The writer is likely to complete the last stripe.
     const uint64_t last_stripe = BlockMap(client_, id_).start_of_stripe(sending_.end());
     if (sending_.touches(0, last_stripe) && std::exchange(held_back_, last_stripe) != last_stripe)
@@ -185,7 +177,7 @@ Task<Status> OpenFile::send(Purpose purpose) {
   const Times times = times_.value_or(Times{catalog_.now()});
   if (times_) times_->atime.reset();
   weigh();
-  const auto ahead = std::exchange(ahead_, {}).value_or(StripeStager::Ahead());
+  const StripeStager::Ahead ahead = ahead_.take(sending_.end());
   const Status stored = co_await store({.changes = sending_.changes(block_size),
                                         .size = sending_.end(),
                                         .times = times,

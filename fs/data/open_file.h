@@ -1,8 +1,7 @@
 #pragma once
 
-#include "common/client/stripe_writer.h"
 #include "common/runtime/concurrency.h"
-#include "fs/data/extents.h"
+#include "fs/data/batches_ahead.h"
 #include "fs/metadata/catalog.h"
 
 namespace lhrs {
@@ -120,7 +119,6 @@ class OpenFile : public std::enable_shared_from_this<OpenFile> {
     bool listed = false;     // among the inode's writers
   };
 
-  void stage_ahead();
   static Task<> keep_sending(std::shared_ptr<OpenFile> self);
   Task<Status> send(Purpose purpose);
   // kOutdated if an append has lost its place.
@@ -150,7 +148,7 @@ class OpenFile : public std::enable_shared_from_this<OpenFile> {
   Lock sending_lock_;
   Extents dirty_;
   Extents sending_;
-  std::optional<StripeStager::Ahead> ahead_;  // of what is dirty
+  BatchesAhead ahead_;
   uint64_t weight_ = 0;
   uint64_t held_back_ = 0;      // the stripe that last waited for its end
   std::optional<Times> times_;  // of the writes that the inode does not show yet

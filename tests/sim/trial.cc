@@ -27,7 +27,7 @@ Limits draw_limits(World& world) {
   if (!world.one_in(8)) limits.slow_for = 1s + world.up_to(1s);
   vary(limits.wait_for_whole_group, 0ms, 200ms);
   if (!world.one_in(4)) limits.bytes_to_split_in_place = 1;
-  if (world.one_in(2)) limits.dirty_blocks_per_file = 2 + world.below(6);
+  if (world.one_in(2)) limits.blocks_per_batch_ahead = 1 + world.below(4);
   lower(limits.deltas_per_append, 1);
   lower(limits.log_to_flush, 1);
   lower(limits.longest_log, limits.log_to_flush);

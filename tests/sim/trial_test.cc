@@ -63,6 +63,7 @@ TEST(Simulator, EverySeedRecovers) {
                            "staged record refused",
                            "stripe staged",
                            "stripe was staged ahead",
+                           "batch sent while later ones are staged",
                            "stripe was staged ahead in vain",
                            "stripe parted",
                            "stripe unstaged",
