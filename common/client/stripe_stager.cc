@@ -79,7 +79,8 @@ Task<std::optional<StripeStager::Staged>> StripeStager::stage(GroupId group,
     Early& early = **found;
     early.taken = true;
     co_await ended_.until([&] { return early.ended; });
-    if (early.staged) {
+    const pb::View* view = client_.locator().map().view(group);
+    if (early.staged && view != nullptr && epoch_of(*view) == epoch_of(early.staged->view)) {
       reached("stripe was staged ahead");
       co_return early.staged;
     }

@@ -55,13 +55,17 @@ std::vector<std::vector<const WholeRecord*>> apart(const std::vector<const Whole
 
 }  // namespace
 
+bool StripeWriter::writes_stripes(FileId file, size_t length) const {
+  return length > client_.settings().page_size() &&
+         record_io(client_.settings(), file).writes_stripes();
+}
+
 std::optional<StripeWriter::Stripe> StripeWriter::stripe_at(FileId file, const Records& records,
                                                             size_t first) const {
   const WholeRecord& head = *records[first];
   const GroupId group = client_.group_of(file, head.key.hash);
   const uint32_t width = group.size;
-  if (first + width > records.size() || head.bytes.size() <= client_.settings().page_size() ||
-      !record_io(client_.settings(), file).writes_stripes())
+  if (first + width > records.size() || !writes_stripes(file, head.bytes.size()))
     return std::nullopt;
   Stripe stripe(width);
   for (const WholeRecord* record : std::span(records).subspan(first, width)) {

@@ -30,6 +30,7 @@ class StripeWriter {
 
   // Each record changes atomically, as by an UPDATE; any of them may have after a failure.
   Task<Status> write(Job job, Effects& effects);
+  bool writes_stripes(FileId file, size_t length) const;
   // Begins to stage what a later job is likely to write. Whatever is left of it must be dropped.
   StripeStager::Ahead stage_ahead(FileId file, const std::vector<WholeRecord>& records);
   void drop(const StripeStager::Ahead& ahead) { stager_.drop(ahead); }

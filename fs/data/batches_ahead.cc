@@ -3,12 +3,18 @@
 namespace lhrs {
 
 void BatchesAhead::extend(const Extents& dirty) {
-  const uint64_t size = map_.start_of(client_.runtime().limits().blocks_per_batch_ahead);
+  const Runtime& runtime = client_.runtime();
+  const uint64_t size = map_.start_of(runtime.limits().blocks_per_batch_ahead);
   const uint64_t from = batches_.empty() ? 0 : batches_.back().end;
   const uint64_t end = map_.start_of_stripe(dirty.end());
   if (dirty.weight() < (batches_.size() + 1) * size || end < from + size ||
       !dirty.touches(end - 1, end))
     return;
+  // Where a turn takes that long to come, stripes would expire before theirs.
+  if (!batches_.empty() &&
+      runtime.now() - batches_.front().begun > runtime.limits().time_to_publish / 4)
+    return;
+  if (!stripes_.writes_stripes(FileId::kBlocks, map_.block_size())) return;
   Extents batch;
   batch.add(dirty, from, end);
   std::vector<WholeRecord> records;
@@ -17,7 +23,7 @@ void BatchesAhead::extend(const Extents& dirty) {
     if (change.bytes.size() == map_.block_size() && start >= from && start < end)
       records.push_back({map_.key(change.block), std::move(change.bytes)});
   }
-  batches_.push_back({end, stripes_.stage_ahead(FileId::kBlocks, records)});
+  batches_.push_back({end, runtime.now(), stripes_.stage_ahead(FileId::kBlocks, records)});
 }
 
 std::optional<uint64_t> BatchesAhead::cut() const {

@@ -24,6 +24,7 @@ class BatchesAhead {
  private:
   struct Batch {
     uint64_t end = 0;
+    Time begun;
     StripeStager::Ahead staged;
   };
 

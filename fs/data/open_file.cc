@@ -136,7 +136,8 @@ Task<> OpenFile::keep_sending(std::shared_ptr<OpenFile> self) {
   Runtime& runtime = self->client_.runtime();
   const uint64_t block_size = self->client_.settings().block_size();
   const auto urgent = [&] {
-    return self->dirty_.empty() || self->dirty_.weight() >= kBlocksWorthSending * block_size ||
+    return self->dirty_.empty() || self->ahead_.cut() ||
+           self->dirty_.weight() >= kBlocksWorthSending * block_size ||
            self->table_.dirty_weight >= FileTable::kMostDirty / 2 * block_size;
   };
   while (!self->dirty_.empty()) {

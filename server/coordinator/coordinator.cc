@@ -282,8 +282,8 @@ Task<Result<Response>> Coordinator::serve(pb::Request request) {
   } else if (request.has_scrub()) {
     CO_LET(*reply.mutable_scrubbed(), co_await term.scrubber.scrub());
   } else if (request.has_accept_loss()) {
-    CO_LET(*reply.mutable_accepted_loss(), co_await term.groups.accept_loss());
     co_await term.scrubber.note_loss();
+    CO_LET(*reply.mutable_accepted_loss(), co_await term.groups.accept_loss());
   } else if (request.has_upgrade()) {
     CO_LET(*reply.mutable_upgraded(), co_await term.upgrader.upgrade());
   } else if (request.has_tune()) {
