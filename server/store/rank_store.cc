@@ -129,7 +129,9 @@ pb::RankRecord RankStore::parse(Place place, std::string_view stored) const {
   const auto fits = [place](const pb::Cell& cell) {
     return cell.length() <= capacity_of(place.rank);
   };
+  const auto is_home = [](uint8_t home) { return home <= raw(Home::kSlot); };
   if (std::cmp_not_equal(record.homes().size(), record.checksums_size()) ||
+      !std::ranges::all_of(record.homes(), is_home) ||
       record.homes().size() > (is_small(place) ? 0 : divide_up(room(place), page_size_)) ||
       (record.slot_class() != 0 && record.slot_class() != slot_class(place)) ||
       record.slot() > UINT32_MAX || !std::ranges::all_of(record.cells(), fits)) {

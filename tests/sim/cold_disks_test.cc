@@ -27,6 +27,7 @@ class ColdDisks : public Scenario {
   }
   Duration time_to_read(uint64_t blocks) {
     std::vector<Task<Status>> reads;
+    reads.reserve(blocks);
     for (uint64_t block = 0; block < blocks; ++block) reads.push_back(check_page(block));
     const Time start = world_.now();
     must(second_.run(all_ok(second_.process, std::move(reads))));

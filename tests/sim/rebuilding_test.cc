@@ -15,11 +15,6 @@ class Rebuilding : public Scenario {
     must(cluster_.await_health(true));
   }
 
-  static pb::Settings in_one_group() {
-    pb::Settings chosen = settings();
-    chosen.set_bucket_size(kGiB);
-    return chosen;
-  }
   uint32_t node_at(int position) {
     return first_.client.locator().map().view(kOnlyGroup)->seats(position).node();
   }

@@ -70,7 +70,11 @@ class Scenario : public testing::Test {
     settings.set_bucket_size(uint64_t{32} * kBlockSize);
     return settings;
   }
-
+  static pb::Settings in_one_group() {
+    pb::Settings chosen = settings();
+    chosen.set_bucket_size(kGiB);
+    return chosen;
+  }
   static pb::Settings settings(const std::string& scheme, const std::string& code,
                                uint32_t parity) {
     pb::Settings changes;

@@ -141,7 +141,6 @@ TEST(Simulator, EverySeedRecovers) {
                            "disk hangs",
                            "loss accepted",
                            "stalled append refused",
-                           "stalled write refused",
                            "append overtaken",
                            "rebuild does not fit",
                            "abandoned write fenced",

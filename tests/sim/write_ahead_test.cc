@@ -14,11 +14,6 @@ class WriteAhead : public Scenario {
       cluster_.disk(node).sync_time = 20ms;
   }
 
-  static pb::Settings in_one_group() {
-    pb::Settings chosen = settings();
-    chosen.set_bucket_size(kGiB);
-    return chosen;
-  }
   // With `rewrites`, it goes back into each stripe a little later.
   Task<Status> stream(FileHandle& handle, bool rewrites) {
     for (uint64_t at = 0; at < content_.size(); at += kStripe) {

@@ -13,7 +13,7 @@ constexpr uint64_t kLeastWeight = 32 * kKiB;
 constexpr int kRestPerRead = 2;
 constexpr uint64_t kTurnsPerBackgroundRead = 8;
 // Also how long users count as present after their last read.
-constexpr Duration kLongestRest = 200ms;
+constexpr Duration kLongestRestOfARead = 200ms;
 
 }  // namespace
 
@@ -23,7 +23,7 @@ Task<> Fetcher::fetch(std::vector<DiskRead> reads, Priority priority) {
   const Finally end([this, for_user] {
     if (!for_user) return;
     --users_waiting_;
-    users_until_ = runtime_.now() + kLongestRest;
+    users_until_ = runtime_.now() + kLongestRestOfARead;
   });
   std::vector<std::shared_ptr<Job>> awaited;
   for (DiskRead& read : reads) {
@@ -80,7 +80,7 @@ Task<> Fetcher::work(std::shared_ptr<Job> job, Priority priority) {
   if (weight > 0 && users_are_reading()) {
     reached("read gave way to users");
     dispatch();
-    co_await runtime_.sleep(std::min(kRestPerRead * took, kLongestRest));
+    co_await runtime_.sleep(std::min(kRestPerRead * took, kLongestRestOfARead));
   }
   background_weight_ -= weight;
   dispatch();

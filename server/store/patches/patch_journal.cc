@@ -12,8 +12,8 @@ std::string key_of(Place place) {
   return keys::of(place.shard, keys::JournalKind::kPatch, place.rank);
 }
 constexpr size_t kRoundAt = 8;  // after the rank
-constexpr size_t kColumnAt = kRoundAt + 8 + 4;
-constexpr size_t kOffsetAt = kColumnAt + 1;
+constexpr size_t kPatchColumnAt = kRoundAt + 8 + 4;
+constexpr size_t kOffsetAt = kPatchColumnAt + 1;
 constexpr size_t kPageAt = kOffsetAt + 4;
 constexpr size_t kHashesAt = kPageAt + 2;
 
@@ -85,7 +85,7 @@ std::vector<PatchJournal::Left> PatchJournal::left_in(ShardId shard) const {
     Left& record = left.back();
     if (record.first.empty()) first_round = number_at(key, kRoundAt);
     (number_at(key, kRoundAt) == first_round ? record.first : record.later)
-        .push_back({static_cast<uint32_t>(number_at(key, kColumnAt, 1)),
+        .push_back({static_cast<uint32_t>(number_at(key, kPatchColumnAt, 1)),
                     static_cast<uint32_t>(number_at(key, kOffsetAt, 4)), Bytes::copy_of(value)});
     auto page = static_cast<uint32_t>(number_at(key, kPageAt, 2));
     for (size_t at = kHashesAt; at < key.size(); at += 8)
