@@ -41,11 +41,24 @@ bool LogFile::write_all(uint64_t offset, ByteView bytes) const {
   return true;
 }
 
+uint64_t LogFile::write_pages(uint64_t offset, ByteView bytes) {
+  constexpr uint64_t kPage = 4 * kKiB;
+  if (offset != end_) tail_.clear();
+  const uint64_t start = offset - tail_.size();
+  end_ = offset + bytes.size();
+  const uint64_t last_page = std::max(start, round_down(end_, kPage));
+  const uint64_t padded_end = round_up(end_, kPage);
+  pages_.assign(tail_).append(text_of(bytes));
+  tail_.assign(pages_, last_page - start);
+  pages_.resize(padded_end - start);
+  if (!write_all(start, view_of(pages_))) fail_disk(system_error("write", path_));
+  return padded_end;
+}
+
 void LogFile::write(uint64_t offset, ByteView bytes) {
   constexpr uint64_t kGrowth = 256 * kKiB;
   static const Bytes zeros = Bytes::zeros(kGrowth);
-  if (!write_all(offset, bytes)) fail_disk(system_error("write", path_));
-  const uint64_t end = offset + bytes.size();
+  const uint64_t end = write_pages(offset, bytes);
   if (end <= size_) return;
   size_ = end;
   // A log that takes large writes would only be written twice.

@@ -76,5 +76,20 @@ TEST_F(ColdFolder, AFileReadsTheSameWhicheverPartIsCached) {
   }
 }
 
+TEST_F(ColdFolder, ALogIsWrittenInWholePagesSoThatNoneIsReadFirst) {
+  reopen();
+  disk_->write_log(0, 0, view_of(std::string(64 * kKiB, '?')));
+  std::string written;
+  for (const size_t size : {10, 100, 3986, 1, 9000, 4096, 0, 7}) {
+    const std::string more(size, static_cast<char>('a' + size % 26));
+    disk_->write_log(0, written.size(), view_of(more));
+    written += more;
+    std::string expected = written;
+    expected.resize(round_up(written.size(), 4 * kKiB));
+    expected.resize(64 * kKiB, '?');
+    EXPECT_TRUE(disk_->read_log(0).text() == expected) << size;
+  }
+}
+
 }  // namespace
 }  // namespace lhrs
