@@ -49,6 +49,7 @@ std::string text_from(const pb::View& view) {
 //   s  stopping                 r  being drained            f  full
 //   w  a learner that is whole  e  up with an empty folder  c  up after a crash
 //   x  cannot reach node 1      h  on the host of node 2
+//   l  its disk is slow         p  answers polls late       b  so, since its disk is busy
 struct Situation {
   Situation(const std::string& nodes, const pb::View& view) {
     pb::MapUpdate update;
@@ -71,6 +72,9 @@ struct Situation {
     }
     map.apply(update);
     for (uint32_t id = 1; id <= nodes.size(); ++id) hear(NodeId{id}, nodes[id - 1], view);
+    for (const Time now : {kNow - 8s, kNow}) {
+      for (uint32_t id = 1; id <= nodes.size(); ++id) reports.judge_pace(NodeId{id}, now, 8s);
+    }
   }
 
   void hear(NodeId id, char state, const pb::View& view) {
@@ -95,7 +99,10 @@ struct Situation {
       holdings.set_crashed(state == 'c');
       for (uint32_t column = 0; column < kGroup.size; ++column) holdings.add_columns();
     }
-    reports.take(id, std::move(report), kNow, kNow);
+    report.set_sync_us(state == 'l' || state == 'b' ? 400'000 : 1000);
+    report.set_request_us(state == 'l' ? 400'000 : 1000);
+    for (int poll = 0; poll < 9; ++poll)
+      reports.take(id, report, kNow, kNow + (state == 'p' || state == 'b' ? 300ms : 1ms));
     reports.set_up(id, true, kNow, kNow);
   }
 
@@ -149,6 +156,17 @@ TEST(Policies, OfFailover) {
       {"all have crashed and are back", "ccccu", "1 2 3 4", "1 2 3 4"},
       {"all have crashed and one is missing", "cccdu", "1 2 3 4", "waits"},
       {"a parity member that ran on vouches", "ccudu", "1 2 3 4", "1 2 3 4-"},
+  });
+}
+
+TEST(Policies, OfSlowNodes) {
+  expect_outcomes({
+      {"a disk is slow", "luuuu", "1 2 3 4", "1- 2 3 4"},
+      {"a node answers late", "puuuu", "1 2 3 4", "1- 2 3 4"},
+      {"only since its disk is busy", "buuuu", "1 2 3 4", "stays"},
+      {"it is the last parity", "lduuu", "1 2- 3 4", "stays"},
+      {"a learner's disk fills, and the spare is slow", "fuuul", "1+ 2 3 4", "5+ 2 3 4"},
+      {"a node is drained, and the spare is slow", "ruuul", "1 2 3 4", "stays"},
   });
 }
 

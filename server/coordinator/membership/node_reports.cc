@@ -126,12 +126,14 @@ std::set<NodeId> NodeReports::slow_nodes() const {
 
 bool NodeReports::judge_pace(NodeId id, Time now, Duration patience) {
   Entry& entry = nodes_.at(id);
-  const bool is_doubtful = std::max(request_time(entry), poll_time(entry)) > Lag::kLeastTime / 2;
+  // A node may answer late because its thread waits for a disk that is merely busy.
+  const Duration delay = poll_time(entry) - (sync_time(entry) - request_time(entry));
+  const bool is_doubtful = std::max(request_time(entry), delay) > Lag::kLeastTime / 2;
   // Its disk gets credit for its load, and the others' do not: theirs may be the same disk.
   const Lag::Pace pace = !is_doubtful
                              ? Lag::Pace::kUsual
                              : std::max(Lag::pace_of(request_time(entry), usual(sync_time)),
-                                        Lag::pace_of(poll_time(entry), usual(poll_time)));
+                                        Lag::pace_of(delay, usual(poll_time)));
   const bool lagged = entry.lag.lags();
   entry.lag.note(pace, now, patience);
   if (entry.lag.lags() != lagged) {
