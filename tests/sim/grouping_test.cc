@@ -106,6 +106,23 @@ TEST_F(Grouping, ASplitSendsNoParityMessageAndRecordsKeepTheirGroups) {
   EXPECT_GT(must(cluster_.status()).files(0).parity_buckets(), 1);
 }
 
+TEST_F(Grouping, ARottenRecordOutlivesTheEncodingOfAParityThatHasMissedANewMember) {
+  fill(1);
+  for (int column = 0; column < 4; ++column)
+    cluster_.disk(node_in(column)).spoil(content_.substr(0, kPageSize));
+  const uint32_t parity =
+      first_.client.locator().map().view({FileId::kParity, 0, 1})->seats(0).node();
+  cluster_.kill(parity);
+  idle(5s);
+  store(first_, kRootInode, "more", noise(size_t{4} * kBlockSize));
+  idle(2s);
+  cluster_.start(parity);
+  must(cluster_.await_health(true));
+  EXPECT_TRUE(was_reached("damaged member kept in its parity"));
+  EXPECT_EQ(must(cluster_.scrub()).lost(), 0);
+  expect_sound();
+}
+
 // The paper's file starts with three buckets, and a volume with four. So its bucket 3, which splits
 // off bucket 0, is bucket 4 here.
 TEST_F(Grouping, GivesThePapersExampleItsGroupKeys) {

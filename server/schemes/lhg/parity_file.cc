@@ -124,12 +124,33 @@ Task<Result<Probed>> ParityFile::probe(uint64_t hash, Rank rank, std::optional<p
 }
 
 Task<Result<Probed>> ParityFile::find_member(Rank rank, std::vector<uint64_t> hashes) {
+  Probed damaged;
   for (const uint64_t hash : hashes) {
     CO_LET(Probed probed, co_await probe(hash, rank, std::nullopt, 0, capacity_of(rank)));
     if (probed.outcome == pb::Probed::STAND_IN) co_return unavailable("a member's node is away");
     if (probed.outcome == pb::Probed::GIVEN && is_set(probed.latest.stamp)) co_return probed;
+    if (probed.outcome == pb::Probed::DAMAGED) damaged = std::move(probed);
   }
-  co_return Probed();
+  co_return damaged;
+}
+
+Task<Result<Probed>> ParityFile::decode_member(Rank rank, const ParityRecord& seen, uint32_t column,
+                                               Listing latest) {
+  if (!same_stamp(latest.stamp, seen.members[column].stamp)) co_return Probed();
+  CO_LET(const ParityRecord stored, co_await read(rank, 0, capacity_of(rank)));
+  if (stored.names != seen.names) co_return Error{Code::kConflict, "the parity record has changed"};
+  if (!stored.bytes) co_return Probed();
+  const Bytes rest = Bytes::zeros(capacity_of(rank));
+  xor_overlap(stored.bytes->span(), 0, rest.span(), 0);
+  for (uint32_t other = 0; other < group_size(); ++other) {
+    const auto& [hash, stamp] = seen.members[other];
+    if (other == column || !is_set(stamp)) continue;
+    CO_LET(const Probed member, co_await probe(hash, rank, stamp, 0, capacity_of(rank)));
+    if (member.outcome != pb::Probed::GIVEN) co_return Probed();
+    xor_overlap(member.bytes.span(), 0, rest.span(), 0);
+  }
+  reached("damaged member kept in its parity");
+  co_return Probed{pb::Probed::GIVEN, std::move(latest), rest};
 }
 
 Task<Result<uint64_t>> ParityFile::encode(Rank rank, Candidates candidates,
@@ -146,7 +167,9 @@ Task<Result<uint64_t>> ParityFile::encode(Rank rank, Candidates candidates,
   pb::Write request;
   const Bytes parity = Bytes::zeros(capacity_of(rank));
   uint32_t column = 0;
-  for (const Result<Probed>& member : co_await all(client_.runtime(), std::move(searches))) {
+  for (Result<Probed>& member : co_await all(client_.runtime(), std::move(searches))) {
+    if (member && member->outcome == pb::Probed::DAMAGED)
+      member = co_await decode_member(rank, seen, column, member->latest);
     CO_TRY(member);
     xor_overlap(member->bytes.span(), 0, parity.span(), 0);
     relist(request, rank, seen, column++, member->latest);

@@ -49,7 +49,8 @@ class ParityFile {
   // Takes one member to another version. kConflict if it is no longer as in `seen`.
   Task<Status> change(Rank rank, const ParityRecord& seen, uint32_t column, Listing next,
                       uint32_t offset, Bytes difference);
-  // Encodes the record afresh, from the members that can be read, and returns their bytes' count.
+  // Encodes the record afresh, from the members that can be read or decoded, and returns their
+  // bytes' count.
   Task<Result<uint64_t>> encode(Rank rank, Candidates candidates,
                                 std::optional<uint32_t> without = std::nullopt);
 
@@ -61,6 +62,9 @@ class ParityFile {
   void relist(pb::Write& request, Rank rank, const ParityRecord& seen, uint32_t column,
               const Listing& next);
   Task<Result<Probed>> find_member(Rank rank, std::vector<uint64_t> hashes);
+  // A damaged member, as the parity in `seen` holds it. No member if that cannot be told.
+  Task<Result<Probed>> decode_member(Rank rank, const ParityRecord& seen, uint32_t column,
+                                     Listing latest);
 
   // The last change has the bytes.
   Task<Status> write(Rank rank, pb::Write request, Bytes bytes);
