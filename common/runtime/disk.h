@@ -56,7 +56,7 @@ struct DiskSpace {
   uint64_t device = 0;  // equal for folders of one machine that share their space
 };
 
-// A range of a file, or without a length an entry of the index.
+// A range of a file. Without a length: an entry of the index, and `offset` more that follow it.
 struct DiskRead {
   std::string name;
   uint64_t offset = 0;
@@ -84,6 +84,8 @@ class Disk {
   virtual void scan(std::string_view from, std::string_view to, const Visitor& visit) = 0;
   // Atomic. A power cut keeps a prefix of the batches.
   virtual void write(const WriteBatch& batch) = 0;
+  // The same while the thread does other work. One at a time.
+  virtual Task<> write_aside(WriteBatch batch) = 0;
   virtual Task<> sync_index() = 0;
   // Gives the space of erased entries back.
   virtual Task<> compact_index() = 0;
@@ -102,6 +104,8 @@ class Disk {
   [[nodiscard]] virtual bool write_file(const std::string& name, uint64_t offset,
                                         ByteView bytes) = 0;
   virtual void punch_file(const std::string& name, uint64_t offset, uint64_t length) = 0;
+  // Punches ranges that nobody uses, while the thread does other work.
+  virtual Task<> discard(std::vector<DiskRead> ranges) = 0;
   virtual void remove_file(const std::string& name) = 0;
   virtual std::vector<std::string> list_files() = 0;
   // One at a time.
@@ -109,7 +113,9 @@ class Disk {
 
   virtual DiskSpace space() = 0;
 
-  // While it is set, `get` and `read_file` throw CacheMiss in place of waiting for the disk.
+  static constexpr uint64_t kEntriesPerFetch = 1024;
+  // While it is set, `get`, `scan` and `read_file` throw CacheMiss in place of waiting for the
+  // disk.
   bool cache_only = false;
   // Brings it into the cache, which may drop it again at any time.
   virtual Task<> fetch(DiskRead read) = 0;

@@ -22,6 +22,7 @@ struct Limits {
 
   // The store.
   uint32_t pages_to_destage = 512;
+  uint32_t pages_worth_rewriting = 8;  // a sync must then wait for slots as well as for the log
   uint32_t most_dirty_pages = 4096;
   uint32_t most_journal_pages = 16384;
   uint32_t pages_per_segment = 2048;
@@ -35,6 +36,7 @@ struct Limits {
   // Background work.
   uint32_t ranks_per_slice = 256;
   uint32_t records_per_cleanup = 64;
+  uint32_t pages_deleted_to_close = 1024;  // in one burst, and more in a large bucket
   uint32_t records_per_export = 256;
   uint32_t records_per_sort = 8192;
   Duration time_to_publish = 20s;  // a client that takes longer writes the records the plain way

@@ -20,6 +20,7 @@ void Bucket::start(Scope& scope) {
   leader_.replicator().start(scope);
   scope.spawn(cleaner_.run());
   scope.spawn(sweeper_.run());
+  scope.spawn(deletions_.run());
   scope.spawn(salvage(leader_, *scheme_));
   scheme_->start(scope);
 }

@@ -1,6 +1,7 @@
 #pragma once
 
 #include "server/bucket/background/cleaner.h"
+#include "server/bucket/background/deletion_watch.h"
 #include "server/bucket/background/stripe_sweeper.h"
 #include "server/bucket/clones/rank_closer.h"
 #include "server/bucket/reshaper.h"
@@ -46,6 +47,7 @@ class Bucket {
   RankCloser closer_;
   Cleaner cleaner_;
   StripeSweeper sweeper_;
+  DeletionWatch deletions_{leader_};
 };
 
 }  // namespace lhrs

@@ -11,16 +11,21 @@ constexpr uint64_t kMostBytesPerRead = 24 * kMiB;
 // Up to `limit` owned records of the range, and as many bytes as one message should carry. Returns
 // the name from which more may follow.
 std::optional<std::string> list_records(ColumnLeader& leader, const pb::Read& request, size_t limit,
-                                        std::vector<Located>& found) {
+                                        std::vector<Located>& found, CacheMisses* misses) {
   const uint32_t length = request.has_length() ? request.length() : UINT32_MAX;
   const pb::Scan& scan = request.scan();
   std::optional<std::string> next;
   uint64_t bytes = 0;
   size_t skipped = 0;
+  size_t missed = 0;
   leader.peers().shard().list(
       leader.number(), request.range().from(), request.range().to(),
       [&](std::string_view name, Rank rank) {
-        Located record = leader.reader().at(rank);
+        std::optional<Located> cached;
+        if (misses != nullptr) misses->attempt([&] { cached = leader.reader().at(rank); });
+        // It goes on, so that all misses of the page are fetched at once.
+        if (misses != nullptr && !cached) return found.size() + ++missed < limit;
+        Located record = cached ? std::move(*cached) : leader.reader().at(rank);
         const uint64_t hash = record.cell.key().hash();
         const bool wanted =
             leader.owns(hash) && raw(hash_at_level(hash, scan.level())) == scan.bucket() &&
@@ -62,8 +67,11 @@ Task<Result<Response>> read_records(ColumnLeader& leader, const pb::Read& reques
   if (request.has_range()) {
     newest = leader.replicator().in_flight(request.range());
     const size_t limit = request.limit() == 0 ? kMostRecordsPerRead : request.limit();
-    if (auto next = list_records(leader, request, std::min(limit, kMostRecordsPerRead), found))
-      accessed.set_next(std::move(*next));
+    misses.attempt([&] {
+      if (auto next =
+              list_records(leader, request, std::min(limit, kMostRecordsPerRead), found, &misses))
+        accessed.set_next(std::move(*next));
+    });
   }
   const size_t listed = found.size();
   std::ranges::for_each(request.names(), look_up);
@@ -105,7 +113,7 @@ Task<Result<bool>> holds(ColumnLeader& leader, const pb::Condition& condition) {
     pb::Read request;
     *request.mutable_range() = condition.empty();
     std::vector<Located> found;
-    co_return !list_records(leader, request, 0, found);
+    co_return !list_records(leader, request, 0, found, nullptr);
   }
   if (condition.has_present()) co_return leader.reader().find(condition.present()).has_value();
   if (condition.has_absent()) co_return !leader.reader().find(condition.absent());

@@ -59,12 +59,20 @@ void ColumnLeader::record_generation(pb::Delta& delta) const {
   delta.mutable_state()->set_generation(std::max(delta.state().generation(), generation()));
 }
 
+void ColumnLeader::note_deletions(uint64_t bytes) {
+  constexpr Duration kPause = 5s;
+  if (peers_.runtime().now() > last_removal_ + kPause) burst_bytes_ = 0;
+  burst_bytes_ = bytes_of_deletion_burst() + bytes;
+  burst_generation_ = generation();
+}
+
 DeltaNumber ColumnLeader::submit(DeltaBuilder& builder) {
   require(lock_.held_exclusively());
   record_generation(builder.delta.message);
   if (std::ranges::any_of(builder.delta.message.changes(), [this](const pb::CellChange& change) {
         return !change.has_cell() && !has_closed(Rank{change.rank()});
       })) {
+    note_deletions(builder.deleted_from_slots);
     last_removal_ = peers_.runtime().now();
     cleanup_due_.notify();
   }

@@ -57,6 +57,10 @@ class ColumnLeader {
   // Notified when a Δ-record may have left something to clean up.
   Signal& cleanup_due() { return cleanup_due_; }
   Time last_removal() const { return last_removal_; }
+  // Taken out of ranks that are still open, without a pause.
+  uint64_t bytes_of_deletion_burst() const {
+    return burst_generation_ == generation() ? burst_bytes_ : 0;
+  }
   // Rises whenever other records may have become leftovers.
   uint64_t leftover_round() const { return leftover_round_; }
   // While records are copied to another bucket, this is told of each changed name.
@@ -64,6 +68,7 @@ class ColumnLeader {
 
  private:
   void record_generation(pb::Delta& delta) const;
+  void note_deletions(uint64_t bytes);
 
   Peers& peers_;
   uint32_t column_;
@@ -75,6 +80,8 @@ class ColumnLeader {
   DeltaNumber switched_at_{};
   Signal cleanup_due_;
   Time last_removal_;
+  uint64_t burst_bytes_ = 0;
+  uint32_t burst_generation_ = 0;
   uint64_t leftover_round_ = 0;
 };
 

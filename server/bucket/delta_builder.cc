@@ -18,7 +18,10 @@ Task<Status> DeltaBuilder::add(const pb::Change& change, Bytes payload) {
   names.push_back(change.key().name());
   if (change.kind() == pb::Change::ERASE ||
       (change.kind() == pb::Change::ZERO && edit.length == 0)) {
-    co_return record ? co_await erase(*record) : Ok{};
+    if (!record) co_return Ok{};
+    if (!has_closed(record->rank) && capacity_of(record->rank) > shard_.store().page_size())
+      deleted_from_slots += record->cell.length();
+    co_return co_await erase(*record);
   }
   if (!record) {
     insert(change.key(), edit, {}, branch_for(change.key(), edit.length));

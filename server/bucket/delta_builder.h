@@ -40,6 +40,7 @@ class DeltaBuilder {
   std::vector<std::string> names;
   int64_t growth = 0;  // in whole pages
   bool lengthened = false;
+  uint64_t deleted_from_slots = 0;  // bytes that clients have erased in open ranks
 
  private:
   using Edit = RecordEdit;

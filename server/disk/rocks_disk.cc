@@ -108,28 +108,24 @@ class RocksDisk final : public Disk {
     const rocksdb::Slice end(to);
     rocksdb::ReadOptions options;
     options.iterate_upper_bound = &end;
+    if (cache_only) options.read_tier = rocksdb::kBlockCacheTier;
     const std::unique_ptr<rocksdb::Iterator> cursor(db_->NewIterator(options));
     for (cursor->Seek(from); cursor->Valid(); cursor->Next()) {
       if (!visit(cursor->key().ToStringView(), cursor->value().ToStringView())) break;
     }
+    if (cache_only && cursor->status().IsIncomplete())
+      throw CacheMiss({std::string(from), kEntriesPerFetch});
     check(cursor->status());
   }
 
   void write(const WriteBatch& batch) override {
-    size_t size = 0;
-    for (const auto& entry : batch.entries()) size += entry.key.size() + entry.value.size() + 16;
-    rocksdb::WriteBatch rocks(size);
-    for (const auto& [action, key, value] : batch.entries()) {
-      if (action == WriteBatch::Action::kPut) {
-        check(rocks.Put(key, value.text()));
-        continue;
-      }
-      check(action == WriteBatch::Action::kErase ? rocks.Delete(key)
-                                                 : rocks.DeleteRange(key, prefix_end(key)));
-      ++erased_;
-    }
-    written_ += size;
+    rocksdb::WriteBatch rocks = translate(batch);
     check(db_->Write({}, &rocks));
+  }
+
+  Task<> write_aside(WriteBatch batch) override {
+    return runtime_.offload([db = db_, rocks = std::make_shared<rocksdb::WriteBatch>(translate(
+                                           batch))] { check(db->Write({}, rocks.get())); });
   }
 
   Task<> sync_index() override {
@@ -167,6 +163,9 @@ class RocksDisk final : public Disk {
   void punch_file(const std::string& name, uint64_t offset, uint64_t length) override {
     files_.punch(name, offset, length);
   }
+  Task<> discard(std::vector<DiskRead> ranges) override {
+    return files_.discard(std::move(ranges));
+  }
   void remove_file(const std::string& name) override { files_.remove(name); }
   std::vector<std::string> list_files() override { return files_.list(); }
   Task<> sync_files() override { return files_.sync(); }
@@ -183,14 +182,37 @@ class RocksDisk final : public Disk {
   // A failure is left for the read that follows.
   Task<> fetch(DiskRead read) override {
     if (read.length > 0) return files_.fetch(std::move(read));
-    const auto work = [db = db_, key = read.name] {
-      rocksdb::PinnableSlice value;
-      db->Get({}, db->DefaultColumnFamily(), key, &value).PermitUncheckedError();
+    const auto work = [db = db_, key = read.name, more = read.offset] {
+      if (more == 0) {
+        rocksdb::PinnableSlice value;
+        db->Get({}, db->DefaultColumnFamily(), key, &value).PermitUncheckedError();
+        return;
+      }
+      const std::unique_ptr<rocksdb::Iterator> cursor(db->NewIterator({}));
+      cursor->Seek(key);
+      for (uint64_t seen = 0; seen < more && cursor->Valid(); ++seen) cursor->Next();
     };
     return runtime_.offload(work, RealRuntime::Threads::kReaders);
   }
 
  private:
+  rocksdb::WriteBatch translate(const WriteBatch& batch) {
+    size_t size = 0;
+    for (const auto& entry : batch.entries()) size += entry.key.size() + entry.value.size() + 16;
+    rocksdb::WriteBatch rocks(size);
+    for (const auto& [action, key, value] : batch.entries()) {
+      if (action == WriteBatch::Action::kPut) {
+        check(rocks.Put(key, value.text()));
+        continue;
+      }
+      check(action == WriteBatch::Action::kErase ? rocks.Delete(key)
+                                                 : rocks.DeleteRange(key, prefix_end(key)));
+      ++erased_;
+    }
+    written_ += size;
+    return rocks;
+  }
+
   RealRuntime& runtime_;
   Path folder_;
   SlotFiles files_;

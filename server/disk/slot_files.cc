@@ -14,6 +14,20 @@ namespace {
 
 constexpr size_t kMostOpenFiles = 400;
 
+// A failure of these two only leaves the space in use.
+void punch_hole(const Descriptor& file, uint64_t offset, uint64_t length) {
+  fallocate(file.get(), FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE, static_cast<off_t>(offset),
+            static_cast<off_t>(length));
+}
+
+// False if the file goes on after the range.
+bool cut_if_last(const Descriptor& file, uint64_t offset, uint64_t length) {
+  const off_t size = lseek(file.get(), 0, SEEK_END);
+  if (std::cmp_less(offset + length, size)) return false;
+  if (std::cmp_less(offset, size)) std::ignore = ftruncate(file.get(), static_cast<off_t>(offset));
+  return true;
+}
+
 }  // namespace
 
 SlotFiles::SlotFiles(RealRuntime& runtime, Path folder)
@@ -76,17 +90,23 @@ bool SlotFiles::write(const std::string& name, uint64_t offset, ByteView bytes) 
 
 void SlotFiles::punch(const std::string& name, uint64_t offset, uint64_t length) {
   const File file = open(name, false);
-  struct stat status{};
-  if (!file || fstat(file->get(), &status) != 0) return;
-  const auto begin = static_cast<off_t>(offset);
-  if (begin >= status.st_size) return;
+  if (!file) return;
   unsynced_.insert(file);
-  // A failure only leaves the space in use.
-  if (begin + static_cast<off_t>(length) >= status.st_size) {
-    std::ignore = ftruncate(file->get(), begin);
-  } else {
-    fallocate(file->get(), FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE, begin,
-              static_cast<off_t>(length));
+  if (!cut_if_last(*file, offset, length)) punch_hole(*file, offset, length);
+}
+
+Task<> SlotFiles::discard(std::vector<DiskRead> ranges) {
+  std::vector<std::pair<File, DiskRead>> holes;
+  for (const DiskRead& range : ranges) {
+    if (File file = open(range.name, false)) holes.emplace_back(std::move(file), range);
+  }
+  co_await runtime_.offload([holes] {
+    for (const auto& [file, range] : holes) punch_hole(*file, range.offset, range.length);
+  });
+  // Only this thread can know that nothing has been written beyond them meanwhile.
+  for (const auto& [file, range] : holes) {
+    unsynced_.insert(file);
+    cut_if_last(*file, range.offset, range.length);
   }
 }
 

@@ -19,6 +19,7 @@ class SlotFiles {
   Task<> fetch(DiskRead read);
   bool write(const std::string& name, uint64_t offset, ByteView bytes);
   void punch(const std::string& name, uint64_t offset, uint64_t length);
+  Task<> discard(std::vector<DiskRead> ranges);
   void remove(const std::string& name);
   std::vector<std::string> list() const;
   Task<> sync();

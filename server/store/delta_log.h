@@ -3,9 +3,7 @@
 #include <deque>
 #include <set>
 
-#include "proto/disk.pb.h"
-#include "server/store/keys.h"
-#include "server/store/tables.h"
+#include "server/store/rank_store.h"
 
 namespace lhrs {
 
@@ -22,8 +20,12 @@ class DeltaLog {
  public:
   DeltaLog(const Tables& tables, ShardId shard, uint32_t column);
 
-  // Returns the payloads as slices of the entry, which cost nothing if the batch has them again.
-  Parts append(WriteBatch& batch, const Delta& delta);
+  // After a start: finds the payloads that were not logged. False if a slot of theirs has rotted.
+  bool recover(WriteBatch& batch, RankStore& ranks);
+  // Returns the payloads that are still to be applied, as slices of the entry, which cost nothing
+  // if the batch has them again. Those of the rewrites are kept in memory alone.
+  Parts append(WriteBatch& batch, const Delta& delta, RankStore& ranks,
+               std::vector<pb::Rewrite> rewrites);
   void trim(WriteBatch& batch, DeltaNumber through);
   Delta read(DeltaNumber number) const;
   // The Δ-records after `after` that change this rank.
@@ -42,10 +44,18 @@ class DeltaLog {
     DeltaNumber number;
     uint64_t bytes;
     std::vector<Rank> ranks;
+    bool has_rewrites = false;
+    std::vector<Slots::Pin> pins;
   };
-  void remember(const pb::Delta& delta, uint64_t bytes);
+  Entry& remember(const pb::Delta& delta, uint64_t bytes);
+  pb::LogEntry load(DeltaNumber number, Bytes& stored) const;
+  std::string payloads_key(DeltaNumber number) const;
+  void hold(WriteBatch& batch, Entry& entry, RankStore& ranks, const pb::Rewrite& rewrite,
+            const Bytes& payload);
 
   const Tables& tables_;
+  ShardId shard_;
+  uint32_t column_;
   std::string prefix_;
   std::deque<Entry> entries_;
   uint64_t bytes_ = 0;

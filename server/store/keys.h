@@ -42,6 +42,7 @@ enum class JournalKind : char {
   kPage = 'p',
   kPatch = 'q',
   kUnsynced = 'u',
+  kPayload = 'v',
 };
 
 inline std::string with(std::string key, uint64_t number, size_t width = 8) {

@@ -42,7 +42,7 @@ void NodeStore::write(const WriteBatch& batch) {
   for (const auto& [action, key, value] : batch.entries())
     written_ += action == WriteBatch::Action::kHold ? 0 : key.size() + value.size();
   tables_.write(batch);
-  if (ranks_.has_work()) dirtied_.notify();
+  if (ranks_.destager().has_work()) dirtied_.notify();
   if (wants_checkpoint()) logged_.notify();
 }
 
@@ -50,8 +50,8 @@ Task<bool> NodeStore::await_room(Time deadline) {
   // Without room for slots nothing can be destaged, and deletions must still get through.
   return destaged_.until(
       [this] {
-        return (ranks_.dirty_bytes() < in_bytes(limits_.most_dirty_pages) || full()) &&
-               ranks_.unsynced_records() < limits_.most_unsynced_records;
+        return (ranks_.destager().dirty_bytes() < in_bytes(limits_.most_dirty_pages) || full()) &&
+               ranks_.destager().unsynced_records() < limits_.most_unsynced_records;
       },
       deadline);
 }
@@ -63,7 +63,7 @@ Task<> NodeStore::sync_all() {
     co_return Ok{};
   };
   std::vector<Task<Status>> syncs;
-  syncs.push_back(as_step(ranks_.sync_slots()));
+  syncs.push_back(as_step(ranks_.destager().sync_slots()));
   syncs.push_back(as_step(sync()));
   std::ignore = co_await all_ok(runtime_, std::move(syncs));
   destaged_.notify();
@@ -79,7 +79,7 @@ uint64_t NodeStore::free_bytes() {
   }
   // Even a deletion may have to copy a shared slot.
   const uint64_t held_back =
-      std::min(space_.total / 3, kGiB) + ranks_.dirty_bytes() + ranks_.shared_bytes();
+      std::min(space_.total / 3, kGiB) + ranks_.destager().dirty_bytes() + ranks_.shared_bytes();
   return space_.free > held_back ? space_.free - held_back : 0;
 }
 
@@ -116,14 +116,14 @@ Task<> NodeStore::erase_shard(ShardId shard) {
 
 Task<> NodeStore::keep_destaging() {
   for (;;) {
-    co_await dirtied_.until([this] { return ranks_.has_work(); });
+    co_await dirtied_.until([this] { return ranks_.destager().has_work(); });
     co_await dirtied_.until(
         [this] {
-          return ranks_.dirty_bytes() >= in_bytes(limits_.pages_to_destage) ||
-                 ranks_.unsynced_records() >= limits_.most_unsynced_records / 4;
+          return ranks_.destager().dirty_bytes() >= in_bytes(limits_.pages_to_destage) ||
+                 ranks_.destager().unsynced_records() >= limits_.most_unsynced_records / 4;
         },
         runtime_.now() + limits_.destage_delay);
-    const bool room = co_await ranks_.destage();
+    const bool room = co_await ranks_.destager().destage();
     destaged_.notify();
     if (!room) {
       reached("destage without room");

@@ -27,7 +27,7 @@ class NodeStore {
   Task<bool> await_room(Time deadline);
   // Destaging lags so far that the leaders on other nodes must hold their writers back too.
   bool is_overrun() {
-    return ranks_.dirty_bytes() >= 2 * in_bytes(limits_.most_dirty_pages) && !full();
+    return ranks_.destager().dirty_bytes() >= 2 * in_bytes(limits_.most_dirty_pages) && !full();
   }
   // The journal takes so much memory that every column must keep its log short.
   bool is_crowded() const {
@@ -36,9 +36,7 @@ class NodeStore {
   // The tables, and the records that were replaced.
   Task<> sync_all();
   // When the oldest sync or read that has not ended began; kNever if there is none.
-  Time busy_since() const {
-    return std::min({tables_.syncing_since(), ranks_.syncing_since(), fetcher_.busy_since()});
-  }
+  Time busy_since() const { return std::min(tables_.syncing_since(), fetcher_.busy_since()); }
 
   // All that it has written or fetched.
   uint64_t moved_bytes() const {

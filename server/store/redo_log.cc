@@ -106,10 +106,10 @@ bool was_synced(std::string_view log, size_t bad, uint64_t salt) {
 RedoLog::RedoLog(Runtime& runtime, Disk& disk)
     : runtime_(runtime), disk_(disk), sync_(runtime, [this] { return sync_once(); }) {}
 
-std::optional<std::vector<WriteBatch>> RedoLog::replay(Start start) {
+std::vector<WriteBatch> RedoLog::replay(Start start, size_t most) {
   const Bytes stored = disk_.read_log(start.segment % 2);
   const std::string_view log = stored.text();
-  if (!is_intact(record_at(log, 0), start.seed)) return std::nullopt;
+  if (!is_intact(record_at(log, 0), start.seed)) return {};
   segment_ = start.segment;
   salt_ = number_at(log, 0);
   size_ = 0;
@@ -119,6 +119,8 @@ std::optional<std::vector<WriteBatch>> RedoLog::replay(Start start) {
     batches.push_back(batch_in(record));
     last_checksum_ = number_at(record, 0);
     size_ += record.size();
+    // What follows stays as it is, so that another replay comes to the same end.
+    if (batches.size() == most) return batches;
   } while (is_intact(record_at(log, size_), last_checksum_ + salt_));
   if (was_synced(log, size_, salt_))
     throw DiskFailure(DiskFailure::Kind::kCorrupt, "the log has rotted");

@@ -18,8 +18,9 @@ class RedoLog {
 
   RedoLog(Runtime& runtime, Disk& disk);
 
-  // Before any writing. What the segment holds, if it exists; its batches are then the log's end.
-  std::optional<std::vector<WriteBatch>> replay(Start start);
+  // Before any writing. Up to `most` batches of the segment, which are then the log's end. None if
+  // it does not exist.
+  std::vector<WriteBatch> replay(Start start, size_t most = SIZE_MAX);
   // Where the segment after the current one starts.
   Start next() const { return {segment_ + 1, last_checksum_}; }
   // It takes the place of the segment before the current one, which must not be needed any more.

@@ -58,6 +58,24 @@ Shard::Shard(NodeStore& store, ShardId id, pb::MemberRecord record)
     reached("record torn in its new slot");
     mark_damaged(rank, load(rank));
   }
+  recover_logs();
+}
+
+// A member that cannot hand its last Δ-records on must not be the one that others follow.
+void Shard::recover_logs() {
+  for (auto& [number, column] : columns_) {
+    WriteBatch batch;
+    if (!column.log.recover(batch, store_.ranks())) {
+      reached("payload lost with its slot");
+      begin_learning();
+      column.departure.reset();
+      column.log.trim(batch, kLastDelta);
+      column.stable = column.applied();
+      column.record.set_trimmed(column.record.applied());
+      save_column(batch, number);
+    }
+    write(batch);
+  }
 }
 
 void Shard::write(const WriteBatch& batch) {
@@ -113,11 +131,14 @@ void Shard::apply(uint32_t number, const Delta& delta) {
   Column& column = columns_.at(number);
   require(delta.number() == column.applied() + 1);
   WriteBatch batch;
-  const Parts payloads = column.log.append(batch, delta);
-  size_t index = 0;
-  for (const pb::CellChange& change : delta.message.changes()) {
-    change_cell(batch, number, change, payloads.at(index++));
-  }
+  std::vector<pb::RankRecord> records;
+  records.reserve(delta.payloads.size());
+  for (const pb::CellChange& change : delta.message.changes())
+    records.push_back(load(Rank{change.rank()}));
+  const Parts payloads =
+      column.log.append(batch, delta, store_.ranks(), rewrite(batch, number, delta, records));
+  for (size_t i = 0; i < records.size(); ++i)
+    change_cell(batch, number, delta.message.changes(static_cast<int>(i)), records[i], payloads[i]);
   for (const pb::Receipt& receipt : delta.message.receipts())
     column.receipts.record(batch, receipt);
   if (delta.message.has_state()) *column.record.mutable_state() = delta.message.state();
@@ -133,19 +154,38 @@ void Shard::apply(uint32_t number, const Delta& delta) {
   advanced_.notify();
 }
 
+bool Shard::follows(const pb::RankRecord& record, uint32_t number, const pb::CellChange& change) {
+  return !change.blind() && same_stamp(cell_at(record.cells(), number).stamp(), change.base());
+}
+
+std::vector<pb::Rewrite> Shard::rewrite(WriteBatch& batch, uint32_t number, const Delta& delta,
+                                        std::vector<pb::RankRecord>& records) {
+  std::vector<pb::Rewrite> rewrites;
+  for (uint32_t i = 0; i < records.size(); ++i) {
+    const pb::CellChange& change = delta.message.changes(static_cast<int>(i));
+    if (delta.payloads.at(i).size() < store_.page_size() || !follows(records[i], number, change) ||
+        store_.full())
+      continue;
+    // Rather than wait for the rest of the record, it logs the payload.
+    CacheMisses(store_.fetcher()).attempt([&] {
+      if (auto made = store_.ranks().rewrite(batch, {id_, Rank{change.rank()}}, records[i],
+                                             {number, change.offset(), delta.payloads[i]}))
+        rewrites.emplace_back(std::move(*made)).set_change(i);
+    });
+  }
+  return rewrites;
+}
+
 void Shard::change_cell(WriteBatch& batch, uint32_t number, const pb::CellChange& change,
-                        const Bytes& payload) {
+                        pb::RankRecord& record, const Bytes& payload) {
   const Place place{id_, Rank{change.rank()}};
   RankStore& ranks = store_.ranks();
-  pb::RankRecord record = ranks.load(place);
-  // Only a learner can be at another state than the Δ-record starts from.
-  const bool follows =
-      !change.blind() && same_stamp(cell_at(record.cells(), number).stamp(), change.base());
+  const bool in_step = follows(record, number, change);
   set_cell(batch, number, place.rank, record, change.cell(), !record_.whole());
   if (extent(longest(record.cells())) == 0) {
     ranks.clear(batch, place, record);
     set_damaged(batch, place.rank, record, false);
-  } else if (!follows || record.damaged() ||
+  } else if (!in_step || record.damaged() ||
              !ranks.add(batch, place, record, {number, change.offset(), payload})) {
     // Nobody needs the bytes of a stripe without a live record, and those of a new one are due.
     if (sees_all() ? has_live(record.cells()) : change.cell().state() != pb::Cell::STAGED) {
@@ -228,7 +268,7 @@ void Shard::mark_damaged(Rank rank, pb::RankRecord record) {
 
 void Shard::save_rank(WriteBatch& batch, Rank rank, pb::RankRecord& record) {
   if (!is_empty(record)) {
-    RankStore::save(batch, {id_, rank}, record);
+    save_record(batch, {id_, rank}, record);
     return;
   }
   store_.ranks().clear(batch, {id_, rank}, record);

@@ -142,8 +142,14 @@ class Shard {
   uint32_t extent(uint32_t length) const { return scheme_->extent(position(), length); }
   void count_rank(WriteBatch& batch, uint32_t number, Rank rank, const pb::Cell& old,
                   const pb::Cell& cell);
+  // Whether the change builds on the record as it is. Only a learner can be at another state.
+  static bool follows(const pb::RankRecord& record, uint32_t number, const pb::CellChange& change);
+  // Applies those payloads that need not be logged, to the records of the Δ-record's changes.
+  std::vector<pb::Rewrite> rewrite(WriteBatch& batch, uint32_t number, const Delta& delta,
+                                   std::vector<pb::RankRecord>& records);
+  void recover_logs();
   void change_cell(WriteBatch& batch, uint32_t number, const pb::CellChange& change,
-                   const Bytes& payload);
+                   pb::RankRecord& record, const Bytes& payload);
   // If `stale`, other ranks of the column may be at an earlier state than this one.
   void set_cell(WriteBatch& batch, uint32_t number, Rank rank, pb::RankRecord& record,
                 const pb::Cell& cell, bool stale);

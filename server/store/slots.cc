@@ -22,11 +22,7 @@ uint64_t slot_offset(Place slot) {
 
 }  // namespace
 
-Slots::Slots(Runtime& runtime, Disk& disk, Tables& tables)
-    : runtime_(runtime),
-      disk_(disk),
-      tables_(tables),
-      sync_(runtime, [&disk] { return disk.sync_files(); }) {
+Slots::Slots(Disk& disk, Tables& tables) : disk_(disk), tables_(tables) {
   open_shard(kPool);
   tables_.scan_prefix(keys::of(kPool, keys::Kind::kSharers), [&](auto key, auto count) {
     const Rank slot{keys::last_number(key)};
@@ -76,6 +72,21 @@ void Slots::count_sharers(WriteBatch& batch, Rank slot, int change) {
 
 void Slots::share(WriteBatch& batch, Rank slot) { count_sharers(batch, slot, 1); }
 
+Slots::Pin Slots::pin(Place slot) {
+  Pin pin = pins_[slot].lock();
+  if (!pin) pins_[slot] = pin = std::make_shared<const Place>(slot);
+  return pin;
+}
+
+bool Slots::is_pinned(Place slot) const {
+  const auto found = pins_.find(slot);
+  return found != pins_.end() && !found->second.expired();
+}
+
+void Slots::claim(WriteBatch& batch, Place slot, const Bytes& bytes) {
+  tables_.claims().add(batch, slot_file(slot), slot_offset(slot), bytes);
+}
+
 void Slots::give_up(WriteBatch& batch, Place slot) {
   if (is_shared(slot)) {
     count_sharers(batch, slot.rank, -1);
@@ -88,8 +99,11 @@ void Slots::give_up(WriteBatch& batch, Place slot) {
 Task<> Slots::reclaim() {
   constexpr uint64_t kLongestRun = 32;
   reclaiming_ = std::exchange(given_up_, {});
+  std::erase_if(pins_, [](const auto& pin) { return pin.second.expired(); });
+  for (const auto& [slot, pin] : pins_) given_up_.insert(reclaiming_.extract(slot));
   if (reclaiming_.empty()) co_return;
   co_await tables_.sync();
+  std::vector<DiskRead> ranges;
   // From the end, so that a file can shrink.
   for (auto next = reclaiming_.rbegin(); next != reclaiming_.rend();) {
     Place first = *next++;
@@ -98,12 +112,13 @@ Task<> Slots::reclaim() {
            *next == Place{first.shard, Rank{raw(first.rank) - 1}};
          ++count)
       first = *next++;
-    if (!taken_.contains(first.shard)) continue;
-    punch(first, 0, count * capacity_of(first.rank));
-    co_await runtime_.yield();
+    if (taken_.contains(first.shard))
+      ranges.push_back({slot_file(first), slot_offset(first), count * capacity_of(first.rank)});
   }
+  co_await disk_.discard(std::move(ranges));
   // Otherwise a power cut could leave space in use that nothing refers to.
-  co_await sync_();
+  tables_.file_sync().note_write();
+  co_await tables_.file_sync()();
   WriteBatch batch;
   for (const Place slot : std::exchange(reclaiming_, {})) {
     if (!taken_.contains(slot.shard)) continue;
@@ -119,12 +134,12 @@ void Slots::read(Place slot, uint32_t offset, ByteSpan out) const {
 
 bool Slots::write(Place slot, uint32_t offset, ByteView bytes) {
   require(!is_shared(slot));
-  sync_.note_write();
+  tables_.file_sync().note_write();
   return disk_.write_file(slot_file(slot), slot_offset(slot) + offset, bytes);
 }
 
 void Slots::punch(Place slot, uint32_t offset, uint64_t length) {
-  sync_.note_write();
+  tables_.file_sync().note_write();
   disk_.punch_file(slot_file(slot), slot_offset(slot) + offset, length);
 }
 

@@ -20,7 +20,9 @@ struct Place {
 // whose slots stay in use until their records are replaced.
 class Slots {
  public:
-  Slots(Runtime& runtime, Disk& disk, Tables& tables);
+  using Pin = std::shared_ptr<const Place>;
+
+  Slots(Disk& disk, Tables& tables);
 
   void open_shard(ShardId shard);
   void forget_shard(ShardId shard);
@@ -31,6 +33,11 @@ class Slots {
   // One more record refers to a slot of the pool. Nobody may write to it until only one is left.
   void share(WriteBatch& batch, Rank slot);
   bool is_shared(Place slot) const { return slot.shard == kPool && sharers_.contains(slot.rank); }
+  // Until the pin is gone, the slot is neither written nor freed.
+  Pin pin(Place slot);
+  bool is_frozen(Place slot) const { return is_shared(slot) || is_pinned(slot); }
+  // A replay of the log takes the batch only if the slot starts with these bytes.
+  void claim(WriteBatch& batch, Place slot, const Bytes& bytes);
   // The room that it would take to give each record a slot of its own.
   uint64_t shared_bytes() const { return shared_bytes_; }
   void give_up(WriteBatch& batch, Place slot);
@@ -42,14 +49,12 @@ class Slots {
   // False if there is no room.
   bool write(Place slot, uint32_t offset, ByteView bytes);
   void punch(Place slot, uint32_t offset, uint64_t length);
-  Task<> sync() { return sync_(); }
-  Time syncing_since() const { return sync_.busy_since(); }
 
  private:
+  bool is_pinned(Place slot) const;
   void set_taken(WriteBatch& batch, Place slot, bool taken);
   void count_sharers(WriteBatch& batch, Rank slot, int change);
 
-  Runtime& runtime_;
   Disk& disk_;
   Tables& tables_;
   std::map<ShardId, RankSet> taken_;
@@ -57,7 +62,7 @@ class Slots {
   uint64_t shared_bytes_ = 0;
   std::set<Place> given_up_;
   std::set<Place> reclaiming_;
-  SharedSync sync_;
+  std::map<Place, std::weak_ptr<const Place>> pins_;
 };
 
 }  // namespace lhrs

@@ -11,7 +11,11 @@ constexpr std::string_view kStartKey = "l";
 }  // namespace
 
 Tables::Tables(Runtime& runtime, Disk& disk)
-    : runtime_(runtime), disk_(disk), log_(runtime, disk), checkpointing_(runtime) {}
+    : runtime_(runtime),
+      disk_(disk),
+      log_(runtime, disk),
+      file_sync_(runtime, [&disk] { return disk.sync_files(); }),
+      checkpointing_(runtime) {}
 
 Task<> Tables::open() {
   // What a killed run left in the system's cache must be on disk before anything builds on it.
@@ -21,18 +25,11 @@ Task<> Tables::open() {
     start_ = {number_at(*stored, 0), number_at(*stored, 8)};
     reaches = number_at(*stored, 16);
   }
-  std::optional<RedoLog::Start> second;
-  if (const auto batches = log_.replay(start_)) {
-    for (const WriteBatch& batch : *batches) apply(batch);
-    const RedoLog::Start next = log_.next();
-    if (const auto later = log_.replay(next)) {
-      second = next;
-      retiring_ = std::exchange(recent_, {});
-      for (const WriteBatch& batch : *later) apply(batch);
-    }
-  }
+  const std::optional<RedoLog::Start> second = replay();
   if (log_.next().segment <= reaches)
     throw DiskFailure(DiskFailure::Kind::kCorrupt, "the log ends early");
+  file_sync_.note_write();
+  co_await file_sync_();
   co_await log_.sync();
   if (second) {
     reached("checkpoint finished after a crash");
@@ -40,6 +37,39 @@ Task<> Tables::open() {
   }
   // Nothing is appended where a power cut may have left later records.
   co_await start_anew();
+}
+
+std::optional<RedoLog::Start> Tables::replay() {
+  std::vector<WriteBatch> batches = log_.replay(start_);
+  if (batches.empty()) return std::nullopt;
+  size_t in_first = batches.size();
+  RedoLog::Start second = log_.next();
+  std::ranges::move(log_.replay(second), std::back_inserter(batches));
+
+  // A segment's first batch has no claim.
+  if (const size_t sound = std::max<size_t>(Claims::count_sound(disk_, batches), 1);
+      sound < in_first) {
+    batches = log_.replay(start_, in_first = sound);
+    // An earlier start may have ended the log here too, and begun the next segment.
+    std::ranges::move(log_.replay(second = log_.next()), std::back_inserter(batches));
+  } else if (sound < batches.size()) {
+    batches.resize(in_first + log_.replay(second, sound - in_first).size());
+  }
+
+  for (size_t i = 0; i < batches.size(); ++i) {
+    if (i == in_first) retiring_ = std::exchange(recent_, {});
+    apply(batches[i]);
+  }
+  return batches.size() > in_first ? std::optional(second) : std::nullopt;
+}
+
+// One after the other: a claim that is still open on disk has then never counted as synced, so a
+// slot that rots cannot pass for one that was torn, and take synced batches with it.
+Task<> Tables::sync_with_claims() {
+  const uint64_t made = claims_.made();
+  co_await file_sync_();
+  write(claims_.confirm(made));
+  co_await log_.sync();
 }
 
 std::optional<Bytes> Tables::get(std::string_view key) const {
@@ -77,7 +107,7 @@ void Tables::apply(const WriteBatch& batch) {
   for (const WriteBatch::Entry& entry : batch.entries()) {
     if (entry.key.front() == kJournal) {
       apply_to_journal(entry);
-    } else {
+    } else if (entry.key.front() != Claims::kKey) {
       recent_.apply(entry);
     }
   }
@@ -100,7 +130,9 @@ void Tables::apply_to_journal(const WriteBatch::Entry& entry) {
 }
 
 bool Tables::wants_checkpoint(uint64_t bytes, uint64_t spare) const {
-  return log_.segment_size() >= bytes + std::clamp(spare, 3 * carried_over_, 15 * carried_over_);
+  // The journal holds a change up to three times, and a checkpoint writes it once.
+  const uint64_t to_carry = std::max(carried_over_, journal_bytes_ / 3);
+  return log_.segment_size() >= bytes + std::clamp(spare, 3 * to_carry, 15 * to_carry);
 }
 
 Task<> Tables::checkpoint() {
@@ -129,32 +161,33 @@ Task<> Tables::start_anew() {
   carried_over_ = log_.segment_size();
   retiring_ = std::exchange(recent_, {});
   // The index must never be ahead of the log on disk.
-  co_await log_.sync();
+  co_await sync();
   co_await retire_segment(next);
 }
 
 // If this is cut short, the replay makes the same changes again.
 Task<> Tables::retire_segment(RedoLog::Start next) {
-  constexpr size_t kEntriesBetweenYields = 128;
-  save_start(next.segment);
-  for (const WriteBatch& batch : retiring_.batches(kEntriesBetweenYields)) {
-    disk_.write(batch);
-    co_await runtime_.yield();
+  constexpr size_t kEntriesPerWrite = 512;
+  index_syncing_since_ = runtime_.now();
+  co_await disk_.write_aside(start_entry(next.segment));
+  for (WriteBatch& batch : retiring_.batches(kEntriesPerWrite)) {
+    index_syncing_since_ = runtime_.now();
+    co_await disk_.write_aside(std::move(batch));
   }
   start_ = next;
-  save_start(next.segment);
+  co_await disk_.write_aside(start_entry(next.segment));
   retiring_ = {};
   index_syncing_since_ = runtime_.now();
   co_await disk_.sync_index();
   index_syncing_since_ = kNever;
 }
 
-void Tables::save_start(uint64_t reaches) {
+WriteBatch Tables::start_entry(uint64_t reaches) const {
   std::string value;
   for (const uint64_t number : {start_.segment, start_.seed, reaches}) append_number(value, number);
   WriteBatch batch;
   batch.put(std::string(kStartKey), Bytes::copy_of(value));
-  disk_.write(batch);
+  return batch;
 }
 
 }  // namespace lhrs

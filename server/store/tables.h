@@ -2,6 +2,7 @@
 
 #include "common/runtime/concurrency.h"
 #include "server/store/overlay.h"
+#include "server/store/pages/claims.h"
 #include "server/store/redo_log.h"
 
 namespace lhrs {
@@ -27,8 +28,14 @@ class Tables {
   void write(const WriteBatch& batch);
   uint64_t journal_bytes() const { return journal_bytes_; }
   const SharedSync& syncs() const { return log_.syncs(); }
-  Task<> sync() { return log_.sync(); }
-  Time syncing_since() const { return std::min(syncs().busy_since(), index_syncing_since_); }
+  // With the bytes that the batches have claimed.
+  Task<> sync() { return claims_.all_confirmed() ? log_.sync() : sync_with_claims(); }
+  Claims& claims() { return claims_; }
+  // Of the disk's files.
+  SharedSync& file_sync() { return file_sync_; }
+  Time syncing_since() const {
+    return std::min({syncs().busy_since(), file_sync_.busy_since(), index_syncing_since_});
+  }
 
   // The log has grown by `bytes`, and by much more than a checkpoint would carry over. It may take
   // up to `spare` bytes more, so that the journal is written again less often.
@@ -43,15 +50,20 @@ class Tables {
     bool logged = false;
   };
 
+  // Returns where the second segment starts, if there is one.
+  std::optional<RedoLog::Start> replay();
+  Task<> sync_with_claims();
   void apply(const WriteBatch& batch);
   void apply_to_journal(const WriteBatch::Entry& entry);
   Task<> start_anew();
   Task<> retire_segment(RedoLog::Start next);
-  void save_start(uint64_t reaches);
+  WriteBatch start_entry(uint64_t reaches) const;
 
   Runtime& runtime_;
   Disk& disk_;
   RedoLog log_;
+  Claims claims_;
+  SharedSync file_sync_;
   RedoLog::Start start_{1, 0};
   uint64_t carried_over_ = 0;
   Time index_syncing_since_ = kNever;

@@ -70,9 +70,9 @@ bool use_rank(std::string_view stored) {
   const bool readable = ranks.read(kPlace, record, 0, capacity_of(kPlace.rank)).has_value();
   WriteBatch batch;
   ranks.add(batch, kPlace, record, {0, kPage, Bytes::copy_of(std::string(kPage, 'x'))});
-  RankStore::save(batch, kPlace, record);
+  save_record(batch, kPlace, record);
   machine.tables.write(batch);
-  machine.run([](RankStore& store) -> Task<> { co_await store.destage(); }(ranks));
+  machine.run([](RankStore& store) -> Task<> { co_await store.destager().destage(); }(ranks));
   return readable;
 }
 
@@ -80,7 +80,13 @@ bool use_delta(std::string_view stored) {
   Machine machine;
   machine.run(machine.tables.open());
   machine.put(keys::with(keys::of_column(kPlace.shard, keys::JournalKind::kLog, 0), 1), stored);
-  const Delta delta = DeltaLog(machine.tables, kPlace.shard, 0).read(DeltaNumber{1});
+  RankStore ranks(machine.process, machine.disk, machine.tables, kPage);
+  ranks.open_shard(kPlace.shard, data_layout());
+  DeltaLog log(machine.tables, kPlace.shard, 0);
+  WriteBatch batch;
+  if (!log.recover(batch, ranks)) return false;
+  machine.tables.write(batch);
+  const Delta delta = log.read(DeltaNumber{1});
   require(std::cmp_equal(delta.payloads.size(), delta.message.changes_size()));
   return true;
 }
@@ -133,7 +139,7 @@ Corpus disk_corpus() {
   Delta delta{{}, {Bytes::copy_of("difference")}};
   delta.message.set_number(1);
   delta.message.add_changes()->set_rank(raw(kPlace.rank));
-  DeltaLog(machine.tables, kPlace.shard, 0).append(batch, delta);
+  DeltaLog(machine.tables, kPlace.shard, 0).append(batch, delta, ranks, {});
   add(Stored::kDelta, batch.entries().back().value.text());
   machine.tables.write(batch);
   machine.run(machine.tables.sync());

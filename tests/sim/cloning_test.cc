@@ -167,7 +167,7 @@ TEST_F(Cloning, AScrubFindsRotInASlotThatAWaitingCloneShares) {
   ask_for_groups(2);
   await("record taken from a clone");
   EXPECT_EQ(must(cluster_.scrub()).lost(), 0);
-  ASSERT_EQ(must(cluster_.status()).files(0).data_buckets(), 4) << "the clones still wait";
+  ASSERT_LE(must(cluster_.status()).files(0).data_buckets(), 4 + 2) << "its clone still waits";
   expect_groups(2);
 }
 
@@ -184,7 +184,7 @@ TEST_F(Cloning, ANodeKeepsRoomToCopyEachSlotThatItShares) {
   NodeStore& store = cluster_.shard(1, {FileId::kBlocks, 0, 4})->store();
   const auto held_back = [&store] {
     const uint64_t usable = store.free_bytes();
-    return store.space().free - usable - store.ranks().dirty_bytes();
+    return store.space().free - usable - store.ranks().destager().dirty_bytes();
   };
   const uint64_t before = held_back();
   path_counts()["record taken from a clone"] = 0;

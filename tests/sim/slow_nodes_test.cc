@@ -153,7 +153,7 @@ class StalledFollower : public testing::Test {
 };
 
 TEST_F(StalledFollower, HoldsWritersBackOnceItsPagesPileUp) {
-  EXPECT_LT(store_after_writes(32, 1 << 20).ranks().dirty_bytes(), 4 * 32 * kPageSize);
+  EXPECT_LT(store_after_writes(32, 1 << 20).ranks().destager().dirty_bytes(), 4 * 32 * kPageSize);
 }
 
 TEST_F(StalledFollower, HoldsWritersBackOnceItsJournalIsLong) {

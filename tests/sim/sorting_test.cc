@@ -254,7 +254,20 @@ TEST_F(Sorting, RotIsNotEncodedIntoNewParity) {
   expect_all_records_without_two_nodes();
 }
 
+TEST_F(Sorting, DeletingInBulkClosesTheRanksAndAFewDeletionsDoNot) {
+  world_.limits.pages_deleted_to_close = 1;
+  restart_daemons();
+  erase_if([](uint64_t number) { return number < kRecords / 50; });
+  settle();
+  EXPECT_EQ(shard_at(0).generation(), 0);
+  erase_if([](uint64_t /*number*/) { return true; });
+  EXPECT_EQ(settle().parity_bytes(), 0);
+  EXPECT_GT(path_counts()["void stripe dropped"], kRecords * 3 / 4);
+}
+
 TEST_F(Sorting, ARankIsDroppedUnreadOnlyOnceAllColumnsHaveClosedIt) {
+  world_.limits.pages_deleted_to_close = UINT32_MAX;
+  restart_daemons();
   erase_if([](uint64_t number) { return key(number).hash % 4 == 3; });
   settle();
   for (const int column : {0, 1, 2}) close_ranks_of(column);

@@ -36,6 +36,8 @@ Limits draw_limits(World& world) {
   lower(limits.pages_to_destage, 4);
   lower(limits.most_dirty_pages, 2 * limits.pages_to_destage);
   if (world.one_in(4)) limits.most_journal_pages = 8 << world.below(6);
+  if (!world.one_in(4)) limits.pages_worth_rewriting = 1 + world.below(2);
+  if (world.one_in(2)) limits.pages_deleted_to_close = 1 + world.below(16);
   lower(limits.pages_per_segment, 64);
   lower(limits.most_unsynced_records, 8);
   lower(limits.ranks_per_slice, 1);

@@ -47,6 +47,10 @@ TEST(Simulator, EverySeedRecovers) {
   if (!run_seeds({}, kSeedsByDefault)) return;
   for (const char* path : {"bucket rebuilt on a spare",
                            "cache miss fetched",
+                           "record rewritten in a free slot",
+                           "payload made again from its slots",
+                           "log ended before a torn slot",
+                           "ranks closed for deletions",
                            "read gave way to users",
                            "slow member left out",
                            "share kept for another learner",

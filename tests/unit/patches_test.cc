@@ -47,7 +47,7 @@ class Patches : public testing::Test {
     WriteBatch batch;
     pb::RankRecord record = ranks_->load(kPlace);
     EXPECT_TRUE(ranks_->add(batch, kPlace, record, patch));
-    RankStore::save(batch, kPlace, record);
+    save_record(batch, kPlace, record);
     tables_->write(batch);
   }
 
@@ -69,7 +69,7 @@ class Patches : public testing::Test {
         ranks_->read(kPlace, ranks_->load(kPlace), 0, kRecord).value_or(Bytes()).text());
   }
 
-  Task<> destage() { co_await ranks_->destage(); }
+  Task<> destage() { co_await ranks_->destager().destage(); }
 
   World world_{1};
   SimulatedDisk disk_{world_};

@@ -120,7 +120,7 @@ TEST_F(NodeTables, AShardThatWasHalfDroppedFreesItsSlotsAfterACrash) {
     WriteBatch batch;
     pb::RankRecord record;
     store->ranks().replace(batch, place, record, Bytes::copy_of(std::string(kPage + 1, 'x')));
-    RankStore::save(batch, place, record);
+    save_record(batch, place, record);
     store->write(batch);
   }
   process_->enter([&] { store->drop_shard(kShard); });

@@ -96,6 +96,7 @@ std::optional<std::string> SimulatedDisk::get(std::string_view key) {
 }
 
 void SimulatedDisk::scan(std::string_view from, std::string_view to, const Visitor& visit) {
+  look_in_cache(from, 0, 0);
   auto next = index_.lower_bound(from);
   while (next != index_.end() && next->first < to && visit(next->first, next->second)) ++next;
 }
@@ -123,6 +124,19 @@ void SimulatedDisk::write(const WriteBatch& batch) {
          next != index_.end() && next->first.starts_with(key);) {
       set(std::string(next++->first), std::nullopt);
     }
+  }
+}
+
+Task<> SimulatedDisk::write_aside(WriteBatch batch) {
+  co_await runtime_->yield();
+  write(batch);
+  co_await runtime_->yield();
+}
+
+Task<> SimulatedDisk::discard(std::vector<DiskRead> ranges) {
+  for (const auto& [name, offset, length] : ranges) {
+    punch_file(name, offset, length);
+    co_await runtime_->yield();
   }
 }
 

@@ -44,6 +44,7 @@ class SimulatedDisk final : public Disk {
   std::optional<std::string> get(std::string_view key) override;
   void scan(std::string_view from, std::string_view to, const Visitor& visit) override;
   void write(const WriteBatch& batch) override;
+  Task<> write_aside(WriteBatch batch) override;
   Task<> sync_index() override;
   Task<> compact_index() override { return sync_index(); }
   Bytes read_log(uint32_t log) override { return Bytes::copy_of(logs_[std::to_string(log)]); }
@@ -53,6 +54,7 @@ class SimulatedDisk final : public Disk {
   void read_file(const std::string& name, uint64_t offset, ByteSpan out) override;
   bool write_file(const std::string& name, uint64_t offset, ByteView bytes) override;
   void punch_file(const std::string& name, uint64_t offset, uint64_t length) override;
+  Task<> discard(std::vector<DiskRead> ranges) override;
   void remove_file(const std::string& name) override;
   std::vector<std::string> list_files() override;
   Task<> sync_files() override;

@@ -3,15 +3,19 @@
 namespace lhrs {
 namespace {
 
-void touch_old_pages(Shard& shard, const pb::CellChange& change, uint32_t length) {
+void touch_old_pages(Shard& shard, const pb::CellChange& change, const Bytes& payload) {
   const Place place{shard.id(), Rank{change.rank()}};
   const pb::RankRecord record = shard.load(place.rank);
-  if (length == 0 || !record.has_slot()) return;
+  if (payload.empty() || !record.has_slot()) return;
+  const RankStore& ranks = shard.store().ranks();
   const Scheme& scheme = shard.scheme();
-  const uint32_t begin =
-      scheme.extent(shard.position(), round_down(change.offset(), scheme.frame()));
-  const uint32_t end = scheme.extent(shard.position(), change.offset() + length);
-  std::ignore = shard.store().ranks().read(place, record, begin, end - begin);
+  uint32_t begin = scheme.extent(shard.position(), round_down(change.offset(), scheme.frame()));
+  uint32_t end = scheme.extent(shard.position(), change.offset() + payload.size());
+  if (ranks.pays_to_rewrite(place, record, {0, change.offset(), payload})) {
+    begin = 0;
+    end = record.homes().size() * ranks.page_size();
+  }
+  std::ignore = ranks.read(place, record, begin, end - begin);
 }
 
 }  // namespace
@@ -48,7 +52,7 @@ Task<> prefetch_for(Shard& shard, std::span<const Delta> deltas) {
     for (const Delta& delta : deltas) {
       auto payload = delta.payloads.begin();
       for (const pb::CellChange& change : delta.message.changes())
-        misses.attempt([&, length = payload++->size()] { touch_old_pages(shard, change, length); });
+        misses.attempt([&, &bytes = *payload++] { touch_old_pages(shard, change, bytes); });
     }
     if (misses.empty()) co_return;
   }

@@ -28,6 +28,18 @@ struct ShareLayout {
                    range.subspan(begin(patch) - start));
   }
 
+  // What a patch has done to the share tells the patch.
+  bool is_reversible() const { return scheme->home_of(0) == data_position(0); }
+  // The change of the column, `length` bytes long, that changes the share by `difference`.
+  Bytes cause_of(const Bytes& difference, uint32_t column, uint32_t length) const {
+    if (position == data_position(column)) return difference;
+    std::vector<Share> shares{{raw(position), difference}};
+    for (uint32_t other = 0; other < scheme->group_size(); ++other) {
+      if (other != column) shares.push_back({other, Bytes()});
+    }
+    return scheme->code().solve(column, shares, length);
+  }
+
  private:
   uint32_t frame_of(const Patch& patch) const { return round_down(patch.offset, scheme->frame()); }
 };
