@@ -61,7 +61,11 @@ Task<Result<Bucket::Outcome>> Bucket::try_to_serve(const pb::Access& access, con
     guard.release();
     co_return co_await try_to_serve(access, parts, misses);
   }
-  if (access.client() != 0 && leader_.column().receipts.revoked(access.client())) {
+  bool revoked = false;
+  if (access.client() != 0)
+    misses.attempt([&] { revoked = leader_.column().receipts.revoked(access.client()); });
+  if (!misses.empty()) co_return Outcome();
+  if (revoked) {
     reached("revoked client refused");
     co_return Error{Code::kRevoked, "this mount was silent for too long, and has lost its lease"};
   }

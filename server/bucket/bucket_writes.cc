@@ -62,6 +62,13 @@ Task<Result<pb::Receipt>> apply_write(ColumnLeader& leader, BucketScheme& scheme
 
 void look_ahead(ColumnLeader& leader, const pb::Write& request, const Parts& parts,
                 CacheMisses& misses) {
+  misses.attempt(
+      [&] { leader.column().receipts.find(request.receipt().client(), request.receipt().slot()); });
+  for (const pb::Condition& condition : request.conditions()) {
+    // Only one of them is set.
+    const std::string name = condition.absent() + condition.present() + condition.equals().name();
+    if (!name.empty()) misses.attempt([&] { leader.reader().find(name); });
+  }
   for (int i = 0; i < request.changes_size() && std::cmp_less(i, parts.size()); ++i) {
     const pb::Change& change = request.changes(i);
     std::optional<Located> record;

@@ -6,6 +6,7 @@
 #include "server/bucket/clones/clone_calls.h"
 #include "server/bucket/clones/rank_sorter.h"
 #include "server/bucket/clones/stripe_cloner.h"
+#include "server/store/cache/cold_reads.h"
 
 namespace lhrs {
 namespace {
@@ -168,6 +169,10 @@ class Exporter::Attempt {
   }
 
   Task<Result<uint64_t>> copy_beside_writers() {
+    if (!scanned_) {
+      co_await prefetch_names(sender_.peers().shard(), sender_.number(), cursor_,
+                              limits_.records_per_export);
+    }
     CO_LET(Lock::Guard guard, co_await sender_.enter(false));
     CO_TRY(co_await pack(take_next()));
     guard.release();

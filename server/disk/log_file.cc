@@ -59,15 +59,18 @@ void LogFile::write(uint64_t offset, ByteView bytes) {
   constexpr uint64_t kGrowth = 256 * kKiB;
   static const Bytes zeros = Bytes::zeros(kGrowth);
   const uint64_t end = write_pages(offset, bytes);
+  since_sync_ += bytes.size();
   if (end <= size_) return;
   size_ = end;
-  // A log that takes large writes would only be written twice.
-  if (bytes.size() < kGrowth / 8 && write_all(end, zeros.span())) size_ += kGrowth;
+  // A log that takes much between two syncs would only be written twice.
+  if (std::max(since_sync_, before_sync_) < kGrowth / 4 && write_all(end, zeros.span()))
+    size_ += kGrowth;
 }
 
 Task<> LogFile::sync() {
   constexpr Duration kQuickSync = 1ms;
   constexpr uint32_t kQuickSyncsToTrust = 16;
+  before_sync_ = std::exchange(since_sync_, 0);
   const auto took = std::make_shared<Duration>();
   const auto work = [file = file_, path = path_.native(), took] {
     const auto start = std::chrono::steady_clock::now();

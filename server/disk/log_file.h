@@ -29,6 +29,8 @@ class LogFile {
   uint64_t end_ = 0;   // of the last write
   std::string tail_;   // its last page, up to there
   std::string pages_;  // kept for its memory
+  uint64_t since_sync_ = 0;
+  uint64_t before_sync_ = 0;  // written between the last two
   uint32_t quick_syncs_ = 0;
 };
 

@@ -110,11 +110,13 @@ class RocksDisk final : public Disk {
     options.iterate_upper_bound = &end;
     if (cache_only) options.read_tier = rocksdb::kBlockCacheTier;
     const std::unique_ptr<rocksdb::Iterator> cursor(db_->NewIterator(options));
+    std::string reached(from);
     for (cursor->Seek(from); cursor->Valid(); cursor->Next()) {
+      if (cache_only) reached = cursor->key().ToStringView();
       if (!visit(cursor->key().ToStringView(), cursor->value().ToStringView())) break;
     }
     if (cache_only && cursor->status().IsIncomplete())
-      throw CacheMiss({std::string(from), kEntriesPerFetch});
+      throw CacheMiss({std::move(reached), kEntriesPerFetch});
     check(cursor->status());
   }
 

@@ -85,7 +85,18 @@ bool SlotFiles::write(const std::string& name, uint64_t offset, ByteView bytes) 
   const ssize_t count = pwrite(file->get(), bytes.data(), bytes.size(), static_cast<off_t>(offset));
   if (count < 0 && errno != ENOSPC && errno != EDQUOT)
     fail_disk(system_error("write", folder_ / name));
+  if (syncing_) to_write_back_.insert(file);
+  if (syncing_ && write_back_.empty()) write_back_.spawn(keep_writing_back());
   return count == std::ssize(bytes);
+}
+
+// A sync ends with small steps that wait for each other. What is written meanwhile fills the gaps.
+Task<> SlotFiles::keep_writing_back() {
+  for (co_await runtime_.yield(); !to_write_back_.empty();) {
+    co_await runtime_.offload([files = std::exchange(to_write_back_, {})] {
+      for (const File& file : files) sync_file_range(file->get(), 0, 0, SYNC_FILE_RANGE_WRITE);
+    });
+  }
 }
 
 void SlotFiles::punch(const std::string& name, uint64_t offset, uint64_t length) {
@@ -125,6 +136,8 @@ std::vector<std::string> SlotFiles::list() const {
 }
 
 Task<> SlotFiles::sync() {
+  syncing_ = true;
+  const Finally ended([this] { syncing_ = false; });
   co_await runtime_.offload([files = std::exchange(unsynced_, {}), folder = folder_,
                              names = std::exchange(names_changed_, false)] {
     for (const File& file : files) sync_file_range(file->get(), 0, 0, SYNC_FILE_RANGE_WRITE);

@@ -28,12 +28,17 @@ class SlotFiles {
   using File = std::shared_ptr<Descriptor>;
   File open(const std::string& name, bool create);
 
+  Task<> keep_writing_back();
+
   RealRuntime& runtime_;
   Path folder_;
   std::map<std::string, File> open_;
   // Kept open until they are synced: only the descriptor that wrote is sure to hear of an error.
   std::set<File> unsynced_;
   bool names_changed_ = true;
+  bool syncing_ = false;
+  std::set<File> to_write_back_;
+  Scope write_back_;
 };
 
 }  // namespace lhrs

@@ -34,13 +34,19 @@ Task<Result<Response>> answer_hedged_read(Peers& peers, pb::Access access) {
   const uint32_t number = access.bucket() % peers.group_size();
   const pb::Read& request = access.read();
   const pb::Seat* own = seat_of(peers.view(), peers.context().node);
-  if (!shard.is_parity() || own->role() != pb::ACTIVE || request.names_size() != 1 ||
-      !shard.owns(number, access.hash()))
+  if (!shard.is_parity() || own->role() != pb::ACTIVE || request.names_size() != 1)
     co_return refusal;
   const Shard::Column& column = shard.column(number);
-  if (column.record.state().lost() || column.receipts.revoked(access.client())) co_return refusal;
   ColumnReader reader(peers, number);
-  const auto record = reader.find(request.names(0));
+  std::optional<Located> record;
+  bool revoked = false;
+  for (CacheMisses misses(shard.store().fetcher());; co_await misses.fetch()) {
+    misses.attempt([&] { revoked = column.receipts.revoked(access.client()); });
+    misses.attempt([&] { record = reader.find(request.names(0)); });
+    if (misses.empty()) break;
+  }
+  if (!shard.owns(number, access.hash()) || column.record.state().lost() || revoked)
+    co_return refusal;
   if (record ? !column.log.touching(record->rank, column.stable).empty()
              : column.stable < column.applied())
     co_return refusal;

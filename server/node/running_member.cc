@@ -6,6 +6,7 @@
 #include "server/node/staging.h"
 #include "server/recovery/comparison.h"
 #include "server/schemes/schemes.h"
+#include "server/store/cache/cold_reads.h"
 
 namespace lhrs {
 
@@ -70,6 +71,7 @@ Task<Result<Response>> RunningMember::serve(pb::MemberRequest request, Parts par
         CO_TRY(co_await bucket->closer().close(request.close_ranks()));
       co_return response;
     case pb::MemberRequest::kListCells:
+      co_await prefetch_ranks(shard_, Rank{request.list_cells().from()});
       co_return list_cells(shard_, request.list_cells());
     case pb::MemberRequest::kFindVoid:
       co_return co_await find_void_stripes(peers_, std::move(*request.mutable_find_void()));
@@ -93,6 +95,8 @@ Task<Result<Response>> RunningMember::serve(pb::MemberRequest request, Parts par
     }
     case pb::MemberRequest::kListStamps:
       if (bucket(request.list_stamps().column()) == nullptr) break;
+      if (request.list_stamps().ranks().empty())
+        co_await prefetch_ranks(shard_, Rank{request.list_stamps().from()});
       co_return list_stamps(shard_, request.list_stamps());
     case pb::MemberRequest::kListChanges:
       if (bucket(request.list_changes().column()) == nullptr) break;

@@ -1,6 +1,7 @@
 #include "server/recovery/comparison.h"
 
 #include "common/addressing/features.h"
+#include "server/store/cache/cold_reads.h"
 
 namespace lhrs {
 namespace {
@@ -45,6 +46,7 @@ std::vector<Rank> differing(const Shard& shard, uint32_t column, std::map<Rank, 
 
 Task<Result<Differences>> compare_slice(Peers& peers, uint32_t column, Rank from) {
   Shard& shard = peers.shard();
+  co_await prefetch_ranks(shard, from);
   const auto pin = shard.pin_logs();
   pb::ListStamps question;
   question.set_column(column);

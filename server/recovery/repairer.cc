@@ -228,6 +228,7 @@ Task<Result<pb::Scrubbed>> Repairer::scrub(Rank from) {
       }
     }
   }
+  co_await prefetch_ranks(shard_, from);
   Pieces pieces;
   uint64_t bytes = 0;
   if (run_of(from) != run_of(end_of_run_))

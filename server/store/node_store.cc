@@ -149,9 +149,9 @@ Task<> NodeStore::keep_shrinking() {
   // The logs are trimmed a moment after the last write, and only then is there space to gain.
   constexpr int kQuietTurnsToShrink = 3;
   for (int quiet_turns = 0;;) {
-    const uint64_t before = written_;
+    const uint64_t before = written_ + ranks_.replaced_bytes();
     co_await runtime_.sleep(kShrinkTurn);
-    quiet_ = written_ - before < in_bytes(kPagesOfAQuietTurn);
+    quiet_ = written_ + ranks_.replaced_bytes() - before < in_bytes(kPagesOfAQuietTurn);
     quiet_turns = quiet_ ? std::min(quiet_turns + 1, kQuietTurnsToShrink) : 0;
     // Logs and dead entries must not be what fills a small disk.
     const bool cramped =

@@ -36,7 +36,9 @@ class NodeStore {
   // The tables, and the records that were replaced.
   Task<> sync_all();
   // When the oldest sync or read that has not ended began; kNever if there is none.
-  Time busy_since() const { return std::min(tables_.syncing_since(), fetcher_.busy_since()); }
+  Time busy_since() const {
+    return std::min({tables_.syncing_since(), ranks_.discarding_since(), fetcher_.busy_since()});
+  }
 
   // All that it has written or fetched.
   uint64_t moved_bytes() const {

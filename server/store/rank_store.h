@@ -12,7 +12,7 @@ class RankStore {
   RankStore(Runtime& runtime, Disk& disk, Tables& tables, uint32_t page_size)
       : limits_(runtime.limits()),
         tables_(tables),
-        slots_(disk, tables),
+        slots_(runtime, disk, tables),
         patches_(tables, page_size),
         reader_(tables, slots_, page_size),
         destager_(runtime, tables, slots_, patches_, reader_),
@@ -61,6 +61,7 @@ class RankStore {
 
   uint64_t shared_bytes() const { return slots_.shared_bytes(); }
   bool frees_slots() const { return slots_.any_given_up(); }
+  Time discarding_since() const { return slots_.discarding_since(); }
   uint64_t replaced_bytes() const { return replaced_bytes_; }
 
  private:

@@ -22,7 +22,8 @@ uint64_t slot_offset(Place slot) {
 
 }  // namespace
 
-Slots::Slots(Disk& disk, Tables& tables) : disk_(disk), tables_(tables) {
+Slots::Slots(Runtime& runtime, Disk& disk, Tables& tables)
+    : runtime_(runtime), disk_(disk), tables_(tables) {
   open_shard(kPool);
   tables_.scan_prefix(keys::of(kPool, keys::Kind::kSharers), [&](auto key, auto count) {
     const Rank slot{keys::last_number(key)};
@@ -96,8 +97,14 @@ void Slots::give_up(WriteBatch& batch, Place slot) {
   given_up_.insert(slot);
 }
 
+bool Slots::any_given_up() const {
+  return !reclaiming_.empty() ||
+         !std::ranges::all_of(given_up_, [this](Place slot) { return is_pinned(slot); });
+}
+
 Task<> Slots::reclaim() {
   constexpr uint64_t kLongestRun = 32;
+  constexpr ptrdiff_t kRunsAtOnce = 16;
   reclaiming_ = std::exchange(given_up_, {});
   std::erase_if(pins_, [](const auto& pin) { return pin.second.expired(); });
   for (const auto& [slot, pin] : pins_) given_up_.insert(reclaiming_.extract(slot));
@@ -115,7 +122,12 @@ Task<> Slots::reclaim() {
     if (taken_.contains(first.shard))
       ranges.push_back({slot_file(first), slot_offset(first), count * capacity_of(first.rank)});
   }
-  co_await disk_.discard(std::move(ranges));
+  for (auto next = ranges.begin(); next != ranges.end();) {
+    const auto first = std::exchange(next, next + std::min(kRunsAtOnce, ranges.end() - next));
+    discarding_since_ = runtime_.now();
+    co_await disk_.discard({first, next});
+  }
+  discarding_since_ = kNever;
   // Otherwise a power cut could leave space in use that nothing refers to.
   tables_.file_sync().note_write();
   co_await tables_.file_sync()();

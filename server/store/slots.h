@@ -22,7 +22,7 @@ class Slots {
  public:
   using Pin = std::shared_ptr<const Place>;
 
-  Slots(Disk& disk, Tables& tables);
+  Slots(Runtime& runtime, Disk& disk, Tables& tables);
 
   void open_shard(ShardId shard);
   void forget_shard(ShardId shard);
@@ -41,7 +41,9 @@ class Slots {
   // The room that it would take to give each record a slot of its own.
   uint64_t shared_bytes() const { return shared_bytes_; }
   void give_up(WriteBatch& batch, Place slot);
-  bool any_given_up() const { return !given_up_.empty() || !reclaiming_.empty(); }
+  // Apart from those that are pinned.
+  bool any_given_up() const;
+  Time discarding_since() const { return discarding_since_; }
   // Frees those that were given up, and their space.
   Task<> reclaim();
 
@@ -55,6 +57,7 @@ class Slots {
   void set_taken(WriteBatch& batch, Place slot, bool taken);
   void count_sharers(WriteBatch& batch, Rank slot, int change);
 
+  Runtime& runtime_;
   Disk& disk_;
   Tables& tables_;
   std::map<ShardId, RankSet> taken_;
@@ -62,6 +65,7 @@ class Slots {
   uint64_t shared_bytes_ = 0;
   std::set<Place> given_up_;
   std::set<Place> reclaiming_;
+  Time discarding_since_ = kNever;
   std::map<Place, std::weak_ptr<const Place>> pins_;
 };
 

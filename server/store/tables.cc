@@ -66,8 +66,12 @@ std::optional<RedoLog::Start> Tables::replay() {
 // One after the other: a claim that is still open on disk has then never counted as synced, so a
 // slot that rots cannot pass for one that was torn, and take synced batches with it.
 Task<> Tables::sync_with_claims() {
-  const uint64_t made = claims_.made();
-  co_await file_sync_();
+  uint64_t made = 0;
+  // A replay that ends a segment early overwrites the next, so that may confirm only all of it.
+  for (uint64_t segment = 0; std::exchange(segment, log_.next().segment) != log_.next().segment;) {
+    made = claims_.made();
+    co_await file_sync_();
+  }
   write(claims_.confirm(made));
   co_await log_.sync();
 }

@@ -91,6 +91,20 @@ TEST_F(ColdDisks, NoMemberStopsForADegradedReadOrAScrub) {
   EXPECT_EQ(stalls(), 0);
 }
 
+TEST_F(ColdDisks, NoMemberStopsForTheIndexInAHedgedReadOrAListing) {
+  // So that no lease is written meanwhile.
+  for (User* user : {&first_, &second_}) must(user->run(user->vfs.stop()));
+  for (uint32_t node = 1; node < cluster_.machines(); ++node) cluster_.disk(node).index_stalls = 0;
+  second_.client.hedger().mode = Hedging::kAlways;
+  for (uint64_t block = 0; block < 8; ++block) must(second_.run(check_page(block)));
+  pb::Inode inode;
+  inode.set_reach(kBlocks);
+  const Blocks blocks(second_.client, file_, inode);
+  EXPECT_EQ(must(second_.run(blocks.list(0, kBlocks))).size(), kBlocks);
+  for (uint32_t node = 1; node < cluster_.machines(); ++node)
+    EXPECT_EQ(cluster_.disk(node).index_stalls, 0) << node;
+}
+
 TEST_F(ColdDisks, ADiskWhoseReadsHangIsLeftOutAndTakenBack) {
   const uint32_t node = server_of_first_block();
   cluster_.disk(node).read_time = 30s;

@@ -138,6 +138,18 @@ TEST_P(Rewrites, RotInASyncedSlotUndoesNothingButHasTheMemberLearn) {
   EXPECT_TRUE(can_hand_its_log_on());
 }
 
+TEST_P(Rewrites, ASlotThatOnlyTheLogKeepsIsFreedWithItAndKeepsNobodyWaiting) {
+  apply(0, kRecord);
+  apply(0, kRecord);
+  world_.run_until([] { return false; }, 5s);
+  EXPECT_FALSE(store_->settling());
+  apply(0, kRecord);
+  process_->enter([&] { shard_->trim(2, DeltaNumber{3}, true); });
+  world_.run_until([] { return false; }, 5s);
+  apply(0, kRecord);
+  EXPECT_EQ(shard_->load(kRank).slot(), 0);
+}
+
 INSTANTIATE_TEST_SUITE_P(Codes, Rewrites,
                          testing::Values("rs8", "rs16", "evenodd", "convolutional"),
                          [](const auto& code) { return std::string(code.param); });

@@ -77,7 +77,7 @@ void SimulatedDisk::look_in_cache(std::string_view name, uint64_t offset, uint64
   };
   if (!world_.one_in(world_.cold_reads) || std::ranges::any_of(fetched_, covers)) return;
   if (cache_only) throw CacheMiss({std::string(name), offset, length});
-  if (length > 0) ++stalls;
+  ++(length > 0 ? stalls : index_stalls);
 }
 
 Task<> SimulatedDisk::fetch(DiskRead read) {

@@ -37,6 +37,7 @@ class SimulatedDisk final : public Disk {
   Duration read_time = 50us;   // at least, and mostly under twice as long
   // Reads of files that would have stopped the process, while every read is cold.
   uint64_t stalls = 0;
+  uint64_t index_stalls = 0;
   // Of files: all that was read, and what of that came from the platter.
   uint64_t read_bytes = 0;
   uint64_t fetched_bytes = 0;

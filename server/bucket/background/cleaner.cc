@@ -1,6 +1,7 @@
 #include "server/bucket/background/cleaner.h"
 
 #include "common/runtime/coverage.h"
+#include "server/store/cache/cold_reads.h"
 
 namespace lhrs {
 namespace {
@@ -70,6 +71,8 @@ Task<Status> Cleaner::drop_leftovers() {
 }
 
 Task<Result<uint64_t>> Cleaner::drop_slice(std::string& cursor, uint64_t round, bool& more) {
+  co_await prefetch_names(peers_.shard(), leader_.number(), cursor,
+                          peers_.runtime().limits().records_per_cleanup);
   CO_LET(Lock::Guard guard, co_await leader_.enter(true));
   more = false;
   if (leader_.leftover_round() != round) co_return 0;

@@ -47,6 +47,32 @@ Task<std::vector<Held>> read_pieces(Shard& shard, std::span<const pb::Piece> pie
   co_return held;
 }
 
+// As a user's, since little is read, and an operator or a lock may wait for it.
+Task<> prefetch_ranks(const Shard& shard, Rank from) {
+  for (CacheMisses misses(shard.store().fetcher());; co_await misses.fetch()) {
+    size_t left = shard.store().runtime().limits().ranks_per_slice;
+    misses.attempt([&] {
+      shard.store().tables().scan(keys::of(shard.id(), keys::Kind::kRank, from),
+                                  prefix_end(keys::of(shard.id(), keys::Kind::kRank)),
+                                  [&](auto, auto) { return left-- > 0; });
+    });
+    if (misses.empty()) co_return;
+  }
+}
+
+Task<> prefetch_names(const Shard& shard, uint32_t column, std::string from, size_t count) {
+  for (CacheMisses misses(shard.store().fetcher());; co_await misses.fetch()) {
+    size_t left = count;
+    misses.attempt([&] {
+      shard.list(column, from, "", [&](std::string_view /*name*/, Rank rank) {
+        misses.attempt([&] { shard.load(rank); });
+        return left-- > 0;
+      });
+    });
+    if (misses.empty()) co_return;
+  }
+}
+
 Task<> prefetch_for(Shard& shard, std::span<const Delta> deltas) {
   for (CacheMisses misses(shard.store().fetcher());; co_await misses.fetch()) {
     for (const Delta& delta : deltas) {

@@ -12,6 +12,10 @@ Task<std::vector<Held>> peek_pieces(const Shard& shard, std::span<const pb::Piec
                                     Priority priority);
 Task<std::vector<Held>> read_pieces(Shard& shard, std::span<const pb::Piece> pieces,
                                     Priority priority);
+// These fetch what the index has on the next ranks, and on the next names' records.
+Task<> prefetch_ranks(const Shard& shard, Rank from);
+Task<> prefetch_names(const Shard& shard, uint32_t column, std::string from, size_t count);
+
 // Fetches, all at once, the old pages that applying these Δ-records will read.
 Task<> prefetch_for(Shard& shard, std::span<const Delta> deltas);
 
