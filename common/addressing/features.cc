@@ -17,6 +17,7 @@ bool has_feature(const pb::Volume& volume, Feature feature) {
       return volume.node_format() >= 2;
     case Feature::kSplitLeases:
     case Feature::kAppendFences:
+    case Feature::kDelegations:
       return volume.format() >= 2;
   }
   return false;

@@ -17,6 +17,7 @@ enum class Feature : uint8_t {
   kSplitsAhead,       // buckets copy their records before it is their turn to split
   kSplitLeases,       // a mount lists its open files in more than one record
   kAppendFences,      // a write beyond a stalled append has that refused, and made again
+  kDelegations,       // a mount that works alone on an inode asks nobody, and others recall that
 };
 
 // What only nodes see is on once all of them know it. What an earlier mount would misread waits for

@@ -143,7 +143,7 @@ Transactor::Batch Transactor::batch_for(const Transaction& transaction, uint64_t
   batch.write.set_use_reserve(transaction.use_reserve);
   batch.write.mutable_receipt()->set_client(transaction.client);
   for (const auto& [key, item] : transaction.items) {
-    if (key.hash == hash) batch.expect(key, item.read.stored);
+    if (key.hash == hash && item.checked) batch.expect(key, item.read.stored);
   }
   if (const auto range = transaction.empty.find(hash); range != transaction.empty.end()) {
     *batch.write.add_conditions()->mutable_empty() = range->second;

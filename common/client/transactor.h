@@ -20,6 +20,7 @@ struct Transaction {
   struct Item {
     Version read;
     std::optional<Version> written;
+    bool checked = true;  // otherwise it is written whatever it holds
   };
   // Every key that is written must have been read, or be assumed absent.
   std::map<Key, Item> items;

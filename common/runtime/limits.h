@@ -19,6 +19,9 @@ struct Limits {
 
   // A mount.
   uint32_t blocks_per_batch_ahead = 32;
+  Duration delegation_time = 3500ms;  // after its holder has last seen no recall; 0 for none
+  uint32_t lock_changes_to_delegate = 8;
+  uint32_t records_per_commit = 512;  // of operations that are written back
 
   // The store.
   uint32_t pages_to_destage = 512;

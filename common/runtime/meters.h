@@ -34,6 +34,8 @@ struct Meters {
   uint64_t retries = 0;
   uint64_t hedges = 0;
   uint64_t failed_calls = 0;
+  uint64_t recalls = 0;
+  uint64_t dropped_operations = 0;
   uint64_t refused_connections = 0;
   uint64_t refused_requests = 0;
 };

@@ -25,6 +25,11 @@ Document mount_metrics(const Meters& meters) {
   metrics.count("retries", "Requests that were sent to a node again.", meters.retries);
   metrics.count("hedges", "Reads that also went to the rest of their group.", meters.hedges);
   metrics.count("failed_calls", "Calls that have ended with EIO.", meters.failed_calls);
+  metrics.count("recalls", "Times that another mount has recalled this one's delegations.",
+                meters.recalls);
+  metrics.count("dropped_operations",
+                "Operations that had returned, and could not be written back.",
+                meters.dropped_operations);
   return metrics.document();
 }
 
@@ -51,6 +56,7 @@ Status serve(const Volume& volume, const Path& point, const MountOptions& option
   }
   link->client.set_io_timeout(options.io_timeout);
   link->client.hedger().mode = options.hedging;
+  if (options.writeback) vfs.write_back();
   vfs.start();
   link->runtime.poll_before_sleeping(100us);
   const Status served = link->runtime.run(

@@ -45,6 +45,18 @@ std::shared_ptr<OpenFile> FileTable::open(InodeId id) {
   return file;
 }
 
+Task<> FileTable::send_delegated() {
+  const auto send = [](std::shared_ptr<OpenFile> file) -> Task<Status> {
+    co_return co_await file->send_aside(OpenFile::Purpose::kBackground);
+  };
+  std::vector<Task<Status>> sends;
+  for (const InodeId id : std::exchange(delegated, {})) {
+    if (auto file = find(id); file && (!file->appends_.empty() || file->carried_))
+      sends.push_back(send(std::move(file)));
+  }
+  std::ignore = co_await all_ok(catalog.client().runtime(), std::move(sends), kBlocksAtOnce);
+}
+
 OpenFile::OpenFile(FileTable& table, InodeId id)
     : locking(table.catalog.client().runtime()),
       table_(table),
@@ -56,15 +68,17 @@ OpenFile::OpenFile(FileTable& table, InodeId id)
 
 OpenFile::~OpenFile() {
   table_.dirty_weight -= weight_;
-  if (!revoked_) table_.files.erase(id_);
+  if (revoked_) return;
+  table_.files.erase(id_);
+  table_.delegated.erase(id_);
 }
 
 void OpenFile::revoke() {
   table_.files.erase(id_);
   revoked_ = true;
   table_.on_lost(id_);
-  if (!dirty_.empty() || !sending_.empty()) catalog_.unsynced().note_given_up(id_);
-  dirty_ = {};
+  if (has_unsent() || !sending_.empty()) catalog_.unsynced().note_given_up(id_);
+  dirty_ = appends_ = {};
   table_.stripes.drop(ahead_.take(UINT64_MAX));
   lock_owners.clear();
   weigh();
@@ -76,15 +90,16 @@ Status OpenFile::usable() const {
 }
 
 void OpenFile::weigh() {
-  const uint64_t weight = dirty_.weight() + sending_.weight();
+  const uint64_t weight = dirty_.weight() + sending_.weight() + appends_.weight();
   table_.dirty_weight += weight - std::exchange(weight_, weight);
   table_.changed.notify();
 }
 
 void OpenFile::overlay(pb::Inode& inode) const {
-  inode.set_size(std::max({inode.size(), dirty_.end(), sending_.end()}));
+  inode.set_size(std::max({inode.size(), dirty_.end(), sending_.end(), appends_.end()}));
   inode.set_allocated(inode.allocated() + weight_);
   if (times_) times_->apply(inode);
+  if (carried_) set_owner_and_mode(inode, *carried_);
 }
 
 void OpenFile::Times::apply(pb::Inode& inode) const {
@@ -94,13 +109,34 @@ void OpenFile::Times::apply(pb::Inode& inode) const {
 }
 
 bool OpenFile::carry_times(const pb::Timestamp& mtime, const std::optional<pb::Timestamp>& atime) {
-  if (dirty_.empty() || !sending_lock_.idle()) return false;
+  if (!has_unsent() || !sending_lock_.idle()) return false;
   times_ = {catalog_.now(), mtime, atime};
+  return true;
+}
+
+// Nobody else can see the content before the attributes that were meant to guard it.
+bool OpenFile::carry_attributes(const AttributeChanges& changes) {
+  if (dirty_.empty() || !appends_.empty() || !sending_lock_.idle() || !times_ || changes.size ||
+      !catalog_.delegations().holds(id_))
+    return false;
+  const auto inode = catalog_.cached_inode(id_);
+  if (!inode || inode->data.data_version() != 0 || !inode->data.attribute_names().empty() ||
+      ((inode->data.mode() | changes.mode.value_or(0)) & (S_ISUID | S_ISGID)) != 0)
+    return false;
+  reached("attributes wait for the first writes");
+  AttributeChanges& carried = carried_ ? *carried_ : carried_.emplace();
+  if (changes.mode) carried.mode = changes.mode;
+  if (changes.uid) carried.uid = changes.uid;
+  if (changes.gid) carried.gid = changes.gid;
+  times_ = {catalog_.now(), changes.mtime.value_or(times_->mtime),
+            changes.atime ? changes.atime : times_->atime};
+  table_.delegated.insert(id_);
   return true;
 }
 
 Extents OpenFile::unsent(uint64_t from, uint64_t to) const {
   Extents extents;
+  extents.add(appends_, from, to);
   extents.add(sending_, from, to);
   extents.add(dirty_, from, to);
   return extents;
@@ -125,44 +161,65 @@ Status OpenFile::write(uint64_t offset, Bytes bytes) {
   if (offset + bytes.size() > kLargestFile) return posix(EFBIG);
   if (out_of_space_) return posix(ENOSPC);
   dirty_.add(offset, std::move(bytes));
+  note_buffered();
+  ahead_.extend(dirty_);
+  return Ok{};
+}
+
+void OpenFile::note_buffered() {
   times_ = {catalog_.now(), catalog_.now(), times_ ? times_->atime : std::nullopt};
   weigh();
   if (!std::exchange(timer_runs_, true)) table_.tasks.spawn(keep_sending(shared_from_this()));
-  ahead_.extend(dirty_);
-  return Ok{};
 }
 
 Task<> OpenFile::keep_sending(std::shared_ptr<OpenFile> self) {
   Runtime& runtime = self->client_.runtime();
   const uint64_t block_size = self->client_.settings().block_size();
   const auto urgent = [&] {
-    return self->dirty_.empty() || self->ahead_.cut() ||
+    return !self->has_unsent() || self->ahead_.cut() ||
            self->dirty_.weight() >= kBlocksWorthSending * block_size ||
            self->table_.dirty_weight >= FileTable::kMostDirty / 2 * block_size;
   };
-  while (!self->dirty_.empty()) {
+  while (self->has_unsent()) {
     co_await self->table_.changed.until(urgent, runtime.now() + kSendAfter);
-    if (self->dirty_.empty()) break;
+    if (!self->has_unsent()) break;
     if (!co_await self->send(Purpose::kBackground)) co_await runtime.sleep(kSendAfter);
   }
   self->timer_runs_ = false;
 }
 
-Task<Status> OpenFile::flush() {
-  if (dirty_.empty() && sending_lock_.idle()) co_return usable();
+Task<Status> OpenFile::flush() { return send_aside(Purpose::kFlush); }
+
+Task<Status> OpenFile::flush_or_queue() {
+  return send_aside(catalog_.committer().writes_back ? Purpose::kQueue : Purpose::kFlush);
+}
+
+Task<Status> OpenFile::send_aside(Purpose purpose) {
+  if (!has_unsent() && sending_lock_.idle()) co_return usable();
   const auto outcome = std::make_shared<std::optional<Status>>();
-  table_.tasks.spawn([](auto self, auto out) -> Task<> {
-    out->emplace(co_await self->send(Purpose::kFlush));
+  // If another send comes first, it is that one which may be queued.
+  const bool may_queue = purpose == Purpose::kQueue && sending_lock_.idle();
+  const uint64_t queued = queued_;
+  table_.tasks.spawn([](auto self, Purpose why, auto out) -> Task<> {
+    out->emplace(co_await self->send(why));
     self->table_.changed.notify();
-  }(shared_from_this(), outcome));
-  while (!*outcome) co_await table_.changed.wait();
+  }(shared_from_this(), purpose, outcome));
+  while (!*outcome && !(may_queue && queued_ != queued)) co_await table_.changed.wait();
   co_return outcome->value_or(Ok{});
 }
 
 Task<Status> OpenFile::send(Purpose purpose) {
   const Lock::Guard guard = co_await sending_lock_.exclusive();
   CO_TRY(usable());
-  if (dirty_.empty()) co_return Ok{};
+  const Status appended = appends_.empty() ? Ok{} : co_await send_appends(purpose);
+  // Writes that came after appends must not land before them.
+  if (!appended && !appends_.empty()) co_return appended;
+  const Status written = dirty_.empty() || !appends_.empty() ? Ok{} : co_await send_writes(purpose);
+  if (!has_unsent()) times_.reset();
+  co_return appended ? written : appended;
+}
+
+Task<Status> OpenFile::send_writes(Purpose purpose) {
   sending_ = std::exchange(dirty_, {});
   const uint32_t block_size = client_.settings().block_size();
   if (const auto cut = ahead_.cut(); cut && purpose == Purpose::kBackground) {
@@ -179,29 +236,68 @@ Task<Status> OpenFile::send(Purpose purpose) {
   if (times_) times_->atime.reset();
   weigh();
   const StripeStager::Ahead ahead = ahead_.take(sending_.end());
-  const Status stored = co_await store({.changes = sending_.changes(block_size),
-                                        .size = sending_.end(),
-                                        .times = times,
-                                        .sync = purpose == Purpose::kSync,
-                                        .ahead = ahead});
+  Update update{.changes = sending_.changes(block_size),
+                .size = sending_.end(),
+                .times = times,
+                .sync = purpose == Purpose::kSync,
+                .ahead = ahead};
+  const Status stored = co_await (purpose == Purpose::kQueue ? store_in_queue(std::move(update))
+                                                             : store(std::move(update)));
   table_.stripes.drop(ahead);
+  if (note_outcome(stored, purpose)) {
+    sending_.add(dirty_);
+    dirty_ = sending_;
+  } else {
+    carried_.reset();
+  }
+  sending_ = {};
+  weigh();
+  co_return stored;
+}
+
+bool OpenFile::note_outcome(const Status& stored, Purpose purpose) {
+  // Nobody can be told of a failure in the background.
   const bool may_pass = stored.is(Code::kUnavailable) || stored.is(Code::kNoSpace);
   const bool keep = may_pass && purpose == Purpose::kBackground && !revoked_;
   out_of_space_ = keep && stored.is(Code::kNoSpace);
-  if (keep) {
-    // Nobody can be told of the failure now, so the writes are tried again.
-    sending_.add(dirty_);
-    dirty_ = sending_;
-  } else if (!stored) {
+  if (!keep && !stored) {
     ++losses_;
     catalog_.unsynced().note_given_up(id_);
     give_up();
     last_loss_ = stored.error();
   }
-  sending_ = {};
-  if (dirty_.empty()) times_.reset();
-  weigh();
-  co_return stored;
+  return keep;
+}
+
+// Only for a first block, which needs no reach, and whose growth is known beforehand.
+Task<Status> OpenFile::store_in_queue(Update update) {
+  CommitQueue& queue = catalog_.committer().queue();
+  const bool has_room = co_await queue.await_room(client_.runtime().now() + client_.io_timeout());
+  const auto inode = catalog_.cached_inode(id_);
+  if (!has_room || !inode || inode->data.data_version() != 0 || inode->data.claimed() != 0 ||
+      update.changes.back().block != 0 || !catalog_.delegations().may_buffer(id_))
+    co_return co_await store(std::move(update));
+
+  reached("close did not wait for its block");
+  const CommitQueue::Gate gate = queue.add_gate();
+  const auto write_block = [&]() -> Task<Status> {
+    const Status written = co_await write_blocks(inode->data, update, false);
+    effects_.growth = 0;
+    queue.open(gate, written);
+    co_return written;
+  };
+  bool recorded = false;
+  const auto queue_inode = [&]() -> Task<Status> {
+    CO_LET(recorded, co_await write_inode(update, inode->data));
+    if (recorded) ++queued_;
+    table_.changed.notify();
+    co_return Ok{};
+  };
+  std::vector<Task<Status>> steps;
+  steps.push_back(write_block());
+  steps.push_back(queue_inode());
+  CO_TRY(co_await all_ok(client_.runtime(), std::move(steps)));
+  co_return recorded ? Ok{} : co_await store(std::move(update));
 }
 
 // Some of the blocks may have changed all the same.
@@ -314,7 +410,7 @@ Task<Result<bool>> OpenFile::overwrite(const pb::Inode& inode, const Update& upd
   pb::Inode current;
   const auto look = [&]() -> Task<Status> {
     // Durable, since another mount may have renamed it.
-    CO_LET(Inode found, co_await catalog_.inode(id_, Catalog::Freshness::kDurable));
+    CO_LET(Inode found, co_await catalog_.inode(id_, freshness_for_sync()));
     current = std::move(found.data);
     co_return Ok{};
   };
@@ -366,6 +462,7 @@ Task<Result<OpenFile::InodeUpdate>> OpenFile::update_inode(Operation& operation,
     if (overtakes_append(client_, *inode, update.size))
       CO_TRY(co_await cut_off(operation, id_, *inode, inode->size()));
     inode->set_claimed(std::max(inode->claimed(), update.size));
+    operation.commit_at_once();
     co_return result;
   }
   result.from_version = inode->data_version();
@@ -385,6 +482,9 @@ Task<Result<OpenFile::InodeUpdate>> OpenFile::update_inode(Operation& operation,
   inode->set_allocated(std::max(static_cast<int64_t>(inode->allocated()) + effects_.growth,
                                 static_cast<int64_t>(written)));
   update.times.apply(*inode);
+  if (carried_) set_owner_and_mode(*inode, *carried_);
+  // Mounts that sync one file together would only recall each other.
+  if (version_tells_content(*inode, client_.id())) operation.delegate(id_);
   operation.transaction().sync = update.sync;
   operation.mark_content();
   co_return result;
@@ -405,13 +505,20 @@ Task<Result<bool>> OpenFile::write_inode(Update& update, const pb::Inode& before
   co_return true;
 }
 
+// What others did before the delegation is in the log before its grant, which this mount syncs.
+Catalog::Freshness OpenFile::freshness_for_sync() const {
+  return catalog_.delegations().holds(id_) ? Catalog::Freshness::kNow
+                                           : Catalog::Freshness::kDurable;
+}
+
 Task<Status> OpenFile::sync() {
   const bool sends = !dirty_.empty();
   CO_TRY(co_await send(Purpose::kSync));
+  CO_TRY(co_await catalog_.committer().drain());
   CO_TRY(co_await catalog_.unsynced().sync(FileId::kBlocks, id_));
   // Another mount may have changed or renamed it since this one last looked.
-  CO_LET(const Inode inode, co_await catalog_.inode(id_, sends ? Catalog::Freshness::kAny
-                                                               : Catalog::Freshness::kDurable));
+  CO_LET(const Inode inode,
+         co_await catalog_.inode(id_, sends ? Catalog::Freshness::kAny : freshness_for_sync()));
   if (own_version_ != inode.data.data_version()) {
     // Others may have written it, and made the names that lead to it.
     CO_TRY(co_await Blocks(client_, id_, inode.data).sync());

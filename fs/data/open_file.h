@@ -2,7 +2,7 @@
 
 #include "common/runtime/concurrency.h"
 #include "fs/data/batches_ahead.h"
-#include "fs/metadata/catalog.h"
+#include "fs/operations/set_attributes.h"
 
 namespace lhrs {
 
@@ -18,11 +18,14 @@ struct FileTable {
       : catalog(catalog), stripes(catalog.client()), changed(catalog.client().runtime()) {}
   std::shared_ptr<OpenFile> open(InodeId id);
   std::shared_ptr<OpenFile> find(InodeId id) const;
+  // Sends what the files have buffered on the strength of a delegation.
+  Task<> send_delegated();
 
   Catalog& catalog;
   StripeWriter stripes;
   Time used_at;  // by a program
   std::map<InodeId, std::weak_ptr<OpenFile>> files;
+  std::set<InodeId> delegated;  // those that may have something for `send_delegated`
   uint64_t dirty_weight = 0;
   uint64_t blocks_read_ahead = 0;
   Signal changed;
@@ -58,6 +61,10 @@ class OpenFile : public std::enable_shared_from_this<OpenFile> {
   // False if no writes are buffered that could take the times along.
   bool carry_times(const pb::Timestamp& mtime, const std::optional<pb::Timestamp>& atime);
 
+  // True if the first writes of a new file will take these along.
+  bool carry_attributes(const AttributeChanges& changes);
+  bool carries_attributes() const { return carried_.has_value(); }
+
   // All content up to this version was written through this object, or is on disk.
   void set_own_version(uint64_t version) { own_version_ = version; }
   void forget_own_version() { own_version_.reset(); }
@@ -68,7 +75,7 @@ class OpenFile : public std::enable_shared_from_this<OpenFile> {
   // Waits until the mount may buffer more.
   Task<Status> await_room();
   Status write(uint64_t offset, Bytes bytes);
-  // Takes its place from the store and is sent at once. Returns the offset.
+  // Returns the offset. It is buffered if the file is delegated, and otherwise sent at once.
   Task<Result<uint64_t>> append(Bytes bytes);
   // Clears a range, and makes the file `size` long at least. A call that was interrupted while it
   // waited must be called off, or it would clear what later writes have put there.
@@ -78,6 +85,8 @@ class OpenFile : public std::enable_shared_from_this<OpenFile> {
   // If these fail, the writes are given up, and `losses` counts it for the file's other users.
   // A flush, unlike the other changes, may be cancelled: it then ends in the background.
   Task<Status> flush();
+  // For a close. With writeback, it ends once a small new file has its place in the queue.
+  Task<Status> flush_or_queue();
   Task<Status> sync();
   // Lets other mounts trust the version of the content again.
   Task<> stop_overwriting();
@@ -87,11 +96,19 @@ class OpenFile : public std::enable_shared_from_this<OpenFile> {
   // By owner and kind, the handle through which the mount last locked.
   std::map<std::pair<uint64_t, bool>, const void*> lock_owners;
   Lock locking;
+  uint32_t lock_changes = 0;  // in the store, without a pause
+  Time lock_changed_at;
   // It was opened while the mount could not write its lease, so another may delete it.
   bool unleased = false;
 
  private:
-  enum class Purpose : uint8_t { kBackground, kFlush, kSync };
+  friend struct FileTable;
+  enum class Purpose : uint8_t { kBackground, kFlush, kQueue, kSync };
+  // Where appends go.
+  struct Claim {
+    uint64_t offset = 0;
+    uint64_t generation = 0;
+  };
   struct Times {
     pb::Timestamp ctime;
     pb::Timestamp mtime = ctime;
@@ -120,7 +137,15 @@ class OpenFile : public std::enable_shared_from_this<OpenFile> {
   };
 
   static Task<> keep_sending(std::shared_ptr<OpenFile> self);
+  bool has_unsent() const { return !dirty_.empty() || !appends_.empty(); }
+  void note_buffered();
+  Task<Status> send_aside(Purpose purpose);
   Task<Status> send(Purpose purpose);
+  Task<Status> send_writes(Purpose purpose);
+  // True if the writes are to be tried again.
+  bool note_outcome(const Status& stored, Purpose purpose);
+  // The inode is queued behind the blocks, without waiting for them.
+  Task<Status> store_in_queue(Update update);
   // kOutdated if an append has lost its place.
   Task<Status> store(Update update);
   // False if the inode is still to be written. kOutdated if a block is of a later generation.
@@ -138,7 +163,13 @@ class OpenFile : public std::enable_shared_from_this<OpenFile> {
   Task<Result<bool>> write_inode(Update& update, const pb::Inode& before);
   Task<Result<InodeUpdate>> update_inode(Operation& operation, const Update& update,
                                          const pb::Inode& before);
-  Task<Result<uint64_t>> try_append(Bytes bytes);
+  // Nothing if the append must be sent at once.
+  std::optional<uint64_t> buffer_append(const Bytes& bytes);
+  Task<Status> send_appends(Purpose purpose);
+  // With a claim, it repeats an append that has timed out.
+  Task<Result<uint64_t>> store_append(Bytes bytes, Times times, std::optional<Claim>& claim);
+  Task<Result<uint64_t>> try_append(Bytes bytes, Times times, std::optional<Claim>& claim);
+  Catalog::Freshness freshness_for_sync() const;
   void weigh();
 
   FileTable& table_;
@@ -148,6 +179,13 @@ class OpenFile : public std::enable_shared_from_this<OpenFile> {
   Lock sending_lock_;
   Extents dirty_;
   Extents sending_;
+  // They came before all of `dirty_`, and lie where they are expected to land.
+  Extents appends_;
+  uint64_t appends_begin_ = 0;
+  uint64_t claimed_bytes_ = 0;  // of their start, which is being sent or has timed out
+  std::optional<Claim> claim_;
+  std::optional<AttributeChanges> carried_;
+  uint64_t queued_ = 0;  // how often a close has found its place in the queue
   BatchesAhead ahead_;
   uint64_t weight_ = 0;
   uint64_t held_back_ = 0;      // the stripe that last waited for its end

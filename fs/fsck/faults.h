@@ -1,7 +1,7 @@
 #pragma once
 
 #include "fs/fsck/inventory.h"
-#include "fs/metadata/catalog.h"
+#include "fs/metadata/operation.h"
 
 namespace lhrs {
 

@@ -76,6 +76,8 @@ void Adapter::init(void* self, fuse_conn_info* connection) {
   // The kernel then truncates and drops setuid bits with a request of its own.
   connection->want &= ~(FUSE_CAP_ATOMIC_O_TRUNC | FUSE_CAP_HANDLE_KILLPRIV | FUSE_CAP_SPLICE_READ |
                         FUSE_CAP_READDIRPLUS_AUTO);
+  // With it, each write of the mount's own would drop the whole file. OpenFileWatch does its job.
+  connection->want &= ~FUSE_CAP_AUTO_INVAL_DATA;
   connection->max_background = kRequestsInBackground;
   connection->time_gran = 1;
   static_cast<Adapter*>(self)->initialized_ = true;

@@ -6,6 +6,7 @@
 #include "fs/fuse/handlers/lock_handlers.h"
 #include "fs/fuse/handlers/name_handlers.h"
 #include "fs/fuse/handlers/write_handlers.h"
+#include "fs/fuse/open_file_watch.h"
 
 namespace lhrs {
 
@@ -47,6 +48,7 @@ class Adapter {
   RealRuntime& runtime_;
   Vfs& vfs_;
   KernelCache cache_;
+  OpenFileWatch watch_{vfs_, cache_};
   HandleTable handles_;
   std::tuple<NameHandlers, AttributeHandlers, DirectoryHandlers, FileHandlers, WriteHandlers,
              LockHandlers>

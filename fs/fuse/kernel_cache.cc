@@ -9,9 +9,7 @@ KernelCache::KernelCache(RealRuntime& runtime, Vfs& vfs)
 
 void KernelCache::note_attributes(const Inode& inode) {
   if (!S_ISREG(inode.data.mode())) return;
-  File& file = files_[inode.id];
-  file.size = inode.data.size();
-  file.mtime = inode.data.mtime();
+  files_[inode.id].size = inode.data.size();
 }
 
 bool KernelCache::knows_more_than(InodeId id, uint64_t size) const {
@@ -23,12 +21,14 @@ void KernelCache::note_write(InodeId id, uint64_t end, bool through_pages) {
   File& file = files_[id];
   file.size = std::max(file.size, end);
   file.has_pages |= through_pages;
+  if (through_pages) on_pages(id);
 }
 
 void KernelCache::begin_read(InodeId id) {
   File& file = files_[id];
   file.has_pages = true;
   ++file.reads;
+  on_pages(id);
 }
 
 bool KernelCache::may_answer_read(InodeId id, uint64_t offset, size_t asked, size_t found) {
@@ -68,6 +68,7 @@ Task<> KernelCache::invalidate_after_reads(InodeId id, uint64_t size) {
 // has acted on the first.
 Task<> KernelCache::before_open(const FileHandle& handle) {
   const InodeId id = handle.file->id();
+  if (has_pages(id)) on_pages(id);
   if (handle.changed || is_dropping(id)) {
     tasks_.spawn(invalidate_after_reads(id, handle.size));
     co_await await_drops(id);
@@ -80,13 +81,11 @@ bool KernelCache::has_changed_while_open(const Inode& inode) {
   return vfs_.files().is_open(inode.id) && vfs_.validity().revalidate(inode);
 }
 
-// The kernel drops a file's pages by itself only if it is told another size or mtime. Otherwise a
+// The kernel drops a file's pages by itself only if it is told another size. Otherwise a
 // read of them may follow the answer at once.
 Task<bool> KernelCache::before_attributes(const Inode& inode) {
   const auto file = files_.find(inode.id);
-  if (file == files_.end() || file->second.size != inode.data.size() ||
-      !same_time(file->second.mtime, inode.data.mtime()))
-    co_return false;
+  if (file == files_.end() || file->second.size != inode.data.size()) co_return false;
   if (has_changed_while_open(inode) || is_dropping(inode.id)) co_await drop_pages(inode.id);
   co_return true;
 }

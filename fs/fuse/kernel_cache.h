@@ -44,11 +44,17 @@ class KernelCache {
   Task<> drop_range(InodeId id, uint64_t from, uint64_t to);
   void drop_attributes(InodeId id);
   bool is_dropping(InodeId id) const;
+  bool has_pages(InodeId id) const {
+    const auto file = files_.find(id);
+    return file != files_.end() && file->second.has_pages;
+  }
+  void start_dropping_pages(InodeId id);
+  // Told when the kernel may begin to read a file's pages without asking.
+  std::function<void(InodeId)> on_pages;
 
  private:
   struct File {
     uint64_t size = 0;
-    pb::Timestamp mtime;
     bool has_pages = false;
     uint32_t reads = 0;
     uint64_t refused_read = UINT64_MAX;
@@ -56,7 +62,6 @@ class KernelCache {
 
   bool has_changed_while_open(const Inode& inode);
   Task<> drop_pages(InodeId id);
-  void start_dropping_pages(InodeId id);
   // It lets reads end first that it could cause to be padded.
   Task<> invalidate_after_reads(InodeId id, uint64_t size);
   Task<> invalidate(InodeId id, uint64_t from, uint64_t length);

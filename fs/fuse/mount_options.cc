@@ -34,6 +34,7 @@ Status take_option(MountOptions& options, const std::string& word) {
   OptionNames all = passed;
   all.insert(all.end(), valued.begin(), valued.end());
   all.insert(all.end(), ignored.begin(), ignored.end());
+  all.emplace_back("writeback");
   for (const auto& [time, rule] : times) all.push_back(time);
   TRY(choose_name(name, all, "a mount option"));
   if (among(valued) && value.empty())
@@ -44,6 +45,8 @@ Status take_option(MountOptions& options, const std::string& word) {
     options.kernel.push_back(name);
   } else if (times.contains(name)) {
     options.access_times = times.at(name);
+  } else if (name == "writeback") {
+    options.writeback = true;
   } else if (name == "io_timeout") {
     LET(options.io_timeout, parse_duration(value));
   } else if (name == "hedge") {

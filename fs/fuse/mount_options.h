@@ -9,6 +9,7 @@ namespace lhrs {
 struct MountOptions {
   std::vector<std::string> kernel;  // for libfuse and the kernel
   AccessTimes access_times = AccessTimes::kRelative;
+  bool writeback = false;
   std::optional<Duration> io_timeout;
   Hedging hedging = Hedging::kAdaptive;
   std::string secret_file;

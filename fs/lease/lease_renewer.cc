@@ -92,7 +92,7 @@ Task<Status> LeaseRenewer::leave() { return forget_mount(catalog_, client_.id())
 Task<Status> forget_mount(Catalog& catalog, uint64_t mount) {
   CO_TRY(co_await erase_spilled_inodes(catalog, mount));
   co_return co_await catalog.run([mount](Operation& operation) -> Task<Status> {
-    for (const Kind kind : {Kind::kLease, Kind::kSerials}) {
+    for (const Kind kind : {Kind::kLease, Kind::kSerials, Kind::kMailbox}) {
       CO_LET(const Version version, co_await operation.get(mount_key(kind, mount)));
       if (version.content) operation.transaction().erase(version.key);
     }

@@ -54,6 +54,10 @@ void Reclaimer::notice(InodeId id, bool orphan) {
   job = {watch_.next_look(), orphan, job.notices + 1};
 }
 
+void Reclaimer::note_stored(InodeId id) {
+  if (const auto job = jobs_.find(id); job != jobs_.end()) job->second.look = watch_.next_look();
+}
+
 void Reclaimer::reconsider(InodeId id) {
   if (const auto job = jobs_.find(id); job != jobs_.end())
     job->second = {watch_.next_look(), false, job->second.notices + 1};
@@ -164,6 +168,7 @@ Task<Status> Reclaimer::mend(InodeId id) {
 }
 
 Task<Status> Reclaimer::work_on(InodeId id) {
+  CO_TRY(co_await catalog_.committer().drain());
   // The removal that it was noticed for may prove to be undone.
   CO_TRY(co_await catalog_.unsynced().sync(FileId::kNames, id));
   const Job before = jobs_[id];

@@ -15,6 +15,8 @@ class Reclaimer {
 
   // The inode has just got a job: a record which says that it has blocks to remove.
   void notice(InodeId id, bool orphan = false);
+  // Its job was written back, and is on record only from now on.
+  void note_stored(InodeId id);
   // A power cut may have given it its name back, so that any mount may have opened it since.
   void reconsider(InodeId id);
   Task<Status> reap_truncations(InodeId id);

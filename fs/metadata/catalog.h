@@ -1,7 +1,7 @@
 #pragma once
 
-#include "fs/metadata/record_cache.h"
-#include "fs/metadata/unsynced_writes.h"
+#include "fs/metadata/committer.h"
+#include "fs/metadata/delegation/recaller.h"
 
 namespace lhrs {
 
@@ -14,6 +14,9 @@ struct Inode {
   pb::Inode data;
   Time as_of;  // it was so at this time or later
 };
+
+// ESTALE if it is not there.
+Result<Inode> inode_in(const Version& version, Time as_of);
 
 struct DirectoryEntry {
   std::string name;
@@ -35,12 +38,19 @@ class Catalog {
   Transactor& transactor() { return transactor_; }
   UnsyncedWrites& unsynced() { return unsynced_; }
   RecordCache& cache() { return cache_; }
+  Delegations& delegations() { return delegations_; }
+  Committer& committer() { return committer_; }
   // In ticks, as on a local disk, so that changes within one need not rewrite an inode.
   pb::Timestamp now() const {
     return timestamp_of(client_.runtime().wall_time() / kTimeTick.count() * kTimeTick.count());
   }
 
+  // From `kNow` on, it has what another mount has buffered too.
   Task<Result<Inode>> inode(InodeId id, Freshness freshness);
+  // Reads inodes of one hash into the cache.
+  Task<Status> refresh(std::vector<InodeId> ids);
+  // Ends another mount's delegation of the inode, if there is one.
+  Task<Status> recall(InodeId id);
   Task<Result<Version>> get(Key key, bool durable = false);
   // All records under the hash 0 whose names start so.
   Task<Result<std::vector<Version>>> volume_records(std::string prefix);
@@ -72,74 +82,24 @@ class Catalog {
   using Moment = RecordCache::Moment;
 
   Moment moment() { return cache_.moment(client_.runtime().now()); }
-  const Cached* find(const std::string& name, Duration max_age = Duration::max());
+  // With the changes that are queued.
+  std::optional<Cached> find(const Key& key, Duration max_age = Duration::max());
+  Version remember(Version version, Moment sent);
+  // True if the inode had to be recalled, so that all must be read again.
+  Task<Result<bool>> recall_to_read(const Version& inode, Time as_of);
+  Task<Result<std::map<std::string, Version>>> read_in(InodeId directory, pb::Read request,
+                                                       bool& more);
+  Task<Result<Inode>> child_of(const Version& entry, const Version& followed, Time as_of);
   Task<Result<std::map<std::string, Version>>> remember_all(std::vector<Record> records,
                                                             Moment moment);
-  Task<Status> commit(const Operation& operation);
 
   Client& client_;
   Transactor transactor_;
   RecordCache cache_;
   UnsyncedWrites unsynced_;
+  Delegations delegations_{client_, transactor_};
+  Recaller recaller_{client_, transactor_, delegations_.contention()};
+  Committer committer_{client_, transactor_, cache_, unsynced_, delegations_};
 };
-
-// One attempt at an atomic change of the namespace. The first attempt reads from the cache, since
-// the commit checks everything that was read.
-class Operation {
- public:
-  Operation(Catalog& catalog, bool use_cache)
-      : catalog_(catalog), use_cache_(use_cache), now_(catalog.now()) {
-    transaction_.client = catalog.client().id();
-  }
-
-  const Client& client() const { return catalog_.client(); }
-  // For reads that the commit does not check.
-  Catalog& catalog() const { return catalog_; }
-  const pb::Timestamp& now() const { return now_; }
-  Transaction& transaction() { return transaction_; }
-  // No sync waits for it, and nobody is told if a power cut undoes it.
-  void mark_transient() { part_.reset(); }
-  // It changes what a file holds.
-  void mark_content() { part_ = UnsyncedWrites::Part::kContent; }
-
-  Task<Result<Version>> get(Key key);
-  // As get, for a record that is seldom there: the first attempt does not look.
-  Task<Result<Version>> get_rare(Key key);
-  // Changes to the inode are committed.
-  Task<Result<pb::Inode*>> inode(InodeId id);
-  Task<Result<pb::Inode*>> directory(InodeId id);
-  pb::Inode& create_inode(InodeId id) { return inodes_[id]; }
-  void erase_inode(InodeId id);
-  void touch(pb::Inode& inode) const { *inode.mutable_mtime() = *inode.mutable_ctime() = now_; }
-
-  Task<Result<std::optional<pb::Entry>>> entry(InodeId directory, std::string_view name);
-  void put_entry(InodeId directory, std::string_view name, InodeId id, uint32_t mode);
-  // Has some mount delete the blocks that the inode no longer needs.
-  Task<Status> add_reclaim_job(InodeId id);
-
- private:
-  friend class Catalog;
-  // False if there is nothing to commit.
-  bool finalize();
-
-  Catalog& catalog_;
-  bool use_cache_;
-  bool guessed_ = false;
-  std::optional<UnsyncedWrites::Part> part_ = UnsyncedWrites::Part::kRest;
-  pb::Timestamp now_;
-  Transaction transaction_;
-  std::map<InodeId, pb::Inode> inodes_;
-};
-
-// With the links of an inode that has one name.
-pb::Inode& make_inode(Operation& operation, InodeId id, uint32_t mode, uint32_t uid, uint32_t gid);
-// Their values might not fit into one operation.
-inline bool has_many_attributes(const pb::Inode& inode) {
-  return inode.attribute_names_size() > 16;
-}
-// Erases the inode with its locks, and its attributes unless they are many. Those are for the
-// Reclaimer.
-Task<Status> erase_with_belongings(Operation& operation, InodeId id);
-void make_directory(Operation& operation, InodeId id, InodeId parent, uint32_t uid, uint32_t gid);
 
 }  // namespace lhrs

@@ -28,6 +28,7 @@ enum class Kind : char {
   kInode = 'i',
   kLocks = 'l',
   kLease = 'm',
+  kMailbox = 'n',
   kOpenInodes = 'o',
   kDirectoryMoves = 'r',
   kNextSerial = 's',
@@ -41,6 +42,7 @@ inline Key inode_key(InodeId id) { return key_of(Kind::kInode, id); }
 // Records that belong to no inode share the hash 0.
 inline Key volume_key(Kind kind) { return {0, prefix_of(kind)}; }
 Key mount_key(Kind kind, uint64_t mount);
+inline Kind kind_of(const Key& key) { return Kind{key.name.front()}; }
 // The inode or mount that follows the kind.
 inline uint64_t owner_of(const Key& key) { return number_at(key.name, 1); }
 

@@ -29,7 +29,7 @@ Version RecordCache::remember(Version version, Moment sent) {
     doubtful = found->second->doubtful || (!ordered && version.stored != other.stored);
   }
   forget(version.key.name);
-  by_use_.push_front({{version, sent.time}, ++ticks_, doubtful});
+  by_use_.push_front({{version, sent.time, sent.tick}, ++ticks_, doubtful});
   by_name_[version.key.name] = by_use_.begin();
   if (by_use_.size() > kMostCached) forget(by_use_.back().cached.version.key.name);
   return version;

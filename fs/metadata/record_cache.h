@@ -13,7 +13,8 @@ class RecordCache {
  public:
   struct Cached {
     Version version;
-    Time as_of;  // it was so at this time or later
+    Time as_of;         // it was so at this time or later
+    uint64_t tick = 0;  // of the request that brought it
   };
   // When a request was sent.
   struct Moment {

@@ -1,6 +1,6 @@
 #pragma once
 
-#include "fs/metadata/catalog.h"
+#include "fs/metadata/operation.h"
 
 // A truncation starts a new generation of the file's blocks. Writes that are under way notice that
 // when they come to the inode, and start again.

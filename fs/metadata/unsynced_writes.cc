@@ -15,7 +15,7 @@ constexpr Duration kSettleEvery = 3s;
 constexpr size_t kSyncsAtOnce = 64;
 
 Error undone_writes() {
-  return {Code::kOutdated, "a power cut of the nodes has undone writes that were not synced"};
+  return {Code::kOutdated, "writes that were not synced are lost; the mount's log says why"};
 }
 
 bool is_rolled_back(const LogEpoch& log, DeltaNumber number, const Rollbacks& rollbacks) {
@@ -54,14 +54,17 @@ void UnsyncedWrites::settle(FileId file, BucketId bucket, const Rollbacks& rollb
     return true;
   });
   if (found->second.empty()) writes_.erase(found);
-  for (const auto& [subject, write] : undone) note_loss(subject, write);
+  for (const auto& [subject, write] : undone) {
+    reached("write undone by a power cut");
+    if (!losses_[subject.id].untold)
+      spdlog::warn("a power cut of the nodes has undone changes of inode {}", raw(subject.id));
+    note_loss(subject, write);
+  }
 }
 
 void UnsyncedWrites::note_loss(const Subject& subject, const Write& write) {
-  reached("write undone by a power cut");
   Loss& loss = losses_[subject.id];
-  if (!std::exchange(loss.untold, true))
-    spdlog::warn("a power cut of the nodes has undone changes of inode {}", raw(subject.id));
+  loss.untold = true;
   loss.content_untold |= subject.part == Part::kContent;
   loss.added = std::max(loss.added, write.added);
   loss.found = ++ticks_;

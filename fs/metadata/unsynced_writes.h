@@ -35,6 +35,9 @@ class UnsyncedWrites {
   Task<Status> sync(FileId file, std::optional<InodeId> id = std::nullopt);
   Task<Status> sync_all(bool background = false);
 
+  // A change that was never sent counts as one that was undone.
+  void note_dropped(InodeId id, Part part) { note_loss({id, part}, {{}, ++ticks_}); }
+
   // Buffered writes could not be stored. Many programs ignore what `close` says, so
   // `report_content` fails until a sync has told of it, or the file is emptied.
   void note_given_up(InodeId id) { given_up_.insert(id); }

@@ -59,6 +59,10 @@ Task<Result<pb::FileLocks>> live_locks(Catalog& catalog, const Version& version,
                                        const LockRequest& request) {
   CO_LET(const pb::FileLocks stored, value_of<pb::FileLocks>(version));
   const uint64_t mount = catalog.client().id();
+  if (stored.kept_by() != 0 && stored.kept_by() != mount) {
+    CO_LET(const Version lease, co_await catalog.get(mount_key(Kind::kLease, stored.kept_by())));
+    co_return lease.content ? Result<pb::FileLocks>(posix(EBUSY)) : pb::FileLocks();
+  }
   std::map<uint64_t, bool> alive{{mount, true}};
   pb::FileLocks locks;
   for (const pb::FileLock& lock : stored.locks()) {
@@ -72,39 +76,70 @@ Task<Result<pb::FileLocks>> live_locks(Catalog& catalog, const Version& version,
   co_return locks;
 }
 
-}  // namespace
-
-Task<Status> change_lock(Operation& operation, InodeId id, const LockRequest& request) {
-  const uint64_t mount = operation.transaction().client;
-  CO_LET(const Version version, co_await operation.get_rare(key_of(Kind::kLocks, id)));
-  CO_LET(const pb::FileLocks locks, co_await live_locks(operation.catalog(), version, request));
-  for (const pb::FileLock& lock : locks.locks()) {
-    if (blocks(lock, mount, request)) co_return posix(EAGAIN);
-  }
-  const pb::FileLocks next = with_request(locks, mount, request);
-  if (next.locks_size() > kMostLocks) co_return posix(ENOLCK);
-  if (!next.locks().empty()) {
-    operation.transaction().put(version.key, next.SerializeAsString());
+void store_locks(Operation& operation, const Version& version, const pb::FileLocks& locks) {
+  if (!locks.locks().empty()) {
+    operation.transaction().put(version.key, locks.SerializeAsString());
   } else if (version.content) {
     operation.transaction().erase(version.key);
   }
   operation.transaction().use_reserve = true;
   // Mounts outlive a power cut of the nodes, which must neither free a lock nor bring one back.
   operation.transaction().sync = true;
+}
+
+}  // namespace
+
+std::optional<pb::FileLock> blocking_lock(const pb::FileLocks& locks, uint64_t mount,
+                                          const LockRequest& request) {
+  for (pb::FileLock lock : locks.locks()) {
+    if (!blocks(lock, mount, request)) continue;
+    // A process of another mount may be on another machine.
+    if (lock.mount() != mount) lock.set_pid(0);
+    return lock;
+  }
+  return std::nullopt;
+}
+
+Status apply_lock(pb::FileLocks& locks, uint64_t mount, const LockRequest& request) {
+  if (blocking_lock(locks, mount, request)) return posix(EAGAIN);
+  pb::FileLocks next = with_request(locks, mount, request);
+  if (next.locks_size() > kMostLocks) return posix(ENOLCK);
+  locks = std::move(next);
+  return Ok{};
+}
+
+Task<Result<pb::FileLocks>> change_lock(Operation& operation, InodeId id,
+                                        const LockRequest& request, bool would_keep) {
+  const uint64_t mount = operation.transaction().client;
+  CO_LET(const Version version, co_await operation.get_rare(key_of(Kind::kLocks, id)));
+  CO_LET(pb::FileLocks locks, co_await live_locks(operation.catalog(), version, request));
+  CO_TRY(apply_lock(locks, mount, request));
+  if (would_keep && request.type != LockRequest::Type::kUnlock &&
+      std::ranges::count(locks.locks(), mount, &pb::FileLock::mount) == locks.locks_size()) {
+    // The mark tells others where to ask for the list.
+    CO_LET(const pb::Inode* inode, co_await operation.inode(id));
+    operation.delegate(id);
+    if (inode->delegation().mount() == mount && inode->links() > 0 &&
+        operation.catalog().delegations().contention().allows(id))
+      locks.set_kept_by(mount);
+  }
+  store_locks(operation, version, locks);
+  co_return locks;
+}
+
+Task<Status> hand_locks_back(Operation& operation, InodeId id, pb::FileLocks locks) {
+  CO_LET(const Version version, co_await operation.get(key_of(Kind::kLocks, id)));
+  CO_LET(const pb::FileLocks stored, value_of<pb::FileLocks>(version));
+  locks.clear_kept_by();
+  if (stored.kept_by() == operation.transaction().client) store_locks(operation, version, locks);
   co_return Ok{};
 }
 
 Task<Result<std::optional<pb::FileLock>>> find_blocking_lock(Catalog& catalog, InodeId id,
                                                              const LockRequest& request) {
   CO_LET(const Version version, co_await catalog.get(key_of(Kind::kLocks, id)));
-  CO_LET(pb::FileLocks locks, co_await live_locks(catalog, version, request));
-  for (pb::FileLock& lock : *locks.mutable_locks()) {
-    if (!blocks(lock, catalog.client().id(), request)) continue;
-    // A process of another mount may be on another machine.
-    if (lock.mount() != catalog.client().id()) lock.set_pid(0);
-    co_return std::optional(std::move(lock));
-  }
-  co_return std::optional<pb::FileLock>();
+  CO_LET(const pb::FileLocks locks, co_await live_locks(catalog, version, request));
+  co_return blocking_lock(locks, catalog.client().id(), request);
 }
 
 }  // namespace lhrs

@@ -45,6 +45,7 @@ Task<Result<pb::Inode*>> claim_name(Operation& operation, InodeId directory,
   CO_LET(const auto existing, co_await operation.entry(directory, name));
   if (existing) co_return posix(EEXIST);
   operation.touch(*parent);
+  operation.delegate(directory);
   operation.transaction().primary = hash_of(directory);
   co_return parent;
 }
@@ -60,9 +61,10 @@ Task<Result<pb::Inode>> create_inode(Operation& operation, const Credentials& wh
   if (S_ISDIR(wanted.mode)) {
     inode.set_parent(raw(directory));
     parent->set_links(parent->links() + 1);
-    // So the fsync of a file need not ask whether the directories above it have survived.
-    operation.transaction().sync = true;
   }
+  // Otherwise the mount is not alone here.
+  if (operation.catalog().delegations().contention().allows(directory) || S_ISDIR(wanted.mode))
+    operation.delegate(id);
   CO_TRY(co_await inherit_permissions(operation, directory, id, who.umask));
   operation.put_entry(directory, name, id, wanted.mode);
   co_return inode;

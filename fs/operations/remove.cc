@@ -12,7 +12,11 @@ Task<Result<Unlinked>> unlink_inode(Operation& operation, InodeId id, pb::Inode&
     *request.mutable_range() = with_prefix(key_of(Kind::kEntry, id).name);
     operation.transaction().empty[hash_of(id)] = request.range();
     request.set_limit(1);
-    for (;;) {
+    const bool shares_hash = hash_of(id) == hash_of(InodeId{inode->parent()});
+    const bool guesses = operation.may_guess() && inode->links() == 2 && shares_hash;
+    if (guesses) operation.note_guess();
+    if (!guesses) CO_TRY(co_await catalog.committer().drain());
+    while (!guesses) {
       CO_LET(Found found, co_await catalog.client().read(FileId::kNames, hash_of(id), request));
       if (found.records.empty()) break;
       CO_LET(const Version entry,
@@ -47,6 +51,7 @@ Task<Result<Unlinked>> remove_name(Operation& operation, InodeId directory, std:
   operation.transaction().erase(entry_key(directory, name));
   operation.transaction().primary = hash_of(directory);
   operation.touch(*parent);
+  operation.delegate(directory);
   co_return unlinked;
 }
 

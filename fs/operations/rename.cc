@@ -46,7 +46,7 @@ Task<Result<Inode>> move(Operation& operation, const pb::Entry& entry, const Sid
     from.parent->set_links(from.parent->links() - 1);
     to.parent->set_links(to.parent->links() + 1);
   }
-  // As when it was made.
+  // So the fsync of a file need not ask whether the directories above it have survived.
   operation.transaction().sync |= S_ISDIR(inode->mode());
   *inode->mutable_ctime() = operation.now();
   inode->set_name_version(inode->name_version() + 1);
@@ -93,6 +93,8 @@ Task<Result<Renamed>> rename_entry(Operation& operation, const Rename& rename) {
   }
   operation.touch(*source.parent);
   operation.touch(*target.parent);
+  operation.delegate(rename.from);
+  operation.delegate(rename.to);
   operation.transaction().primary = hash_of(rename.to);
   co_return result;
 }

@@ -50,6 +50,7 @@ Task<Result<pb::Inode>> set_attributes(Operation& operation, InodeId id,
   if (changes.mtime) *inode->mutable_mtime() = *changes.mtime;
   *inode->mutable_ctime() = operation.now();
   operation.transaction().use_reserve = true;
+  if (changes.size) operation.delegate(id);
   co_return *inode;
 }
 

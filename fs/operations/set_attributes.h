@@ -1,6 +1,8 @@
 #pragma once
 
-#include "fs/metadata/catalog.h"
+#include <sys/stat.h>
+
+#include "fs/metadata/operation.h"
 
 namespace lhrs {
 
@@ -13,6 +15,13 @@ struct AttributeChanges {
   std::optional<pb::Timestamp> mtime;
   uint32_t dropped_bits = 0;  // of the mode, whether that is set or not
 };
+
+// For an inode without an ACL.
+inline void set_owner_and_mode(pb::Inode& inode, const AttributeChanges& changes) {
+  if (changes.mode) inode.set_mode((inode.mode() & S_IFMT) | (*changes.mode & ALLPERMS));
+  if (changes.uid) inode.set_uid(*changes.uid);
+  if (changes.gid) inode.set_gid(*changes.gid);
+}
 
 // `chmod`, `chown`, `truncate` and `utimens`.
 Task<Result<pb::Inode>> set_attributes(Operation& operation, InodeId id,

@@ -1,6 +1,6 @@
 #pragma once
 
-#include "fs/metadata/catalog.h"
+#include "fs/metadata/operation.h"
 
 namespace lhrs {
 

@@ -20,12 +20,15 @@ Task<Result<Inode>> Attributes::set(InodeId id, AttributeChanges changes,
   if (through) CO_TRY(through->usable());
   const auto file = files_.find(id);
   if (changes.atime) access_clock_.forget(id);
+  if (file && file->carry_attributes(changes)) co_return co_await get(id);
   const bool only_times =
       changes.mtime && !changes.size && !changes.mode && !changes.uid && !changes.gid;
   const bool carried = file && only_times && file->carry_times(*changes.mtime, changes.atime);
   const bool cuts_all_unsent = file && changes.size && file->unsent(0, *changes.size).empty();
   // Buffered writes came first, and must not overrule the new size or time later.
-  const Status flushed = file && (changes.size || changes.mtime) ? co_await file->flush() : Ok{};
+  const Status flushed = file && (changes.size || changes.mtime || file->carries_attributes())
+                             ? co_await file->flush()
+                             : Ok{};
   // Truncating is how room is made, so it may give up what it cuts off. The writer hears of that.
   if (!cuts_all_unsent || !flushed.is(Code::kNoSpace)) CO_TRY(flushed);
   if (carried) co_return co_await get(id);
@@ -67,6 +70,9 @@ Task<Status> Attributes::set_extended(InodeId id, ExtendedChange change) {
   if (!is_supported_attribute(change.name)) co_return posix(EOPNOTSUPP);
   if (change.name.size() > kLongestName) co_return posix(ERANGE);
   if (change.value && change.value->size() > kLargestAttribute) co_return posix(E2BIG);
+  // An ACL changes the mode.
+  if (const auto file = files_.find(id); file && file->carries_attributes())
+    CO_TRY(co_await file->flush());
   co_return co_await catalog_.run(
       [&](Operation& operation) { return lhrs::set_extended(operation, id, change); });
 }

@@ -2,7 +2,7 @@
 
 #include <unordered_map>
 
-#include "fs/metadata/catalog.h"
+#include "fs/metadata/operation.h"
 
 namespace lhrs {
 

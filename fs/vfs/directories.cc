@@ -36,12 +36,15 @@ std::optional<Inode> Directories::listed_child(InodeId directory, const Director
 }
 
 Task<Status> Directories::sync(UnsyncedWrites::Watch& watch) {
+  CO_TRY(co_await catalog_.committer().drain());
   // Other mounts may have made its entries, and the names that lead to it.
   pb::Access request;
   request.mutable_sync();
   CO_TRY(co_await catalog_.client().broadcast(FileId::kNames, std::move(request)));
   CO_TRY(co_await catalog_.unsynced().sync(watch.id));
-  co_return catalog_.unsynced().report(watch);
+  const Status written_back = catalog_.committer().queue().report();
+  CO_TRY(catalog_.unsynced().report(watch));
+  co_return written_back;
 }
 
 }  // namespace lhrs

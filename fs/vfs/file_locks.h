@@ -1,9 +1,9 @@
 #pragma once
 
 #include "fs/lease/lease_renewer.h"
-#include "fs/operations/change_lock.h"
 #include "fs/vfs/cache_validity.h"
 #include "fs/vfs/file_handle.h"
+#include "fs/vfs/kept_locks.h"
 
 namespace lhrs {
 
@@ -18,11 +18,17 @@ class FileLocks {
   Task<Result<std::optional<pb::FileLock>>> test_lock(FileHandle& handle, LockRequest request);
   // All that were last taken through this handle.
   Task<> release(FileHandle& handle);
+  KeptLocks& kept() { return kept_; }
 
  private:
+  Task<Status> change(FileHandle& handle, const LockRequest& request);
+  // For locks that another mount keeps. False once it has had its time to hand them back.
+  Task<Result<bool>> ask_keeper(InodeId id, int turn);
+
   Catalog& catalog_;
   LeaseRenewer& lease_;
   CacheValidity& validity_;
+  KeptLocks kept_{catalog_};
 };
 
 }  // namespace lhrs

@@ -84,7 +84,7 @@ Task<Status> Files::allocate(FileHandle& handle, int mode, uint64_t offset, uint
 }
 
 Task<Status> Files::flush(FileHandle& handle) {
-  CO_TRY(report_losses(handle, co_await handle.file->flush()));
+  CO_TRY(report_losses(handle, co_await handle.file->flush_or_queue()));
   co_return co_await handle.file->table().catalog.unsynced().check(handle.watch);
 }
 
@@ -95,8 +95,9 @@ Task<Status> Files::sync(FileHandle& handle) {
   // The inode itself may be what was undone.
   if (synced.is(Code::kPosix)) CO_TRY(co_await unsynced.sync(handle.file->id()));
   if (!synced) unsynced.forget_given_up(handle.file->id());
+  const Status written_back = handle.file->table().catalog.committer().queue().report();
   CO_TRY(unsynced.report(handle.watch));
-  co_return synced;
+  co_return synced ? written_back : synced;
 }
 
 Task<> Files::release(FileHandle& handle) {

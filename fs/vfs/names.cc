@@ -41,8 +41,7 @@ Task<Result<Inode>> Names::create(Credentials who, InodeId directory, std::strin
   if (S_ISREG(wanted.mode)) CO_TRY(co_await lease_.check_room());
   CO_LET(const uint64_t serial, co_await serials_.next());
   const bool is_directory = S_ISDIR(wanted.mode);
-  // Directories spread over the buckets; all else stays with its entry.
-  Inode made{make_inode_id(serial, is_directory ? client_.runtime().random() : hash_of(directory)),
+  Inode made{make_inode_id(serial, is_directory ? hashes_.choose(directory) : hash_of(directory)),
              {},
              client_.runtime().now()};
   // In the lease before it has a name, or it could be deleted while the answer is on its way.
@@ -50,6 +49,7 @@ Task<Result<Inode>> Names::create(Credentials who, InodeId directory, std::strin
   CO_LET(made.data, co_await catalog_.run<pb::Inode>([&](Operation& operation) {
     return create_inode(operation, who, directory, name, made.id, wanted);
   }));
+  hashes_.note_inode(made.id);
   co_return held_.hold(std::move(made));
 }
 
@@ -100,12 +100,16 @@ Task<Status> Names::rename(InodeId from, std::string name, InodeId to, std::stri
 Task<Status> Names::secure_content(pb::Entry entry) {
   const InodeId id{entry.inode()};
   UnsyncedWrites& unsynced = catalog_.unsynced();
-  if (S_ISDIR(entry.type())) co_return co_await unsynced.sync_all();
+  if (S_ISDIR(entry.type())) {
+    CO_TRY(co_await catalog_.committer().drain());
+    co_return co_await unsynced.sync_all();
+  }
   if (!S_ISREG(entry.type())) co_return Ok{};
   if (const auto file = files_.find(id)) {
     if (collect_writes) co_await collect_writes(id);
     CO_TRY(co_await file->flush());
   }
+  CO_TRY(co_await catalog_.committer().drain());
   // Another mount may have written it. The size too must be on disk first, since the nodes may lose
   // power before the rename reaches them.
   Inode inode;

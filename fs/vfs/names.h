@@ -4,6 +4,7 @@
 #include "fs/lease/reclaimer.h"
 #include "fs/operations/create.h"
 #include "fs/operations/rename.h"
+#include "fs/vfs/directory_hashes.h"
 #include "fs/vfs/held_inodes.h"
 
 namespace lhrs {
@@ -46,6 +47,7 @@ class Names {
   Reclaimer& reclaimer_;
   HeldInodes& held_;
   InodeSerials serials_;
+  DirectoryHashes hashes_{client_.runtime()};
 };
 
 }  // namespace lhrs

@@ -24,6 +24,7 @@ Vfs::Vfs(Client& client, AccessTimes access_times)
   table_.on_lost = [this](InodeId id) { validity_.note_stale(id); };
   table_.on_written = [this](InodeId id, uint64_t from) { validity_.note_written(id, from); };
   table_.on_rollback = [this] { note_rollback(); };
+  catalog_.committer().on_late_job = [this](InodeId id) { reclaimer_.note_stored(id); };
   catalog_.unsynced().on_undone = [this](InodeId id) { note_undone(id); };
 }
 
@@ -41,7 +42,15 @@ Task<Status> Vfs::make_root(Credentials owner) {
 
 void Vfs::start() {
   renewals_.spawn(lease_.keep_renewing());
+  renewals_.spawn(catalog_.delegations().term().run([this] { return lease_.established(); },
+                                                    [this] { return drain(); }));
   reclaimer_.start(kSearchEvery);
+}
+
+Task<> Vfs::drain() {
+  co_await table_.send_delegated();
+  std::ignore = co_await catalog_.committer().queue().drain(kNever);
+  co_await locks_.kept().hand_all_back();
 }
 
 Task<Status> Vfs::stop() {
@@ -53,16 +62,20 @@ Task<Status> Vfs::stop() {
     flushes.push_back(files.emplace_back(file.lock())->flush());
   CO_TRY(co_await all_ok(client().runtime(), std::move(flushes)));
   co_await access_clock_.write_all();
+  CO_TRY(co_await catalog_.committer().drain());
   pb::Access request;
   request.mutable_sync();
   CO_TRY(co_await client().broadcast(FileId::kBlocks, std::move(request)));
   CO_TRY(co_await catalog_.unsynced().sync_all());
   CO_TRY(co_await reclaimer_.mend_half_written());
   renewals_.cancel();
-  co_return co_await lease_.leave();
+  catalog_.delegations().term().close();
+  CO_TRY(co_await lease_.leave());
+  co_return catalog_.committer().queue().report();
 }
 
 void Vfs::note_undone(InodeId id) {
+  catalog_.delegations().term().end();
   catalog_.cache().forget(inode_key(id).name);
   held_.forget_removal(id);
   if (const auto file = table_.find(id)) file->forget_own_version();
@@ -72,6 +85,7 @@ void Vfs::note_undone(InodeId id) {
 }
 
 void Vfs::note_rollback() {
+  catalog_.delegations().term().end();
   catalog_.cache().forget_all();
   validity_.distrust_all();
   for (const auto& [id, file] : table_.files) {

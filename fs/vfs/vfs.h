@@ -16,6 +16,8 @@ class Vfs {
 
   // If the volume has none yet.
   Task<Status> make_root(Credentials owner);
+  // Before the start. Names and closes then return before they are in the store.
+  void write_back() { catalog_.committer().writes_back = true; }
   void start();
   // Leaves all that was written on disk, and gives up the lease.
   Task<Status> stop();
@@ -25,6 +27,7 @@ class Vfs {
   // Deleting in the background yields to programs.
   void note_use() { table_.used_at = client().runtime().now(); }
 
+  Catalog& catalog() { return catalog_; }
   Names& names() { return names_; }
   Attributes& attributes() { return attributes_; }
   Directories& directories() { return directories_; }
@@ -35,6 +38,8 @@ class Vfs {
   CacheValidity& validity() { return validity_; }
 
  private:
+  // Sends all that rests on the delegations.
+  Task<> drain();
   void note_undone(InodeId id);
   void note_rollback();
 

@@ -27,6 +27,7 @@ void Bucket::start(Scope& scope) {
 
 // It waits for the disk without the lock, so that requests which the cache can serve go past it.
 Task<Result<Bucket::Outcome>> Bucket::serve(const pb::Access& access, const Parts& parts) {
+  if (access.read().has_watch()) co_await await_watched(leader_, access.read());
   for (CacheMisses misses(leader_.peers().shard().store().fetcher());; co_await misses.fetch()) {
     auto outcome = co_await try_to_serve(access, parts, misses);
     if (!outcome || misses.empty()) co_return outcome;
@@ -64,7 +65,8 @@ Task<Result<Bucket::Outcome>> Bucket::try_to_serve(const pb::Access& access, con
   bool revoked = false;
   if (access.client() != 0)
     misses.attempt([&] { revoked = leader_.column().receipts.revoked(access.client()); });
-  if (!misses.empty()) co_return Outcome();
+  // A read finds its own misses first, and is then repeated too.
+  if (!misses.empty() && !access.has_read()) co_return Outcome();
   if (revoked) {
     reached("revoked client refused");
     co_return Error{Code::kRevoked, "this mount was silent for too long, and has lost its lease"};

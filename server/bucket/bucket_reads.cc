@@ -108,6 +108,14 @@ Task<Result<Response>> read_records(ColumnLeader& leader, const pb::Read& reques
   co_return response;
 }
 
+Task<> await_watched(ColumnLeader& leader, const pb::Read& request) {
+  if (request.names().empty()) co_return;
+  const auto record = leader.reader().find(request.names(0));
+  if (!record || record->cell.tag() != request.watch().tag()) co_return;
+  const Duration wait = std::min<Duration>(from_milliseconds(request.watch().milliseconds()), 1s);
+  co_await leader.await_change(request.names(0), leader.peers().runtime().now() + wait);
+}
+
 Task<Result<bool>> holds(ColumnLeader& leader, const pb::Condition& condition) {
   if (condition.has_empty()) {
     pb::Read request;

@@ -10,5 +10,7 @@ Task<Result<Response>> read_records(ColumnLeader& leader, const pb::Read& reques
                                     Lock::Guard guard, CacheMisses& misses);
 // The caller holds the lock.
 Task<Result<bool>> holds(ColumnLeader& leader, const pb::Condition& condition);
+// Comes before the read, and takes no lock.
+Task<> await_watched(ColumnLeader& leader, const pb::Read& request);
 
 }  // namespace lhrs

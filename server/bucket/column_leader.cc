@@ -59,6 +59,13 @@ void ColumnLeader::record_generation(pb::Delta& delta) const {
   delta.mutable_state()->set_generation(std::max(delta.state().generation(), generation()));
 }
 
+Task<> ColumnLeader::await_change(std::string name, Time deadline) {
+  Signal changed(peers_.runtime());
+  const Finally leave(
+      [this, watcher = watchers_.emplace(std::move(name), &changed)] { watchers_.erase(watcher); });
+  co_await changed.wait(deadline);
+}
+
 void ColumnLeader::note_deletions(uint64_t bytes) {
   constexpr Duration kPause = 5s;
   if (peers_.runtime().now() > last_removal_ + kPause) burst_bytes_ = 0;
@@ -75,6 +82,10 @@ DeltaNumber ColumnLeader::submit(DeltaBuilder& builder) {
     note_deletions(builder.deleted_from_slots);
     last_removal_ = peers_.runtime().now();
     cleanup_due_.notify();
+  }
+  for (const std::string& name : builder.names) {
+    for (auto [next, end] = watchers_.equal_range(name); next != end; ++next)
+      next->second->notify();
   }
   if (on_change) std::ranges::for_each(builder.names, on_change);
   const int64_t hidden = column().record.hidden();

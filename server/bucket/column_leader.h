@@ -54,6 +54,9 @@ class ColumnLeader {
   // Lets others in, and waits until all that was applied is committed, or with `sync` stable.
   Task<Result<Response>> await_commit(Lock::Guard guard, bool sync);
 
+  // Ends once a Δ-record names the record, or at the deadline.
+  Task<> await_change(std::string name, Time deadline);
+
   // Notified when a Δ-record may have left something to clean up.
   Signal& cleanup_due() { return cleanup_due_; }
   Time last_removal() const { return last_removal_; }
@@ -78,6 +81,7 @@ class ColumnLeader {
   StagedCells staged_;
   Lock lock_;
   DeltaNumber switched_at_{};
+  std::multimap<std::string, Signal*> watchers_;
   Signal cleanup_due_;
   Time last_removal_;
   uint64_t burst_bytes_ = 0;

@@ -93,6 +93,7 @@ Task<Status> FileTraffic::step(size_t user, Vfs& vfs) {
     if (holder_ && !silent_.contains(*holder_)) co_return invalid("two mounts hold one lock");
     holder_ = user;
     appending_ = false;
+    append_failed_ |= std::exchange(append_buffered_, false);
     const Turn turn{++turns_, black_outs_};
     status = co_await take_turn(vfs, **handle, turn);
     if (status.is(Code::kOutdated) && black_outs_ > 0) status = Ok{};
@@ -118,6 +119,7 @@ Task<Status> FileTraffic::take_turn(Vfs& vfs, FileHandle& handle, Turn turn) {
     CO_TRY(co_await Files::flush(handle));
     CO_TRY(goes_on(turn));
     since_flush_ = now_;
+    append_buffered_ = false;
     co_return Ok{};
   }
   CO_TRY(co_await sync(handle, turn));
@@ -136,6 +138,7 @@ Task<Status> FileTraffic::sync(FileHandle& handle, Turn turn) {
   CO_TRY(co_await Files::sync(handle));
   CO_TRY(goes_on(turn));
   since_flush_ = now_;
+  append_buffered_ = false;
   // What a failed write has left beyond the end was not synced.
   std::copy_n(now_.bytes.begin(), size(), since_sync_.bytes.begin());
   since_sync_.sizes = now_.sizes;
@@ -164,7 +167,9 @@ Task<Status> FileTraffic::change(Vfs& vfs, FileHandle& handle, Turn turn) {
   }
   for (char& byte : bytes) byte = static_cast<char>(1 + world_.below(63));
   if (kind == 2 && !append_failed_ && size() + bytes.size() <= Content::kLargest) {
-    co_return co_await append(handle, turn, std::move(bytes));
+    const size_t first = world_.one_in(2) ? bytes.size() : 1 + world_.below(bytes.size());
+    CO_TRY(co_await append(handle, turn, bytes.substr(0, first)));
+    co_return first == bytes.size() ? Ok{} : co_await append(handle, turn, bytes.substr(first));
   }
   // Until it is flushed, a write may be sent only as far as its last whole stripe.
   for (uint64_t part = round_up(size() + 1, kBlockSize); part < end; part += kBlockSize) {
@@ -185,6 +190,7 @@ Task<Status> FileTraffic::append(FileHandle& handle, Turn turn, std::string byte
   appending_ = false;
   if (offset != end) co_return invalid(fmt::format("an append went to {}, not to {}", offset, end));
   append_failed_ = false;
+  append_buffered_ = true;
   co_return Ok{};
 }
 

@@ -25,7 +25,9 @@ class FileTraffic {
   void on_crash(size_t user);
   void on_black_out();
   // The model cannot follow an append that takes its place from a size that a power cut undoes.
-  bool is_appending(size_t user) const { return holder_ == user && appending_; }
+  bool is_appending(size_t user) const {
+    return holder_ == user && (appending_ || append_buffered_);
+  }
   Task<Status> verify(Vfs& vfs);
 
  private:
@@ -55,6 +57,7 @@ class FileTraffic {
   uint64_t black_outs_ = 0;
   bool appending_ = false;
   bool append_failed_ = false;
+  bool append_buffered_ = false;  // it may fail yet
 };
 
 // A file that is replaced by renames and exchanges, and must always be one whole version.

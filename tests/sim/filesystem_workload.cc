@@ -2,6 +2,7 @@
 #include <sys/stat.h>
 
 #include "fs/fsck/fsck.h"
+#include "tests/sim/burst_traffic.h"
 #include "tests/sim/file_traffic.h"
 #include "tests/sim/log_traffic.h"
 #include "tests/sim/name_traffic.h"
@@ -44,6 +45,8 @@ class FilesystemWorkload final : public Workload {
         file_(world_, made_.shared),
         log_(world_, made_.log),
         syncs_(world_, made_.own),
+        bursts_(world_, made_.bursts),
+        last_writes_back_(world_.one_in(3)),
         mounts_have_power_(!world_.one_in(3)) {}
   ~FilesystemWorkload() override { users_ = {}; }
 
@@ -55,7 +58,7 @@ class FilesystemWorkload final : public Workload {
   Status verify() override {
     for (size_t index = 0; index < kUsers; ++index) {
       if (const Status stopped = user(index).run(user(index).vfs.stop());
-          !stopped.is(Code::kRevoked))
+          !stopped.is(Code::kRevoked) && user(index).process.meters().dropped_operations == 0)
         TRY(stopped);
       crash(index);
     }
@@ -71,6 +74,7 @@ class FilesystemWorkload final : public Workload {
     TRY(checker.run(names_.verify(checker.vfs)));
     TRY(checker.run(file_.verify(checker.vfs)));
     TRY(checker.run(syncs_.verify(checker.vfs)));
+    TRY(checker.run(bursts_.verify(checker.vfs)));
     TRY(checker.run(check_whole(checker.vfs, kRootInode)));
     LET(const FsckReport report, checker.run(fsck(checker.client, {})));
     if (!report.faults.empty() || !report.damaged.empty()) {
@@ -91,6 +95,7 @@ class FilesystemWorkload final : public Workload {
     InodeId shared{};
     InodeId log{};
     InodeId own{};
+    InodeId bursts{};
   };
 
   static Task<Result<Made>> make(World& world, User& maker) {
@@ -100,9 +105,11 @@ class FilesystemWorkload final : public Workload {
            co_await maker.vfs.names().create({}, kRootInode, "shared", {S_IFREG}));
     CO_LET(const Inode log, co_await maker.vfs.names().create({}, kRootInode, "log", {S_IFREG}));
     CO_LET(const Inode own, co_await maker.vfs.names().create({}, kRootInode, "own", {S_IFDIR}));
+    CO_LET(const Inode bursts,
+           co_await maker.vfs.names().create({}, kRootInode, "bursts", {S_IFDIR}));
     CO_TRY(co_await replace_whole(world, maker.vfs, kRootInode, "draft"));
     CO_TRY(co_await maker.vfs.stop());
-    co_return Made{top.id, shared.id, log.id, own.id};
+    co_return Made{top.id, shared.id, log.id, own.id, bursts.id};
   }
 
   static Result<Made> prepare(Cluster& cluster) {
@@ -115,11 +122,20 @@ class FilesystemWorkload final : public Workload {
     User& self = user(index);
     // The model does not follow writes that land after their call has timed out.
     self.client.set_io_timeout(1h);
+    const bool writes_back = last_writes_back_ && index + 1 == kUsers;
+    if (writes_back) self.vfs.write_back();
     CO_TRY(co_await self.mount());
     while (!draining()) {
       // At the same moment on all mounts, so that their calls meet.
       const Duration beat = 400ms;
       co_await self.process.sleep(beat - world_.now().time_since_epoch() % beat);
+      if (index + 1 == kUsers && world_.one_in(writes_back ? 2 : 8))
+        CO_TRY(co_await bursts_.write(self.vfs));
+      if (writes_back) continue;
+      if (world_.one_in(4)) {
+        co_await self.process.sleep(world_.up_to(30ms));
+        CO_TRY(co_await bursts_.look(self.vfs));
+      }
       if (world_.one_in(2)) CO_TRY(co_await log_.step(index, self));
       for (uint64_t calls = world_.below(4); calls > 0; --calls)
         CO_TRY(co_await names_.step(index, self.vfs));
@@ -161,6 +177,7 @@ class FilesystemWorkload final : public Workload {
     ++black_outs_;
     log_.on_upset();
     syncs_.on_black_out();
+    bursts_.on_black_out();
     names_.on_black_out();
     file_.on_black_out();
   }
@@ -171,6 +188,8 @@ class FilesystemWorkload final : public Workload {
   FileTraffic file_;
   LogTraffic log_;
   SyncTraffic syncs_;
+  BurstTraffic bursts_;
+  bool last_writes_back_;  // it then leaves the rest alone, whose models count on every close
   bool mounts_have_power_;
   uint64_t black_outs_ = 0;
 };

@@ -28,6 +28,10 @@ Limits draw_limits(World& world) {
   vary(limits.wait_for_whole_group, 0ms, 200ms);
   if (!world.one_in(4)) limits.bytes_to_split_in_place = 1;
   if (world.one_in(2)) limits.blocks_per_batch_ahead = 1 + world.below(4);
+  vary(limits.delegation_time, 200ms, 3500ms);
+  if (world.one_in(4)) limits.delegation_time = 0s;
+  if (world.one_in(2)) limits.lock_changes_to_delegate = 1;
+  lower(limits.records_per_commit, 1);
   lower(limits.deltas_per_append, 1);
   lower(limits.log_to_flush, 1);
   lower(limits.longest_log, limits.log_to_flush);

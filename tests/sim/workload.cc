@@ -32,6 +32,10 @@ void Workload::black_out(bool calm) {
   await_black_out();
   for (size_t index = 0; index < kUsers; ++index) {
     if (!outlives_black_out(index)) crash(index);
+    // Machines take longer to boot than a delegation lasts, and here they take no time.
+    if (world_.limits.delegation_time > 0s && users_.at(index) &&
+        user(index).process.paused_until() < world_.now() + 2 * world_.limits.delegation_time)
+      freeze(index, 2 * world_.limits.delegation_time);
   }
   on_black_out(calm);
 }

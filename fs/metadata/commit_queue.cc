@@ -1,0 +1,133 @@
+#include "fs/metadata/commit_queue.h"
+
+#include <spdlog/spdlog.h>
+
+#include "common/runtime/coverage.h"
+
+namespace lhrs {
+namespace {
+
+constexpr size_t kMostQueued = 4096;
+// Each has writes under way, and the client has slots for 64.
+constexpr size_t kMostShutGates = 32;
+// For more operations to share a write.
+constexpr Duration kLinger = 5ms;
+
+uint64_t hash_in(const Transaction& transaction) { return transaction.items.begin()->first.hash; }
+
+}  // namespace
+
+const Version* CommitQueue::find(const std::string& name) const {
+  if (pending_.empty()) return nullptr;
+  const auto found = pending_.find(name);
+  return found == pending_.end() ? nullptr : &found->second.version;
+}
+
+Task<bool> CommitQueue::await_room(Time deadline) {
+  return changed_.until(
+      [this] { return entries_.size() < kMostQueued && shut_gates_ < kMostShutGates; }, deadline);
+}
+
+void CommitQueue::push(Entry entry) {
+  entries_.push_back(std::move(entry));
+  if (sender_.empty()) sender_.spawn(keep_sending());
+}
+
+void CommitQueue::add(Commit commit) {
+  for (const auto& [key, item] : commit.transaction.items) {
+    if (item.written) pending_[key.name] = {*item.written, left_ + entries_.size()};
+  }
+  push({std::move(commit), nullptr});
+}
+
+CommitQueue::Gate CommitQueue::add_gate() {
+  auto gate = std::make_shared<std::optional<Status>>();
+  ++shut_gates_;
+  push({{}, gate});
+  return gate;
+}
+
+void CommitQueue::open(const Gate& gate, Status outcome) {
+  gate->emplace(std::move(outcome));
+  --shut_gates_;
+  changed_.notify();
+}
+
+Task<Status> CommitQueue::drain(Time deadline) {
+  if (empty()) co_return Ok{};
+  const uint64_t end = awaited_ = left_ + entries_.size();
+  changed_.notify();
+  if (co_await changed_.until([&] { return left_ >= end; }, deadline)) co_return Ok{};
+  co_return unavailable("earlier operations cannot be written back");
+}
+
+Task<> CommitQueue::keep_sending() {
+  while (!empty()) {
+    const size_t enough = runtime_.limits().records_per_commit / 4;
+    co_await changed_.until([&] { return awaited_ > left_ || entries_.size() > enough; },
+                            runtime_.now() + kLinger);
+    if (const Gate gate = entries_.front().gate) {
+      co_await changed_.until([&] { return gate->has_value(); });
+      if (const Status outcome = gate->value_or(Ok{}); !outcome) {
+        co_await drop_all(outcome.error());
+        continue;
+      }
+    }
+    Commit merged;
+    const size_t count = merge_front(merged);
+    if (const Status sent = merged.transaction.items.empty() ? Ok{} : co_await send(merged); sent) {
+      pop(count);
+    } else {
+      co_await drop_all(sent.error());
+    }
+  }
+}
+
+size_t CommitQueue::merge_front(Commit& merged) const {
+  Transaction& all = merged.transaction;
+  all.use_reserve = true;
+  size_t count = 0;
+  for (; count < entries_.size() && all.items.size() < runtime_.limits().records_per_commit;
+       ++count) {
+    const auto& [commit, gate] = entries_[count];
+    if (gate && gate->value_or(posix(EAGAIN))) continue;
+    if (gate) break;
+    const Transaction& next = commit.transaction;
+    if (!all.items.empty() && (hash_in(next) != hash_in(all) || next.client != all.client)) break;
+    if (!all.items.empty()) reached("operations shared a write");
+    all.client = next.client;
+    all.use_reserve &= next.use_reserve;
+    for (const auto& [key, item] : next.items) {
+      Transaction::Item& first = all.items.try_emplace(key, item).first->second;
+      if (item.written) first.written = item.written;
+    }
+    merged.subjects.insert(commit.subjects.begin(), commit.subjects.end());
+  }
+  return count;
+}
+
+void CommitQueue::pop(size_t count) {
+  for (; count > 0; --count, ++left_, entries_.pop_front()) {
+    for (const auto& [key, item] : entries_.front().commit.transaction.items) {
+      const auto found = pending_.find(key.name);
+      if (found != pending_.end() && found->second.number == left_) pending_.erase(found);
+    }
+  }
+  changed_.notify();
+}
+
+// Once their blocks have arrived, so that whoever cleans up finds those.
+Task<> CommitQueue::drop_all(Error error) {
+  reached("queued operations dropped");
+  co_await changed_.until([this] { return shut_gates_ == 0; });
+  const auto count = std::ranges::count(entries_, nullptr, &Entry::gate);
+  spdlog::error("{} operations that had returned could not be written back: {}", count,
+                error.message);
+  runtime_.meters().dropped_operations += count;
+  untold_ = Error{error.code == Code::kNoSpace ? Code::kNoSpace : Code::kOutdated,
+                  "operations could not be written back"};
+  for (const Entry& entry : entries_) on_dropped(entry.commit);
+  pop(entries_.size());
+}
+
+}  // namespace lhrs

@@ -1,0 +1,71 @@
+#pragma once
+
+#include <deque>
+
+#include "fs/metadata/unsynced_writes.h"
+
+namespace lhrs {
+
+// A transaction, with the inodes that must hear if it is undone.
+struct Commit {
+  Transaction transaction;
+  std::set<std::pair<InodeId, UnsyncedWrites::Part>> subjects;
+  bool may_wait = true;  // in a queue; otherwise the caller builds on its being in the store
+};
+
+// With `-o writeback`: the operations that have returned and are yet to commit. They do so in their
+// order, many in one write. If one cannot, all after it are dropped too.
+class CommitQueue {
+ public:
+  // Holds up what is queued after it, until it has an outcome.
+  using Gate = std::shared_ptr<std::optional<Status>>;
+
+  explicit CommitQueue(Runtime& runtime) : runtime_(runtime), changed_(runtime) {}
+
+  bool empty() const { return entries_.empty(); }
+  // As the queue will leave it.
+  const Version* find(const std::string& name) const;
+
+  // False if there is none by the deadline.
+  Task<bool> await_room(Time deadline);
+  // All its records must have one hash.
+  void add(Commit commit);
+  Gate add_gate();
+  void open(const Gate& gate, Status outcome);
+  // Waits until all that was added so far has left the queue, either way.
+  Task<Status> drain(Time deadline);
+  // Fails once after operations were dropped.
+  Status report() { return std::exchange(untold_, Ok{}); }
+
+  std::function<Task<Status>(const Commit&)> send;
+  std::function<void(const Commit&)> on_dropped;
+
+ private:
+  struct Entry {
+    Commit commit;
+    Gate gate;
+  };
+  struct Pending {
+    Version version;
+    uint64_t number = 0;  // of the last entry that writes it
+  };
+
+  void push(Entry entry);
+  Task<> keep_sending();
+  // Returns how many entries it stands for.
+  size_t merge_front(Commit& merged) const;
+  void pop(size_t count);
+  Task<> drop_all(Error error);
+
+  Runtime& runtime_;
+  std::deque<Entry> entries_;
+  std::unordered_map<std::string, Pending> pending_;
+  uint64_t left_ = 0;  // entries, since the start
+  uint64_t awaited_ = 0;
+  size_t shut_gates_ = 0;
+  Status untold_ = Ok{};
+  Signal changed_;
+  Scope sender_;
+};
+
+}  // namespace lhrs

@@ -1,0 +1,262 @@
+#include <gmock/gmock.h>
+
+#include "fs/fsck/fsck.h"
+#include "fs/lease/mount_watch.h"
+#include "tests/sim/file_traffic.h"
+#include "tests/sim/scenario.h"
+
+namespace lhrs::sim {
+namespace {
+
+using Type = LockRequest::Type;
+
+// The first mount works in a directory of its own.
+class Delegation : public Scenario {
+ protected:
+  explicit Delegation(bool writes_back = false) : Scenario(in_one_group()) {
+    if (writes_back) first_.vfs.write_back();
+    make(first_, kRootInode, "for a mailbox", S_IFIFO);
+    idle(100ms);
+    home_ = make(first_, kRootInode, "home", S_IFDIR);
+  }
+
+  // Reads and writes that the mount sends, apart from its background work.
+  std::pair<int, int> requests_of(User& user, const std::function<void()>& calls) {
+    std::pair<int, int> count;
+    world_.on_frame = [&](const std::string& from, const std::string&, const Parts& frame) {
+      pb::Request request;
+      if (from != user.process.host() || frame.empty() || !parse(frame.front().text(), request))
+        return;
+      const pb::Access& access = request.access();
+      if (access.background() || (access.file() == raw(FileId::kNames) && access.hash() == 0))
+        return;
+      count.first += access.has_read() ? 1 : 0;
+      count.second += access.has_write() || access.has_sync() ? 1 : 0;
+    };
+    calls();
+    world_.on_frame = nullptr;
+    return count;
+  }
+  Duration time_of(const std::function<void()>& calls) {
+    const Time start = world_.now();
+    calls();
+    return world_.now() - start;
+  }
+  static bool has(User& user, InodeId directory, const std::string& name) {
+    const auto found = user.run(user.vfs.names().lookup(directory, name));
+    EXPECT_TRUE(found || fails_with(found, ENOENT));
+    return static_cast<bool>(found);
+  }
+  // As tar does.
+  InodeId extract(const std::string& name, const std::string& content) {
+    EXPECT_FALSE(has(first_, home_, name));
+    const Inode inode =
+        must(first_.run(first_.vfs.names().create({}, home_, name, {S_IFREG | 0600})));
+    const auto handle = first_.vfs.files().open_new(inode, O_WRONLY);
+    must(first_.run([](Vfs& vfs, FileHandle& file, std::string bytes) -> Task<Status> {
+      CO_TRY(file.file->write(0, Bytes::copy_of(bytes)));
+      CO_TRY(co_await vfs.attributes().set(file.file->id(), {.mtime = timestamp_of(7)}));
+      CO_TRY(co_await vfs.attributes().set(file.file->id(), {.uid = 8, .gid = 9}));
+      CO_TRY(co_await vfs.attributes().set(file.file->id(), {.mode = 0644}));
+      co_return co_await Files::flush(file);
+    }(first_.vfs, *handle, content)));
+    return inode.id;
+  }
+  static void append(User& user, FileHandle& handle, const std::string& line) {
+    must(user.run(handle.file->append(Bytes::copy_of(line))));
+  }
+  static std::string content(User& user, InodeId id) {
+    return must(read(user, *must(user.run(open_file(user.vfs, id, O_RDONLY)))));
+  }
+  static Result<bool> lock(User& user, FileHandle& handle, Type type, uint64_t byte) {
+    return user.run(user.vfs.locks().try_lock(handle, {type, 1, false, byte, byte}));
+  }
+  void rename(InodeId from, const std::string& name, InodeId to) {
+    must(first_.run(first_.vfs.names().rename(from, name, to, name, RenameMode::kReplace)));
+  }
+  void expect_sound_volume() {
+    idle(10s);
+    EXPECT_THAT(must(second_.run(fsck(second_.client, {}))).faults, testing::IsEmpty());
+  }
+
+  InodeId home_{};
+};
+
+TEST_F(Delegation, EachUsualOperationTakesItsRoundTripsAndNoMore) {
+  using Count = std::pair<int, int>;
+  const auto cost = [this](const std::function<void()>& calls) {
+    return requests_of(first_, calls);
+  };
+  InodeId folder{};
+  InodeId file{};
+  EXPECT_EQ(cost([&] { has(first_, home_, "d"); }), Count(0, 0)) << "a miss";
+  EXPECT_EQ(cost([&] { folder = make(first_, home_, "d", S_IFDIR); }), Count(0, 1)) << "mkdir";
+  EXPECT_EQ(cost([&] { file = extract("f", "text"); }), Count(0, 3)) << "create, block, inode";
+  EXPECT_EQ(cost([&] { has(first_, home_, "f"); }), Count(0, 0)) << "a lookup";
+  EXPECT_EQ(cost([&] { content(first_, file); }), Count(1, 0)) << "open and read";
+  EXPECT_EQ(cost([&] { rename(home_, "f", folder); }), Count(0, 1)) << "rename";
+  EXPECT_EQ(cost([&] { must(first_.run(first_.vfs.names().remove(folder, "f", false))); }),
+            Count(0, 1))
+      << "unlink";
+  EXPECT_EQ(cost([&] { must(first_.run(first_.vfs.names().remove(home_, "d", true))); }),
+            Count(0, 1))
+      << "rmdir";
+}
+
+TEST_F(Delegation, WorkNextDoorAndReadersRecallNothing) {
+  const InodeId theirs = make(second_, home_, "theirs", S_IFDIR);
+  idle(10s);
+  const InodeId file = extract("f", "text");
+  EXPECT_FALSE(has(first_, home_, "has it listed"));
+  const uint64_t recalls = first_.process.meters().recalls;
+  store(second_, theirs, "g", "other text");
+  const Inode seen = must(second_.run(second_.vfs.names().lookup(home_, "f")));
+  EXPECT_EQ(std::tuple(seen.data.mode(), seen.data.uid(), seen.data.mtime().nanoseconds()),
+            std::tuple(S_IFREG | 0644, 8, 7));
+  EXPECT_EQ(content(second_, file), "text");
+  EXPECT_EQ(first_.process.meters().recalls, recalls);
+  EXPECT_EQ(requests_of(first_, [&] { has(first_, home_, "missing"); }), std::pair(0, 0));
+}
+
+TEST_F(Delegation, ANameThatAnotherMountMakesIsSeenAtOnce) {
+  ASSERT_FALSE(has(first_, home_, "f"));
+  EXPECT_LT(time_of([&] { make(second_, home_, "f", S_IFREG); }), 200ms);
+  EXPECT_TRUE(has(first_, home_, "f"));
+}
+
+TEST_F(Delegation, MountsThatShareADirectorySeldomRecallEachOther) {
+  for (int turn = 0; turn < 200; ++turn) {
+    make(turn % 2 == 0 ? first_ : second_, home_, std::to_string(turn), S_IFIFO);
+    idle(20ms);
+  }
+  EXPECT_LE(first_.process.meters().recalls + second_.process.meters().recalls, 6);
+}
+
+TEST_F(Delegation, AFrozenHolderDelaysOthersOnceAndAppendsAtTheNewEnd) {
+  const InodeId log = make(first_, home_, "log", S_IFREG);
+  const auto own = open(first_, log);
+  append(first_, *own, "a");
+  EXPECT_EQ(requests_of(first_, [&] { append(first_, *own, "b"); }), std::pair(0, 0));
+  first_.process.pause(10s);
+  second_.client.set_io_timeout(1s);
+  EXPECT_THAT(time_of([&] {
+                append(second_, *open(second_, log), "c");
+                make(second_, home_, "f", S_IFREG);
+              }),
+              testing::AllOf(testing::Gt(3500ms), testing::Lt(5s)));
+  EXPECT_TRUE(has(first_, home_, "f"));
+  must(first_.run(Files::flush(*own)));
+  EXPECT_EQ(content(second_, log), "acb");
+  EXPECT_TRUE(was_reached("buffered appends went to a new end"));
+}
+
+TEST_F(Delegation, AnOpenElsewhereSeesBufferedAppends) {
+  const InodeId log = make(first_, home_, "log", S_IFREG);
+  const auto own = open(first_, log);
+  for (const char* line : {"a", "b", "c"}) append(first_, *own, line);
+  EXPECT_EQ(must(read(first_, *own)), "abc");
+  EXPECT_EQ(content(second_, log), "abc");
+}
+
+TEST_F(Delegation, AReaderGoesOnIfItCannotRecall) {
+  const InodeId log = make(first_, home_, "log", S_IFREG);
+  append(first_, *open(first_, log), "a");
+  first_.process.pause(1min);
+  const ClusterMap& map = second_.client.locator().map();
+  const uint32_t mailbox = map.server_of(FileId::kNames, BucketId{0})->id();
+  ASSERT_NE(map.server_of(FileId::kNames, map.image(FileId::kNames).address(hash_of(log)))->id(),
+            mailbox);
+  cluster_.kill(0);
+  cluster_.kill(mailbox);
+  EXPECT_TRUE(second_.run(second_.vfs.catalog().inode(log, Catalog::Freshness::kNow), 6s));
+  EXPECT_TRUE(was_reached("reader did without a recall"));
+}
+
+TEST_F(Delegation, LocksInMemoryHoldAgainstOthersAndOutlastAFrozenTerm) {
+  const InodeId file = make(first_, home_, "db", S_IFREG);
+  const auto own = open(first_, file);
+  const auto other = open(second_, file);
+  const auto lock_often = [&](uint64_t first) {
+    for (uint64_t byte = first; byte < first + 20; byte += 2)
+      must(lock(first_, *own, Type::kExclusive, byte));
+  };
+  lock_often(0);
+  EXPECT_EQ(requests_of(first_, [&] { lock_often(20); }), std::pair(0, 0));
+  EXPECT_TRUE(fails_with(lock(second_, *other, Type::kShared, 38), EAGAIN));
+  must(lock(second_, *other, Type::kShared, 39));
+  must(lock(second_, *other, Type::kUnlock, 39));
+
+  idle(10s);
+  lock_often(40);
+  EXPECT_EQ(requests_of(first_, [&] { lock_often(60); }), std::pair(0, 0));
+  first_.process.pause(2 * kMountTimeout);
+  idle(kMountTimeout / 2);
+  EXPECT_TRUE(fails_with(lock(second_, *other, Type::kShared, 78), EAGAIN));
+  idle(kMountTimeout);
+  must(lock(second_, *other, Type::kShared, 78));
+}
+
+TEST_F(Delegation, DirectoriesKeepSpreadingOverTheHashes) {
+  const InodeId theirs = make(second_, kRootInode, "theirs", S_IFDIR);
+  EXPECT_NE(hash_of(theirs), hash_of(kRootInode));
+  std::set<uint64_t> hashes;
+  for (int count = 0; count < 100; ++count)
+    hashes.insert(hash_of(make(first_, theirs, std::to_string(count), S_IFDIR)));
+  EXPECT_EQ(hashes.size(), 1 + 100 - 64);
+}
+
+class Writeback : public Delegation {
+ protected:
+  Writeback() : Delegation(true) {}
+
+  Status sync_home() {
+    UnsyncedWrites::Watch watch = first_.vfs.directories().watch(home_);
+    return first_.run(first_.vfs.directories().sync(watch));
+  }
+};
+
+TEST_F(Writeback, NoCallWaitsAndAnotherMountSeesAllThatHasReturned) {
+  InodeId folder{};
+  EXPECT_EQ(time_of([&] {
+              folder = make(first_, home_, "d", S_IFDIR);
+              for (const char* name : {"a", "b", "c"}) extract(name, name);
+              rename(home_, "a", folder);
+              must(first_.run(first_.vfs.names().remove(home_, "b", false)));
+            }),
+            0s);
+  EXPECT_FALSE(has(second_, home_, "b"));
+  EXPECT_EQ(content(second_, must(second_.run(second_.vfs.names().lookup(folder, "a"))).id), "a");
+  expect_sound_volume();
+}
+
+TEST_F(Writeback, OperationsOutlastAnOutageAndAPowerCutAfterFiveSeconds) {
+  first_.client.set_io_timeout(1s);
+  for (uint32_t machine = 0; machine < cluster_.machines(); ++machine) cluster_.pause(machine, 8s);
+  make(first_, home_, "f", S_IFIFO);
+  idle(8s);
+  must(cluster_.await_health(false));
+  idle(5s);
+  for (uint32_t machine = 0; machine < cluster_.machines(); ++machine) cluster_.cut_power(machine);
+  cluster_.start_all();
+  EXPECT_TRUE(has(second_, home_, "f"));
+  EXPECT_TRUE(sync_home());
+}
+
+TEST_F(Writeback, WhatALateHolderMustDropReachesTheNextSyncAndAMetric) {
+  make(first_, home_, "both", S_IFIFO);
+  extract("later", "text");
+  first_.process.pause(10s);
+  const InodeId theirs = make(second_, home_, "both", S_IFREG);
+  EXPECT_TRUE(sync_home().is(Code::kOutdated));
+  EXPECT_TRUE(was_reached("queued operations dropped"));
+  EXPECT_EQ(first_.process.meters().dropped_operations, 3);
+  EXPECT_TRUE(sync_home());
+  EXPECT_EQ(must(first_.run(first_.vfs.names().lookup(home_, "both"))).id, theirs);
+  EXPECT_FALSE(has(first_, home_, "later"));
+  expect_sound_volume();
+  EXPECT_EQ(must(second_.run(fsck(second_.client, {}))).blocks, 0);
+}
+
+}  // namespace
+
+}  // namespace lhrs::sim
