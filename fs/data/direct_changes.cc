@@ -8,8 +8,9 @@ namespace lhrs {
 std::optional<uint64_t> OpenFile::buffer_append(const Bytes& bytes) {
   // They are sent as one append.
   const uint64_t most = uint64_t{4} * client_.settings().block_size();
-  if (revoked_ || out_of_space_ || !dirty_.empty() || !sending_.empty() ||
-      (appends_.empty() && !sending_lock_.idle()) ||
+  if (revoked_ || out_of_space_ ||
+      table_.dirty_weight >= FileTable::kMostDirty * client_.settings().block_size() ||
+      !dirty_.empty() || !sending_.empty() || (appends_.empty() && !sending_lock_.idle()) ||
       (appends_.empty() ? 0 : appends_.end() - appends_begin_) + bytes.size() > most ||
       !catalog_.delegations().may_buffer(id_))
     return std::nullopt;
@@ -49,7 +50,9 @@ Task<Status> OpenFile::send_appends(Purpose purpose) {
     const auto offset =
         co_await store_append(bytes, times_.value_or(Times{catalog_.now()}), claim_);
     const Status stored = offset ? Status(Ok{}) : offset.error();
-    const bool keep = note_outcome(stored, purpose);
+    // A second claim could leave a hole where the first has landed.
+    const bool keep =
+        note_outcome(stored, stored.is_in_doubt() && !claim_ ? Purpose::kFlush : purpose);
     if (!keep || !stored.is(Code::kUnavailable)) claim_.reset();
     if (keep) co_return stored;
     if (offset && *offset != appends_begin_) {

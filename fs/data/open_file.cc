@@ -99,7 +99,7 @@ void OpenFile::overlay(pb::Inode& inode) const {
   inode.set_size(std::max({inode.size(), dirty_.end(), sending_.end(), appends_.end()}));
   inode.set_allocated(inode.allocated() + weight_);
   if (times_) times_->apply(inode);
-  if (carried_) set_owner_and_mode(inode, *carried_);
+  if (carried_ && carried_->fits(inode)) set_owner_and_mode(inode, carried_->changes);
 }
 
 void OpenFile::Times::apply(pb::Inode& inode) const {
@@ -124,7 +124,8 @@ bool OpenFile::carry_attributes(const AttributeChanges& changes) {
       ((inode->data.mode() | changes.mode.value_or(0)) & (S_ISUID | S_ISGID)) != 0)
     return false;
   reached("attributes wait for the first writes");
-  AttributeChanges& carried = carried_ ? *carried_ : carried_.emplace();
+  if (!carried_ || !carried_->fits(inode->data)) carried_ = {{}, inode->data};
+  AttributeChanges& carried = carried_->changes;
   if (changes.mode) carried.mode = changes.mode;
   if (changes.uid) carried.uid = changes.uid;
   if (changes.gid) carried.gid = changes.gid;
@@ -247,12 +248,23 @@ Task<Status> OpenFile::send_writes(Purpose purpose) {
   if (note_outcome(stored, purpose)) {
     sending_.add(dirty_);
     dirty_ = sending_;
-  } else {
-    carried_.reset();
   }
   sending_ = {};
   weigh();
+  if (carried_ && dirty_.empty() && !stored.is(Code::kUnavailable)) co_await store_carried();
   co_return stored;
+}
+
+// If this fails too, the next writes still take them along.
+Task<> OpenFile::store_carried() {
+  const Status stored = co_await catalog_.run([this](Operation& operation) -> Task<Status> {
+    CO_TRY(usable());
+    CO_LET(pb::Inode * inode, co_await operation.inode(id_));
+    if (carried_ && carried_->fits(*inode)) set_owner_and_mode(*inode, carried_->changes);
+    operation.transaction().use_reserve = true;
+    co_return Ok{};
+  });
+  if (stored) carried_.reset();
 }
 
 bool OpenFile::note_outcome(const Status& stored, Purpose purpose) {
@@ -482,7 +494,8 @@ Task<Result<OpenFile::InodeUpdate>> OpenFile::update_inode(Operation& operation,
   inode->set_allocated(std::max(static_cast<int64_t>(inode->allocated()) + effects_.growth,
                                 static_cast<int64_t>(written)));
   update.times.apply(*inode);
-  if (carried_) set_owner_and_mode(*inode, *carried_);
+  result.drops_carried = carried_ && !carried_->fits(*inode);
+  if (carried_ && !result.drops_carried) set_owner_and_mode(*inode, carried_->changes);
   // Mounts that sync one file together would only recall each other.
   if (version_tells_content(*inode, client_.id())) operation.delegate(id_);
   operation.transaction().sync = update.sync;
@@ -497,6 +510,11 @@ Task<Result<bool>> OpenFile::write_inode(Update& update, const pb::Inode& before
   if (result.overtakes) reached("append overtaken");
   update.has_overtaken |= result.overtakes;
   if (!result.from_version) co_return false;
+  carried_.reset();
+  if (result.drops_carried) {
+    ++losses_;
+    last_loss_ = {Code::kOutdated, "another mount has changed the file's owner or mode first"};
+  }
   overwriting_ = result.listed && (overwriting_ || update.sync);
   effects_.growth = 0;
   effects_.lengthened = false;

@@ -116,6 +116,17 @@ class OpenFile : public std::enable_shared_from_this<OpenFile> {
 
     void apply(pb::Inode& inode) const;
   };
+  // Attributes that wait for the first writes.
+  struct Carried {
+    AttributeChanges changes;
+    pb::Inode before;
+
+    // Another mount that has got past the delegation has the last word.
+    bool fits(const pb::Inode& inode) const {
+      return inode.mode() == before.mode() && inode.uid() == before.uid() &&
+             inode.gid() == before.gid() && inode.attribute_names().empty();
+    }
+  };
   struct Update {
     std::vector<BlockChange> changes;
     uint64_t size = 0;
@@ -133,7 +144,8 @@ class OpenFile : public std::enable_shared_from_this<OpenFile> {
     std::optional<uint64_t>
         from_version;        // of the content, unless the blocks must be written again
     bool overtakes = false;  // an append
-    bool listed = false;     // among the inode's writers
+    bool drops_carried = false;
+    bool listed = false;  // among the inode's writers
   };
 
   static Task<> keep_sending(std::shared_ptr<OpenFile> self);
@@ -142,6 +154,8 @@ class OpenFile : public std::enable_shared_from_this<OpenFile> {
   Task<Status> send_aside(Purpose purpose);
   Task<Status> send(Purpose purpose);
   Task<Status> send_writes(Purpose purpose);
+  // After the writes that were to carry them have been given up.
+  Task<> store_carried();
   // True if the writes are to be tried again.
   bool note_outcome(const Status& stored, Purpose purpose);
   // The inode is queued behind the blocks, without waiting for them.
@@ -184,7 +198,7 @@ class OpenFile : public std::enable_shared_from_this<OpenFile> {
   uint64_t appends_begin_ = 0;
   uint64_t claimed_bytes_ = 0;  // of their start, which is being sent or has timed out
   std::optional<Claim> claim_;
-  std::optional<AttributeChanges> carried_;
+  std::optional<Carried> carried_;
   uint64_t queued_ = 0;  // how often a close has found its place in the queue
   BatchesAhead ahead_;
   uint64_t weight_ = 0;

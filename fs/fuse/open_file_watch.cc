@@ -17,7 +17,10 @@ OpenFileWatch::OpenFileWatch(Vfs& vfs, KernelCache& cache)
 }
 
 void OpenFileWatch::add(InodeId id) {
-  confirmed_.try_emplace(id, runtime_.now());
+  if (const auto [file, is_new] = confirmed_.try_emplace(id, runtime_.now()); is_new) {
+    // What was read ahead is as old as the inode.
+    if (const auto inode = vfs_.catalog().cached_inode(id)) file->second = inode->as_of;
+  }
   if (task_.empty()) task_.spawn(run());
 }
 

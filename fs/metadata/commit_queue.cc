@@ -124,8 +124,9 @@ Task<> CommitQueue::drop_all(Error error) {
   spdlog::error("{} operations that had returned could not be written back: {}", count,
                 error.message);
   runtime_.meters().dropped_operations += count;
-  untold_ = Error{error.code == Code::kNoSpace ? Code::kNoSpace : Code::kOutdated,
-                  "operations could not be written back"};
+  ++drops_;
+  refusal_ = untold_ = Error{error.code == Code::kNoSpace ? Code::kNoSpace : Code::kOutdated,
+                             "operations could not be written back"};
   for (const Entry& entry : entries_) on_dropped(entry.commit);
   pop(entries_.size());
 }

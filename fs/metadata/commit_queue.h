@@ -34,8 +34,11 @@ class CommitQueue {
   void open(const Gate& gate, Status outcome);
   // Waits until all that was added so far has left the queue, either way.
   Task<Status> drain(Time deadline);
-  // Fails once after operations were dropped.
+  // After operations were dropped, these fail once each: for a sync, and for a change of names. A
+  // program such as gzip would otherwise go on to remove its input.
   Status report() { return std::exchange(untold_, Ok{}); }
+  Status admit_change() { return std::exchange(refusal_, Ok{}); }
+  uint64_t drops() const { return drops_; }
 
   std::function<Task<Status>(const Commit&)> send;
   std::function<void(const Commit&)> on_dropped;
@@ -63,7 +66,9 @@ class CommitQueue {
   uint64_t left_ = 0;  // entries, since the start
   uint64_t awaited_ = 0;
   size_t shut_gates_ = 0;
+  uint64_t drops_ = 0;
   Status untold_ = Ok{};
+  Status refusal_ = Ok{};
   Signal changed_;
   Scope sender_;
 };

@@ -91,9 +91,16 @@ void Committer::enqueue(Commit commit) {
 }
 
 Task<Status> Committer::commit(Commit commit) {
+  const auto may_go_on = [&, drops = queue_.drops()]() -> Status {
+    const auto is_entry = [](const auto& item) { return kind_of(item.first) == Kind::kEntry; };
+    if (std::ranges::any_of(commit.transaction.items, is_entry)) TRY(queue_.admit_change());
+    if (queue_.drops() == drops) return Ok{};
+    return Error{Code::kOutdated, "earlier operations could not be written back"};
+  };
   if (writes_back && commit.may_wait) {
     if (!co_await queue_.await_room(runtime_.now() + client_.io_timeout()))
       co_return unavailable("earlier operations cannot be written back");
+    CO_TRY(may_go_on());
     CO_LET(const bool queues, may_queue(commit));
     if (queues) {
       enqueue(std::move(commit));
@@ -104,6 +111,7 @@ Task<Status> Committer::commit(Commit commit) {
     under_way_.erase(own);
   });
   CO_TRY(co_await drain());
+  if (writes_back) CO_TRY(may_go_on());
   co_return co_await send(commit);
 }
 

@@ -16,15 +16,17 @@ class DirectoryHashes {
     room(hash) = kInodesUnderOwnHash;
     return hash;
   }
-  void note_inode(InodeId id) {
+  void note_inode(InodeId id, bool is_directory) {
     uint32_t& left = room(hash_of(id));
-    left -= std::min(left, 1U);
+    left -= std::min(left, is_directory ? kInodesPerDirectory : 1);
   }
 
  private:
   static constexpr uint32_t kInodesUnderOwnHash = 8192;
   // It cannot know how many others have made there.
-  static constexpr uint32_t kInodesUnderOtherHash = 64;
+  static constexpr uint32_t kInodesUnderOtherHash = 256;
+  // Its files may come much later.
+  static constexpr uint32_t kInodesPerDirectory = 16;
   static constexpr size_t kMostRemembered = 65536;
 
   uint32_t& room(uint64_t hash) {

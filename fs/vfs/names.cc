@@ -49,7 +49,7 @@ Task<Result<Inode>> Names::create(Credentials who, InodeId directory, std::strin
   CO_LET(made.data, co_await catalog_.run<pb::Inode>([&](Operation& operation) {
     return create_inode(operation, who, directory, name, made.id, wanted);
   }));
-  hashes_.note_inode(made.id);
+  hashes_.note_inode(made.id, is_directory);
   co_return held_.hold(std::move(made));
 }
 

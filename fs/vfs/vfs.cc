@@ -60,9 +60,10 @@ Task<Status> Vfs::stop() {
   flushes.reserve(table_.files.size());
   for (const auto& [id, file] : table_.files)
     flushes.push_back(files.emplace_back(file.lock())->flush());
-  CO_TRY(co_await all_ok(client().runtime(), std::move(flushes)));
-  co_await access_clock_.write_all();
+  const Status flushed = co_await all_ok(client().runtime(), std::move(flushes));
+  if (flushed) co_await access_clock_.write_all();
   CO_TRY(co_await catalog_.committer().drain());
+  CO_TRY(flushed);
   pb::Access request;
   request.mutable_sync();
   CO_TRY(co_await client().broadcast(FileId::kBlocks, std::move(request)));

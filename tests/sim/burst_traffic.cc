@@ -110,7 +110,9 @@ Task<Status> BurstTraffic::look(Vfs& vfs) {
     return entry.first.front() == 'f' && (entry.first.back() - '0') % 3 != 0;
   });
   if (file == closed.rend()) co_return Ok{};
-  const auto content = co_await content_of(vfs, burst.directory, file->first);
+  const auto directory = co_await vfs.names().lookup(top_, burst.name);
+  const auto content =
+      directory ? co_await content_of(vfs, directory->id, file->first) : directory.error();
   if (!burst.is_prefix || (burst.promised < burst.returned && burst.lapses != lapses()))
     co_return Ok{};
   if (!content && !content.is(Code::kPosix)) co_return excused(content.error());

@@ -74,6 +74,11 @@ class Delegation : public Scenario {
   void rename(InodeId from, const std::string& name, InodeId to) {
     must(first_.run(first_.vfs.names().rename(from, name, to, name, RenameMode::kReplace)));
   }
+  void fill_disks() {
+    for (uint32_t node = 1; node < cluster_.machines(); ++node)
+      cluster_.disk(node).room = SimulatedDisk::Room::kOnlyReserve;
+    idle(200ms);
+  }
   void expect_sound_volume() {
     idle(10s);
     EXPECT_THAT(must(second_.run(fsck(second_.client, {}))).faults, testing::IsEmpty());
@@ -196,13 +201,40 @@ TEST_F(Delegation, LocksInMemoryHoldAgainstOthersAndOutlastAFrozenTerm) {
   must(lock(second_, *other, Type::kShared, 78));
 }
 
+TEST_F(Delegation, ALateHolderDoesNotUndoAnotherMountsChangeOfTheMode) {
+  const Inode inode = must(first_.run(first_.vfs.names().create({}, home_, "f", {S_IFREG | 0644})));
+  const auto handle = first_.vfs.files().open_new(inode, O_WRONLY);
+  must(first_.run([](Vfs& vfs, OpenFile& file) -> Task<Result<Inode>> {
+    CO_TRY(file.write(0, Bytes::copy_of("secret")));
+    co_return co_await vfs.attributes().set(file.id(), {.mode = 0666});
+  }(first_.vfs, *handle->file)));
+  first_.process.pause(10s);
+  must(second_.run(second_.vfs.attributes().set(inode.id, {.mode = 0600})));
+  EXPECT_TRUE(first_.run(Files::flush(*handle)).is(Code::kOutdated));
+  EXPECT_EQ(content(second_, inode.id), "secret");
+  EXPECT_EQ(must(second_.run(second_.vfs.attributes().get(inode.id))).data.mode(), S_IFREG | 0600);
+}
+
+TEST_F(Delegation, AModeStaysSetAlthoughTheWritesThatCarriedItFail) {
+  const Inode inode = must(first_.run(first_.vfs.names().create({}, home_, "f", {S_IFREG | 0644})));
+  const auto handle = first_.vfs.files().open_new(inode, O_WRONLY);
+  fill_disks();
+  const Status flushed = first_.run([](Vfs& vfs, FileHandle& file) -> Task<Status> {
+    CO_TRY(file.file->write(0, Bytes::copy_of("secret")));
+    CO_TRY(co_await vfs.attributes().set(file.file->id(), {.mode = 0600}));
+    co_return co_await Files::flush(file);
+  }(first_.vfs, *handle));
+  EXPECT_TRUE(flushed.is(Code::kNoSpace) && was_reached("attributes wait for the first writes"));
+  EXPECT_EQ(must(second_.run(second_.vfs.attributes().get(inode.id))).data.mode(), S_IFREG | 0600);
+}
+
 TEST_F(Delegation, DirectoriesKeepSpreadingOverTheHashes) {
   const InodeId theirs = make(second_, kRootInode, "theirs", S_IFDIR);
   EXPECT_NE(hash_of(theirs), hash_of(kRootInode));
   std::set<uint64_t> hashes;
   for (int count = 0; count < 100; ++count)
     hashes.insert(hash_of(make(first_, theirs, std::to_string(count), S_IFDIR)));
-  EXPECT_EQ(hashes.size(), 1 + 100 - 64);
+  EXPECT_EQ(hashes.size(), 1 + 100 - 16);
 }
 
 class Writeback : public Delegation {
@@ -240,6 +272,22 @@ TEST_F(Writeback, OperationsOutlastAnOutageAndAPowerCutAfterFiveSeconds) {
   cluster_.start_all();
   EXPECT_TRUE(has(second_, home_, "f"));
   EXPECT_TRUE(sync_home());
+}
+
+TEST_F(Writeback, AnInputIsNotRemovedAfterItsOutputWasDropped) {
+  const InodeId other = make(second_, kRootInode, "other", S_IFDIR);
+  store(second_, other, "input", "text");
+  const Inode inode = must(first_.run(first_.vfs.names().create({}, home_, "output", {S_IFREG})));
+  const auto handle = first_.vfs.files().open_new(inode, O_WRONLY);
+  must(sync_home());
+  fill_disks();
+  must(first_.run([](FileHandle& file) -> Task<Status> {
+    CO_TRY(file.file->write(0, Bytes::copy_of("packed")));
+    co_return co_await Files::flush(file);
+  }(*handle)));
+  EXPECT_TRUE(first_.run(first_.vfs.names().remove(other, "input", false)).is(Code::kNoSpace));
+  EXPECT_TRUE(has(second_, other, "input"));
+  must(first_.run(first_.vfs.names().remove(other, "input", false)));
 }
 
 TEST_F(Writeback, WhatALateHolderMustDropReachesTheNextSyncAndAMetric) {

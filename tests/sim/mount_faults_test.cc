@@ -265,7 +265,7 @@ TEST_P(MountFaults, AWriteThatATruncationHasOvertakenIsMadeAgain) {
     for (int i = 0; i < 2; ++i) must(first_.run(write_and_sync(*handle, 0, "o")));
     // Otherwise the truncation would wait for this mount.
     first_.vfs.catalog().delegations().contention().note_recall(file);
-    first_.vfs.catalog().delegations().term().end();
+    first_.process.enter([this] { first_.vfs.catalog().delegations().term().end(); });
     idle(100ms);
     std::optional<Status> written;
     world_.delays["first"] = 200ms;
@@ -368,7 +368,8 @@ TEST_F(Leases, MoreOpenFilesThanOneRecordCanListAllLiveUntilTheyAreClosed) {
   const uint64_t records = must(cluster_.status()).files(1).records();
   must(first_.run(first_.vfs.stop()));
   idle(1s);
-  EXPECT_EQ(must(cluster_.status()).files(1).records(), records - 64 - 3) << "the lease, the serials and the mailbox";
+  EXPECT_EQ(must(cluster_.status()).files(1).records(), records - 64 - 3)
+      << "the lease, the serials and the mailbox";
   EXPECT_TRUE(was_reached("open files spilled from the lease"));
 }
 

@@ -53,6 +53,36 @@ class Kernel : public testing::Test, protected LocalVolume {
   }
 };
 
+TEST_F(Kernel, KeepsAFilesPagesThroughItsOwnWriteButNotThroughAnothers) {
+  constexpr size_t kPages = 256;
+  const size_t size = kPages * getpagesize();
+  const Descriptor file = open("a/f", O_RDWR | O_CREAT);
+  write_all(file, std::string(size, 'a'));
+  ASSERT_EQ(fsync(file.get()), 0);
+  ASSERT_EQ(read_at(file, 0, size).size(), size);
+  const Mapping mapping(size, file.get());
+
+  std::this_thread::sleep_for(20ms);
+  ASSERT_EQ(pwrite(file.get(), "b", 1, 0), 1);
+  struct stat status{};
+  ASSERT_EQ(fstat(file.get(), &status), 0);
+  std::vector<unsigned char> cached(kPages);
+  ASSERT_EQ(mincore(mapping.data(), size, cached.data()), 0);
+  EXPECT_GT(std::ranges::count(cached, 1), kPages / 2);
+
+  ASSERT_EQ(pwrite(open("b/f", O_WRONLY).get(), "c", 1, 5000), 1);
+  eventually("the other mount's write shows", [&] { return read_at(file, 5000, 1) == "c"; }, 10s);
+}
+
+TEST_F(Kernel, AMountThatWritesBackShowsItsWorkToOthersAndKeepsItWhenItEnds) {
+  must("umount $B && lhrsfs mount $DIR $B -o writeback");
+  EXPECT_EQ(must("mkdir -p $B/d/e && for n in $(seq 50); do echo $n >$B/d/e/$n; done && "
+                 "mv $B/d/e/7 $B/d/seven && cat $A/d/seven $A/d/e/50 && echo last >$B/d/last"),
+            "7\n50\n");
+  must("umount $B");
+  EXPECT_EQ(must("cat $A/d/last && lhrsfs wait $DIR && lhrsfs fsck $DIR >/dev/null"), "last\n");
+}
+
 TEST_F(Kernel, SeeksAndBlocksKnowOfWritesThroughAMapping) {
   const Descriptor file = open("a/f", O_RDWR | O_CREAT);
   ASSERT_EQ(ftruncate(file.get(), 4 * kMiB), 0);

@@ -15,8 +15,7 @@ bool Recaller::is_in_the_way(const pb::Inode& inode, Need need, Time as_of) cons
   const Known& holder = found->second;
   // A change is checked as it commits.
   if (need == Need::kToChange) return holder.term <= delegation.term();
-  return (holder.term <= delegation.term() || holder.since > as_of) &&
-         runtime_.now() >= holder.silent_until;
+  return holder.term <= delegation.term() || holder.since > as_of;
 }
 
 Recaller::Known& Recaller::known(uint64_t mount) {
@@ -39,9 +38,10 @@ Task<Status> Recaller::give_up(uint64_t mount, Need need, const Time& heard_at) 
   const Duration silence = patience_ * 9 / 8;
   const Time deadline = runtime_.now() + client_.io_timeout() + silence;
   while (runtime_.now() < deadline) {
-    if (need == Need::kToRead && runtime_.now() >= heard_at + silence) {
+    if (need == Need::kToRead &&
+        runtime_.now() >= heard_at + (known(mount).unreachable ? silence / 16 : silence)) {
       reached("reader did without a recall");
-      known(mount).silent_until = runtime_.now() + 2 * silence + 1s;
+      known(mount).unreachable = true;
       co_return Ok{};
     }
     co_await runtime_.sleep(silence / 32 + 1ms);
@@ -65,6 +65,7 @@ Task<Status> Recaller::await_next_term(InodeId id, pb::Delegation delegation, Ti
       next.set_recalled(raw(id));
       mailbox = co_await mailbox->replace(client_, transactor_, std::move(next));
     }
+    if (mailbox) known(delegation.mount()).unreachable = false;
     const Result<bool> answered = mailbox ? co_await is_answered(*mailbox) : mailbox.error();
     if (answered) heard_at = runtime_.now();
     if (answered && !*answered) {
@@ -84,7 +85,9 @@ Task<Status> Recaller::await_next_term(InodeId id, pb::Delegation delegation, Ti
 
 Task<Result<bool>> Recaller::is_answered(Mailbox mailbox) {
   for (const Time deadline = runtime_.now() + patience_; runtime_.now() < deadline;) {
-    CO_LET(const bool changed, co_await mailbox.changes(client_, deadline - runtime_.now() + 1ms));
+    CO_LET(const bool changed,
+           co_await mailbox.changes(client_,
+                                    std::min<Duration>(deadline - runtime_.now() + 1ms, 500ms)));
     if (changed) co_return true;
   }
   co_return false;

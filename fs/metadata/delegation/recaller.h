@@ -26,7 +26,7 @@ class Recaller {
   struct Known {
     uint64_t term = 0;  // all before it have ended
     Time since;
-    Time silent_until;  // readers do not wait for it
+    bool unreachable = false;  // its mailbox; readers then give up sooner
   };
 
   Known& known(uint64_t mount);

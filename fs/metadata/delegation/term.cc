@@ -98,14 +98,16 @@ Task<Status> DelegationTerm::keep_valid(Mailbox mailbox) {
   co_return Ok{};
 }
 
-// Those who wait go on doing so while the mailbox keeps changing.
+// Those who wait go on doing so while the mailbox keeps changing: through a failover, but not
+// through an outage of buckets that they may not need.
 Task<Status> DelegationTerm::show_life() {
-  for (;;) {
+  for (const Time end = runtime_.now() + length_; runtime_.now() < end;) {
     co_await runtime_.sleep(length_ / 4);
     const auto last = co_await Mailbox::read(transactor_, mount_);
     if (last && last->exists() && last->content.recalled() != 0)
       std::ignore = co_await last->replace(client_, transactor_, last->content);
   }
+  for (;;) co_await runtime_.sleep(1h);
 }
 
 }  // namespace lhrs
