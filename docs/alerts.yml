@@ -21,6 +21,10 @@ groups:
         expr: increase(lhrsfs_mount_failed_calls_total[5m]) > 0
         labels: {severity: critical}
         annotations: {summary: "Programs on {{ $labels.instance }} get I/O errors."}
+      - alert: LhrsfsOperationsDropped
+        expr: increase(lhrsfs_mount_dropped_operations_total[5m]) > 0
+        labels: {severity: critical}
+        annotations: {summary: "The mount on {{ $labels.instance }} could not write back operations that had returned. Its log says why."}
       - alert: LhrsfsWritesDropped
         expr: lhrsfs_coordinator_node_dropped_writes > 0
         labels: {severity: critical}

@@ -135,6 +135,7 @@ TEST_P(Rewrites, RotInASyncedSlotUndoesNothingButHasTheMemberLearn) {
   restart(true);
   EXPECT_EQ(shard_->applied(2), DeltaNumber{2});
   EXPECT_FALSE(shard_->record().whole());
+  EXPECT_GT(path_counts()["payload lost with its slot"], 0);
   EXPECT_TRUE(can_hand_its_log_on());
 }
 
