@@ -19,6 +19,8 @@ namespace {
 // With the two write buffers, this is all the memory that RocksDB may take.
 constexpr size_t kCacheSize = 64 * kMiB;
 constexpr size_t kIndexBufferSize = 8 * kMiB;
+// Most scans are short. One that misses again fetches four times what it has seen.
+constexpr uint64_t kLeastEntriesPerFetch = 16;
 // Less erasing than this is not worth a pass over the whole index.
 constexpr uint64_t kErasedShareToCompact = 8;
 
@@ -111,12 +113,14 @@ class RocksDisk final : public Disk {
     if (cache_only) options.read_tier = rocksdb::kBlockCacheTier;
     const std::unique_ptr<rocksdb::Iterator> cursor(db_->NewIterator(options));
     std::string reached(from);
-    for (cursor->Seek(from); cursor->Valid(); cursor->Next()) {
+    uint64_t seen = 0;
+    for (cursor->Seek(from); cursor->Valid(); cursor->Next(), ++seen) {
       if (cache_only) reached = cursor->key().ToStringView();
       if (!visit(cursor->key().ToStringView(), cursor->value().ToStringView())) break;
     }
     if (cache_only && cursor->status().IsIncomplete())
-      throw CacheMiss({std::move(reached), kEntriesPerFetch});
+      throw CacheMiss(
+          {std::move(reached), std::min(kLeastEntriesPerFetch + 4 * seen, kEntriesPerFetch)});
     check(cursor->status());
   }
 
