@@ -12,6 +12,8 @@ namespace {
 
 // The nodes have mostly synced by themselves by then, so asking costs only a round trip.
 constexpr Duration kSettleEvery = 3s;
+// Every child process closes its copy of a descriptor, and must not wait out an outage for that.
+constexpr Duration kCheckFor = 2s;
 constexpr size_t kSyncsAtOnce = 64;
 
 Error undone_writes() {
@@ -140,11 +142,17 @@ Task<Status> UnsyncedWrites::check(Watch watch) {
   const auto in_doubt = [&](const auto& entry) {
     return entry.second.added > watch.opened && entry.second.failures != client_.failures();
   };
-  CO_TRY(co_await sync_where(
-      [&](FileId, const Writes& writes) {
-        return std::ranges::any_of(writes_of(writes, watch.id), in_doubt);
-      },
-      false));
+  const auto is_due = [&](FileId, const Writes& writes) {
+    return std::ranges::any_of(writes_of(writes, watch.id), in_doubt);
+  };
+  const auto give_up = [this]() -> Task<Status> {
+    co_await client_.runtime().sleep(kCheckFor);
+    co_return Ok{};
+  };
+  std::vector<Task<Status>> endings;
+  endings.push_back(sync_where(is_due, false));
+  endings.push_back(give_up());
+  CO_TRY(co_await first_of(client_.runtime(), std::move(endings)));
   const auto loss = losses_.find(watch.id);
   if (loss != losses_.end() && loss->second.added > watch.opened && loss->second.found > watch.told)
     co_return undone_writes();

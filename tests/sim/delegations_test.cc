@@ -228,6 +228,14 @@ TEST_F(Delegation, AModeStaysSetAlthoughTheWritesThatCarriedItFail) {
   EXPECT_EQ(must(second_.run(second_.vfs.attributes().get(inode.id))).data.mode(), S_IFREG | 0600);
 }
 
+TEST_F(Delegation, ACloseWithNothingToSendDoesNotWaitOutAnOutage) {
+  const auto handle = open(first_, make(first_, home_, "log", S_IFREG));
+  append(first_, *handle, "a");
+  for (uint32_t machine = 0; machine < cluster_.machines(); ++machine) cluster_.kill(machine);
+  idle(2s);
+  EXPECT_LT(time_of([&] { must(first_.run(Files::flush(*handle))); }), 3s);
+}
+
 TEST_F(Delegation, DirectoriesKeepSpreadingOverTheHashes) {
   const InodeId theirs = make(second_, kRootInode, "theirs", S_IFDIR);
   EXPECT_NE(hash_of(theirs), hash_of(kRootInode));
