@@ -124,8 +124,10 @@ bool OpenFile::carry_attributes(const AttributeChanges& changes) {
       ((inode->data.mode() | changes.mode.value_or(0)) & (S_ISUID | S_ISGID)) != 0)
     return false;
   reached("attributes wait for the first writes");
-  if (!carried_ || !carried_->fits(inode->data)) carried_ = {{}, inode->data};
-  AttributeChanges& carried = carried_->changes;
+  AttributeChanges& carried =
+      (carried_ && carried_->fits(inode->data) ? *carried_
+                                               : carried_.emplace(Carried{{}, inode->data}))
+          .changes;
   if (changes.mode) carried.mode = changes.mode;
   if (changes.uid) carried.uid = changes.uid;
   if (changes.gid) carried.gid = changes.gid;

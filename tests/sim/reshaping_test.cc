@@ -70,7 +70,7 @@ TEST_F(Reshaping, NoChangeLowersWhatTheVolumeTolerates) {
 TEST_F(Reshaping, ParityIsAddedAndDroppedWithoutTouchingTheRest) {
   fill(40);
   add_nodes(1);
-  const uint64_t held = settle(2).files(0).parity_bytes() + settle(2).files(1).parity_bytes();
+  const uint64_t held = settle(2).files(0).parity_bytes();
   must(tune(&pb::Settings::set_parity, 3));
   EXPECT_NEAR(settle(2).files(0).parity_bytes(), held * 1.5, held * 0.1);
   const uint64_t fetched = path_counts()["record fetched"];

@@ -3,14 +3,14 @@
 
 #include "common/coding/checksum.h"
 #include "common/runtime/coverage.h"
-#include "common/runtime/simulated/simulated_disk.h"
 #include "server/store/patches/patch_sums.h"
 #include "server/store/shard.h"
+#include "tests/unit/crashing_tables.h"
 
 namespace lhrs {
 namespace {
 
-class Patches : public testing::Test {
+class Patches : public testing::Test, protected CrashingTables {
  protected:
   static constexpr uint32_t kPage = 4096;
   static constexpr uint32_t kRecord = 4 * kPage;
@@ -18,27 +18,10 @@ class Patches : public testing::Test {
 
   static ShareLayout layout() { return {std::move(*make_scheme(default_settings(), {.size = 4}))}; }
 
-  Bytes random_bytes(size_t size) {
-    const Bytes bytes = Bytes::uninitialized(size);
-    for (uint8_t& byte : bytes.span()) byte = static_cast<uint8_t>(1 + world_.below(255));
-    return bytes;
-  }
-
-  void run(Task<> task) {
-    Scope scope;
-    process_->enter([&] { scope.spawn(std::move(task)); });
-    world_.run_until([&] { return scope.empty(); }, 1min);
-  }
-
   void restart(bool cut_power) {
     background_.cancel();
     ranks_.reset();
-    tables_.reset();
-    if (cut_power) disk_.cut_power();
-    process_ = std::make_unique<SimulatedProcess>(world_, "node");
-    disk_.attach(*process_);
-    tables_ = std::make_unique<Tables>(*process_, disk_);
-    run(tables_->open());
+    reopen_tables(cut_power);
     ranks_ = std::make_unique<RankStore>(*process_, disk_, *tables_, kPage);
     EXPECT_THAT(ranks_->open_shard(kPlace.shard, layout()), testing::IsEmpty());
   }
@@ -71,10 +54,6 @@ class Patches : public testing::Test {
 
   Task<> destage() { co_await ranks_->destager().destage(); }
 
-  World world_{1};
-  SimulatedDisk disk_{world_};
-  std::unique_ptr<SimulatedProcess> process_;
-  std::unique_ptr<Tables> tables_;
   std::unique_ptr<RankStore> ranks_;
   Scope background_;
 };

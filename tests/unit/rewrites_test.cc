@@ -1,14 +1,14 @@
 #include <gmock/gmock.h>
 
 #include "common/runtime/coverage.h"
-#include "common/runtime/simulated/simulated_disk.h"
 #include "server/store/shard.h"
+#include "tests/unit/crashing_tables.h"
 
 namespace lhrs {
 namespace {
 
 // The second parity member of a group, whose Δ-records all change one rank.
-class Rewrites : public testing::TestWithParam<const char*> {
+class Rewrites : public testing::TestWithParam<const char*>, protected CrashingTables {
  protected:
   static constexpr uint32_t kPage = 256;
   static constexpr uint32_t kRecord = 16 * kPage;
@@ -24,20 +24,10 @@ class Rewrites : public testing::TestWithParam<const char*> {
     restart(false);
   }
 
-  void run(Task<> task) {
-    Scope scope;
-    process_->enter([&] { scope.spawn(std::move(task)); });
-    world_.run_until([&] { return scope.empty(); }, 1min);
-  }
   void restart(bool cut_power) {
     shard_.reset();
     store_.reset();
-    tables_.reset();
-    if (cut_power) disk_.cut_power();
-    process_ = std::make_unique<SimulatedProcess>(world_, "node");
-    disk_.attach(*process_);
-    tables_ = std::make_unique<Tables>(*process_, disk_);
-    run(tables_->open());
+    reopen_tables(cut_power);
     process_->enter([&] {
       store_ = std::make_unique<NodeStore>(*process_, disk_, *tables_, settings_);
       shard_ = std::make_unique<Shard>(*store_, ShardId{1}, member_);
@@ -45,9 +35,7 @@ class Rewrites : public testing::TestWithParam<const char*> {
     });
   }
   void apply(uint32_t offset, uint32_t length) {
-    const Bytes payload = Bytes::uninitialized(length);
-    for (uint8_t& byte : payload.span()) byte = static_cast<uint8_t>(1 + world_.below(255));
-    Delta& delta = deltas_.emplace_back(pb::Delta(), Parts{payload});
+    Delta& delta = deltas_.emplace_back(pb::Delta(), Parts{random_bytes(length)});
     delta.message.set_number(deltas_.size());
     pb::CellChange& change = *delta.message.add_changes();
     change.set_rank(raw(kRank));
@@ -78,10 +66,6 @@ class Rewrites : public testing::TestWithParam<const char*> {
   pb::Settings settings_ = default_settings();
   pb::MemberRecord member_;
   std::vector<Delta> deltas_;
-  World world_{1};
-  SimulatedDisk disk_{world_};
-  std::unique_ptr<SimulatedProcess> process_;
-  std::unique_ptr<Tables> tables_;
   std::unique_ptr<NodeStore> store_;
   std::unique_ptr<Shard> shard_;
 };
