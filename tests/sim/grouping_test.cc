@@ -360,10 +360,12 @@ TEST_P(GroupingLoss, AfterTwoLanesAreGivenUpTheRestIsProtectedAgain) {
   fill(100);
   set_bucket_size(8);
   must(cluster_.await_health(true));
+  // For a map that knows of the moves.
+  const uint32_t other = node_in(GetParam());
   // That of bucket 0, whose ranks are also with the other node of its lane.
   const uint32_t origin =
       first_.client.locator().map().server_of(FileId::kBlocks, BucketId{0})->id();
-  cluster_.wipe(node_in(GetParam()));
+  cluster_.wipe(other);
   cluster_.wipe(origin);
   cluster_.start_all();
   idle(1min);

@@ -18,6 +18,14 @@ auto any_of(World& world, const Range& range) {
   return *std::next(range.begin(), static_cast<int>(world.below(range.size())));
 }
 
+// To the model it is a mkdir. A directory in the root draws a hash, so calls on it take two phases.
+Task<Result<Inode>> make_with_own_hash(Vfs& vfs, Label label, InodeId directory, std::string name) {
+  const std::string draft = "directory " + std::to_string(label);
+  CO_LET(Inode made, co_await vfs.names().create({label}, kRootInode, draft, {S_IFDIR}));
+  CO_TRY(co_await vfs.names().rename(kRootInode, draft, directory, name, RenameMode::kNoReplace));
+  co_return made;
+}
+
 }  // namespace
 
 NameCall NameTraffic::pick() {
@@ -65,9 +73,12 @@ Task<Status> NameTraffic::perform(Vfs& vfs, NameCall& call) {
       inode = co_await vfs.names().link(inodes_.at(call.label), directory, name);
       break;
     case Kind::kCreate:
+      inode = co_await vfs.names().create({call.label}, directory, name, {S_IFREG});
+      break;
     case Kind::kMkdir:
-      inode = co_await vfs.names().create(
-          {call.label}, directory, name, {call.kind == Kind::kMkdir ? uint32_t{S_IFDIR} : S_IFREG});
+      inode =
+          co_await (world_.one_in(4) ? vfs.names().create({call.label}, directory, name, {S_IFDIR})
+                                     : make_with_own_hash(vfs, call.label, directory, name));
   }
   CO_TRY(inode);
   call.label = inode->data.uid();
