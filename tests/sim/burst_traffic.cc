@@ -40,7 +40,8 @@ void BurstTraffic::on_black_out() {
 Task<Status> BurstTraffic::write_file(Vfs& vfs, Burst& burst, int number) {
   const bool writes_back = vfs.catalog().committer().writes_back;
   const auto begin = [&]() -> Tree& {
-    return burst.states.emplace_back(Tree(burst.states.back()));
+    burst.states.push_back(burst.states.back());
+    return burst.states.back();
   };
   const auto end = [&] {
     burst.returned = burst.states.size() - 1;

@@ -19,7 +19,8 @@ std::string claim_key(uint64_t number) {
 }
 
 bool claim_holds(Disk& disk, std::string_view claim) {
-  if (claim.size() <= kClaimFileAt || number_at(claim, kClaimLengthAt, 4) > 2 * kLargestRecord)
+  if (claim.size() <= kClaimFileAt ||
+      number_at(claim, kClaimLengthAt, 4) > uint64_t{2} * kLargestRecord)
     throw DiskFailure(DiskFailure::Kind::kCorrupt, "a claim of the log is garbled");
   const std::string file(claim.substr(kClaimFileAt));
   const Bytes bytes = Bytes::uninitialized(number_at(claim, kClaimLengthAt, 4));
