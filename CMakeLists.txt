@@ -53,6 +53,14 @@ pkg_check_modules(systemd REQUIRED IMPORTED_TARGET libsystemd)
 find_library(ROCKSDB rocksdb REQUIRED)
 find_library(GF_COMPLETE gf_complete REQUIRED)
 
+# For the programs, never for the libraries. Work on small files spends a third of its time in the
+# allocator of glibc. A sanitizer brings its own.
+add_library(lhrs_allocator INTERFACE)
+if(NOT LHRS_SANITIZE)
+  pkg_check_modules(jemalloc REQUIRED IMPORTED_TARGET jemalloc)
+  target_link_libraries(lhrs_allocator INTERFACE PkgConfig::jemalloc)
+endif()
+
 add_subdirectory(proto)
 
 # One library for the sources of some folders, with the folders in them that are no library of their own.

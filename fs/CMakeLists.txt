@@ -5,4 +5,4 @@ lhrs_library(lhrs_fuse fuse lhrs_vfs lhrs_command PkgConfig::fuse)
 lhrs_library(lhrs_cli cli lhrs_fsck lhrs_fuse lhrs_planning lhrs_web $<LINK_ONLY:Boost::json>)
 
 add_executable(lhrsfs cli/main.cc)
-target_link_libraries(lhrsfs PRIVATE lhrs_cli)
+target_link_libraries(lhrsfs PRIVATE lhrs_cli lhrs_allocator)

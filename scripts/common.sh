@@ -6,7 +6,7 @@ root=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
 build_packages=(clang-19 lld-19 cmake ninja-build ccache pkg-config fuse3 libfuse3-dev
   libboost1.81-dev libboost-json1.81-dev libprotobuf-dev protobuf-compiler libisal-dev
   librocksdb-dev libssl-dev libspdlog-dev libcli11-dev libxxhash-dev libtomlplusplus-dev
-  libgf-complete-dev prometheus-cpp-dev libsystemd-dev jq)
+  libgf-complete-dev prometheus-cpp-dev libsystemd-dev libjemalloc-dev jq)
 test_packages=(libgtest-dev libgmock-dev libbenchmark-dev librapidcheck-dev libclang-rt-19-dev
   fio attr acl e2fsprogs etcd-server curl chromium iproute2 nftables tcpdump prometheus systemd
   dpkg-dev file man-db bash-completion xz-utils socat)

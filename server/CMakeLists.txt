@@ -11,4 +11,4 @@ lhrs_library(lhrs_daemon daemon lhrs_coordinator lhrs_disk lhrs_monitor lhrs_nod
 target_link_libraries(lhrs_daemon PRIVATE $<LINK_ONLY:Boost::json>)
 
 add_executable(lhrsd daemon/main.cc)
-target_link_libraries(lhrsd PRIVATE lhrs_daemon)
+target_link_libraries(lhrsd PRIVATE lhrs_daemon lhrs_allocator)

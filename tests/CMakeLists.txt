@@ -18,10 +18,10 @@ function(lhrs_tests folder)
 endfunction()
 
 lhrs_library(lhrs_simulator sim lhrs_coordinator lhrs_fsck lhrs_node lhrs_simulated_runtime)
-lhrs_tests(sim lhrs_simulator)
+lhrs_tests(sim lhrs_simulator lhrs_allocator)
 # For scripts/seeds: without the scenarios.
 add_executable(seed_tests EXCLUDE_FROM_ALL sim/trial_test.cc)
-target_link_libraries(seed_tests PRIVATE lhrs_test_main lhrs_simulator)
+target_link_libraries(seed_tests PRIVATE lhrs_test_main lhrs_simulator lhrs_allocator)
 
 find_package(rapidcheck REQUIRED)
 lhrs_tests(unit lhrs_command lhrs_coordinator lhrs_disk lhrs_node lhrs_planning lhrs_simulated_runtime lhrs_vfs rapidcheck)
@@ -53,7 +53,7 @@ add_dependencies(paper_bench lhrsd)
 add_executable(scaling_bench bench/scaling.cc)
 target_link_libraries(scaling_bench PRIVATE lhrs_simulator)
 add_executable(codes_bench bench/codes.cc)
-target_link_libraries(codes_bench PRIVATE lhrs_command lhrs_simulator benchmark::benchmark)
+target_link_libraries(codes_bench PRIVATE lhrs_allocator lhrs_command lhrs_simulator benchmark::benchmark)
 
 # For scripts/lint, and never built. Most of clang-tidy's time goes to the libraries' headers, so it
 # gets whole folders as one unit each.

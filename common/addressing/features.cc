@@ -18,6 +18,8 @@ bool has_feature(const pb::Volume& volume, Feature feature) {
     case Feature::kSplitLeases:
     case Feature::kAppendFences:
     case Feature::kDelegations:
+    case Feature::kHeads:
+    case Feature::kDirectoryShards:
       return volume.format() >= 2;
   }
   return false;

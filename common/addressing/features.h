@@ -18,6 +18,8 @@ enum class Feature : uint8_t {
   kSplitLeases,       // a mount lists its open files in more than one record
   kAppendFences,      // a write beyond a stalled append has that refused, and made again
   kDelegations,       // a mount that works alone on an inode asks nobody, and others recall that
+  kHeads,             // a small file's content lies beside its inode
+  kDirectoryShards,   // a huge directory spreads over several hashes
 };
 
 // What only nodes see is on once all of them know it. What an earlier mount would misread waits for

@@ -215,7 +215,14 @@ Task<Result<Written>> Client::submit_in(std::optional<uint32_t> wanted, FileId f
   *outer.mutable_write() = std::move(request);
   for (const Time start = runtime_.now();;) {
     outer.mutable_write()->mutable_receipt()->set_sequence(++sequence_);
-    const auto response = co_await access(outer, parts);
+    const bool direct = accepts_vouchers_;
+    if (direct) vouchers_.listen_to(group_of(file, hash), id_);
+    outer.mutable_write()->set_direct(direct);
+    std::vector<Task<Result<Response>>> answers;
+    answers.push_back(access(outer, parts));
+    if (direct) answers.push_back(vouchers_.collect(outer.client(), sequence_));
+    const auto response =
+        direct ? co_await first_of(runtime_, std::move(answers)) : co_await answers.front();
     if (response) {
       if (!outer.write().use_reserve() && !parts.empty()) note_room();
       co_return written_in(response->reply.accessed(), outer.write().sync());

@@ -7,6 +7,7 @@
 #include "common/addressing/settings.h"
 #include "common/client/hedger.h"
 #include "common/client/locator.h"
+#include "common/client/voucher_collector.h"
 
 namespace lhrs {
 
@@ -86,6 +87,8 @@ class Client {
   void set_io_timeout(std::optional<Duration> timeout) { timeout_ = timeout; }
   // No user waits for its calls.
   void work_in_background() { background_ = true; }
+  // Its writes mostly wait for each other, so their delay counts for more than their messages.
+  void accept_vouchers() { accepts_vouchers_ = true; }
   FileImage image(FileId file) const;
   // By the image, so the bucket may forward a request for the hash.
   BucketId bucket_of(FileId file, uint64_t hash) const { return image(file).address(hash); }
@@ -148,6 +151,8 @@ class Client {
   Caller caller_;
   Locator locator_;
   Hedger hedger_;
+  VoucherCollector vouchers_{runtime_, caller_, locator_};
+  bool accepts_vouchers_ = false;
   uint64_t id_ = 0;
   bool background_ = false;
   std::optional<Duration> timeout_;

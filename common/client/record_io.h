@@ -20,6 +20,8 @@ class RecordIo {
   }
   // Whole record groups may be written as stripes; see stripe_writer.h.
   virtual bool writes_stripes() const { return true; }
+  // `names` protects its records in the same way, so small ones may as well lie there.
+  virtual bool is_like_names() const { return true; }
   // The seats that could make up for the loss of this record. A node that is not known is 0.
   virtual std::vector<pb::Seat> parity_seats(const Client& client, FileId file, BucketId bucket,
                                              Rank rank) const;

@@ -46,6 +46,11 @@ void Transaction::put(const Key& key, std::string value, uint64_t tag) {
 
 void Transaction::erase(const Key& key) { items.at(key).written = Version{key}; }
 
+void Transaction::overwrite(Version version) {
+  Item& item = items[version.key];
+  item = {Version{version.key}, std::move(version), false};
+}
+
 struct Transactor::Batch {
   uint64_t hash = 0;
   pb::Write write;
@@ -145,9 +150,8 @@ Transactor::Batch Transactor::batch_for(const Transaction& transaction, uint64_t
   for (const auto& [key, item] : transaction.items) {
     if (key.hash == hash && item.checked) batch.expect(key, item.read.stored);
   }
-  if (const auto range = transaction.empty.find(hash); range != transaction.empty.end()) {
+  for (auto [range, end] = transaction.empty.equal_range(hash); range != end; ++range)
     *batch.write.add_conditions()->mutable_empty() = range->second;
-  }
   return batch;
 }
 

@@ -24,8 +24,9 @@ struct Transaction {
   };
   // Every key that is written must have been read, or be assumed absent.
   std::map<Key, Item> items;
-  // Ranges that must hold no record. An item under the same hash must guard against new ones.
-  std::map<uint64_t, pb::NameRange> empty;
+  // Ranges that must hold no record but those that it erases. An item under the same hash must
+  // guard against new ones.
+  std::multimap<uint64_t, pb::NameRange> empty;
   // The hash whose records change without intents; best the one most likely to conflict.
   std::optional<uint64_t> primary;
   // It is on disk when it returns. One of two phases always is.
@@ -41,6 +42,8 @@ struct Transaction {
   void put(const Key& key, std::string value, uint64_t tag = 0);
   // The key must have been read.
   void erase(const Key& key);
+  // Whatever the record holds. Another item under the same hash must guard it.
+  void overwrite(Version version);
 };
 
 // Transactions over one LH*RS file. Records under one hash change in one conditional batch; others

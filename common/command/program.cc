@@ -2,7 +2,6 @@
 
 #include <fcntl.h>
 #include <fmt/format.h>
-#include <malloc.h>
 #include <spdlog/sinks/rotating_file_sink.h>
 #include <spdlog/sinks/stdout_sinks.h>
 #include <spdlog/spdlog.h>
@@ -64,11 +63,6 @@ Result<std::string_view> plain_text(std::string_view content) {
 
 std::string to_hex(std::string_view bytes) {
   return fmt::format("{:02x}", fmt::join(view_of(bytes), ""));
-}
-
-void tune_allocator() {
-  mallopt(M_MMAP_THRESHOLD, static_cast<int>(8 * kMiB));
-  mallopt(M_TRIM_THRESHOLD, static_cast<int>(192 * kMiB));
 }
 
 Status start_logging(const std::string& file) {

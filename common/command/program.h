@@ -20,8 +20,6 @@ int report_failure(std::string_view program, const Error& error, int code = kExi
 Result<std::string_view> plain_text(std::string_view content);
 
 std::string to_hex(std::string_view bytes);
-// Keeps freed blocks for the next ones, in place of returning each to the kernel.
-void tune_allocator();
 
 // To standard error, or to a file that is rotated.
 Status start_logging(const std::string& file);

@@ -42,6 +42,10 @@ class Caller::Channel final : public Connection::Receiver {
       on_close(unavailable("garbled reply"));
       return;
     }
+    if (response.reply.has_voucher()) {
+      if (caller_.on_voucher) caller_.on_voucher(response.reply.voucher());
+      return;
+    }
     frame.erase(frame.begin());
     response.parts = std::move(frame);
     const uint64_t id = response.reply.id();

@@ -98,6 +98,12 @@ class Server::Session final : public Connection::Receiver {
       on_close(invalid("garbled request; check that the peer runs this version"));
     } else if (request.id() == 0) {
       connection_->send({Bytes()});
+    } else if (request.has_listen()) {
+      stop_listening();
+      server_.listeners_[client_ = request.listen()] = id_;
+      pb::Reply reply;
+      reply.set_id(request.id());
+      send(reply);
     } else {
       frame.erase(frame.begin());
       server_.take(connection_, handshake_->protocol(), std::move(request), std::move(frame));
@@ -106,9 +112,17 @@ class Server::Session final : public Connection::Receiver {
 
   void on_close(const Error& reason) override { server_.close(id_, reason); }
 
+  void send(const pb::Reply& reply) { connection_->send({serialize(reply)}); }
+
+  void stop_listening() {
+    const auto own = server_.listeners_.find(client_);
+    if (own != server_.listeners_.end() && own->second == id_) server_.listeners_.erase(own);
+  }
+
  private:
   Server& server_;
   uint64_t id_;
+  uint64_t client_ = 0;  // that listens here
   std::shared_ptr<Connection> connection_;
   std::unique_ptr<Handshake> handshake_;
 };
@@ -132,6 +146,14 @@ std::vector<std::string> Server::old_peers() const {
     peers.push_back(peer);
   }
   return peers;
+}
+
+void Server::send(pb::Voucher voucher) {
+  const auto listener = listeners_.find(voucher.client());
+  if (listener == listeners_.end()) return;
+  pb::Reply reply;
+  *reply.mutable_voucher() = std::move(voucher);
+  sessions_.at(listener->second)->send(reply);
 }
 
 void Server::accept(std::unique_ptr<Connection> connection) {
@@ -175,7 +197,7 @@ void Server::close(uint64_t id, const Error& reason) {
   }
   strangers_.erase(id);
   old_peers_.erase(id);
-  sessions_.erase(id);
+  if (const auto session = sessions_.extract(id)) session.mapped()->stop_listening();
 }
 
 Task<> Server::expire_strangers() {

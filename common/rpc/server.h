@@ -52,6 +52,8 @@ class Server {
   std::string address() const { return listener_->address(); }
   // The addresses of some of the connected programs that know only earlier formats.
   std::vector<std::string> old_peers() const;
+  // Does nothing unless its client listens.
+  void send(pb::Voucher voucher);
 
  private:
   class Session;
@@ -70,6 +72,7 @@ class Server {
   // Sessions that have yet to prove the secret, oldest first, with their deadlines.
   std::map<uint64_t, Time> strangers_;
   std::map<uint64_t, std::string> old_peers_;  // by session
+  std::map<uint64_t, uint64_t> listeners_;     // by client, the session
   uint64_t last_id_ = 0;
   Time quiet_until_;
   Scope expiry_;

@@ -22,6 +22,10 @@ struct Limits {
   Duration delegation_time = 3500ms;  // after its holder has last seen no recall; 0 for none
   uint32_t lock_changes_to_delegate = 8;
   uint32_t records_per_commit = 512;  // of operations that are written back
+  uint32_t heads_per_block = 8;       // the size of a small file; 0 if none has a head
+  uint32_t names_per_shard = 16384;
+  uint32_t shard_bits = 6;
+  uint32_t inodes_per_hash = 8192;
 
   // The store.
   uint32_t pages_to_destage = 512;

@@ -40,6 +40,10 @@ Task<Status> print_places(Client& client, InodeId id) {
          co_await blocks.list(0, S_ISREG(inode.data.mode()) ? blocks.reach() : 0));
   fmt::print(kRow, "Record", "Offset", "Bytes", "Bucket", "Node", "Parity nodes");
   print_record(client, FileId::kNames, fmt::format("inode {}", raw(id)), inode_key(id), "-", "-");
+  if (const uint32_t length = inode.data.head().length(); length > 0) {
+    print_record(client, FileId::kNames, fmt::format("head {}:0", raw(id)), head_key(id), "0",
+                 std::to_string(length));
+  }
   for (const auto& [block, record] : stored) {
     if (record.length == 0) continue;
     print_record(client, FileId::kBlocks, fmt::format("block {}:{}", raw(id), block),

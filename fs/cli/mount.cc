@@ -39,7 +39,6 @@ Status serve(const Volume& volume, const Path& point, const MountOptions& option
   const auto lock =
       open_path(volume.dir ? *volume.dir / "mounts.lock" : "/dev/null", O_RDONLY | O_CREAT);
   if (lock && volume.dir) flock(lock->get(), LOCK_SH);
-  tune_allocator();
   raise_file_limit();
   LET(const auto link, Link::to(volume));
   std::unique_ptr<HttpServer> http;
@@ -58,7 +57,7 @@ Status serve(const Volume& volume, const Path& point, const MountOptions& option
   link->client.hedger().mode = options.hedging;
   if (options.writeback) vfs.write_back();
   vfs.start();
-  link->runtime.poll_before_sleeping(100us);
+  link->runtime.poll_before_sleeping(300us);
   const Status served = link->runtime.run(
       serve_mount(link->runtime, vfs, point, volume.source(), options, std::move(on_ready)));
   link->client.set_io_timeout(kBriefly);

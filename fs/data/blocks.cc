@@ -17,6 +17,7 @@ Blocks::Blocks(Client& client, InodeId id, const pb::Inode& inode)
       generation_(inode.generation()),
       reach_(std::max<uint64_t>(inode.reach(), 1)),
       first_unreaped_(reach_),
+      head_length_(inode.head().length()),
       truncations_(inode.recent_truncations().begin(), inode.recent_truncations().end()) {
   for (const pb::Truncation& pending : inode.truncations()) {
     first_unreaped_ = std::min(first_unreaped_, map_.block_at(pending.size()));
@@ -92,6 +93,14 @@ Task<Result<std::map<uint64_t, Blocks::Stored>>> Blocks::list(uint64_t first, ui
   co_return blocks;
 }
 
+Task<Result<std::map<uint64_t, Blocks::Stored>>> Blocks::list_with_head(uint64_t first,
+                                                                        uint64_t end) const {
+  CO_LET(auto blocks, co_await list(first, end));
+  if (first == 0 && end > 0 && head_length_ > 0)
+    blocks[0].length = std::max(blocks[0].length, head_length_);
+  co_return blocks;
+}
+
 Task<Status> Blocks::change(BlockChange change, Effects& effects, bool sync) const {
   pb::Write request;
   request.set_use_reserve(change.bytes.empty());
@@ -117,19 +126,19 @@ Task<Status> Blocks::change(BlockChange change, Effects& effects, bool sync) con
   co_return Ok{};
 }
 
-// The blocks seem to share a bucket.
-Task<Status> Blocks::erase(std::vector<uint64_t> blocks, Effects& effects) const {
+Task<Status> erase_blocks(Client& client, std::vector<Key> keys, bool sync, Effects& effects) {
   pb::Write request;
   request.set_use_reserve(true);
-  for (const uint64_t block : blocks) {
+  request.set_sync(sync);
+  for (const Key& key : keys) {
     pb::Change& change = *request.add_changes();
     change.set_kind(pb::Change::ERASE);
-    *change.mutable_key() = to_message(map_.key(block));
+    *change.mutable_key() = to_message(key);
   }
-  const auto written = co_await client_.write(FileId::kBlocks, map_.key(blocks.front()).hash,
-                                              std::move(request), Parts(blocks.size()));
-  if (written.is(Code::kConflict) && blocks.size() > 1) {
-    for (const uint64_t block : blocks) CO_TRY(co_await erase({block}, effects));
+  const auto written = co_await client.write(FileId::kBlocks, keys.front().hash, std::move(request),
+                                             Parts(keys.size()));
+  if (written.is(Code::kConflict) && keys.size() > 1) {
+    for (const Key& key : keys) CO_TRY(co_await erase_blocks(client, {key}, sync, effects));
     co_return Ok{};
   }
   CO_TRY(written);
@@ -159,20 +168,22 @@ Task<Status> Blocks::remove(std::map<uint64_t, Stored> blocks, bool everything,
                             Effects& effects) const {
   for (auto next = blocks.begin(); next != blocks.end();) {
     std::vector<Task<Status>> changes;
-    std::map<BucketId, std::vector<uint64_t>> doomed;
+    std::map<BucketId, std::vector<Key>> doomed;
     for (; next != blocks.end() && changes.size() < 16 * kBlocksAtOnce; ++next) {
       if (!everything) {
         if (next->second.stale) changes.push_back(change({next->first}, effects));
         continue;
       }
       const BucketId bucket = map_.bucket(next->first);
-      doomed[bucket].push_back(next->first);
+      doomed[bucket].push_back(map_.key(next->first));
       if (doomed[bucket].size() * block_size() >=
           kBlocksAtOnce / 2 * std::min<uint64_t>(block_size(), 256 * kKiB)) {
-        changes.push_back(erase(std::move(doomed.extract(bucket).mapped()), effects));
+        changes.push_back(
+            erase_blocks(client_, std::move(doomed.extract(bucket).mapped()), false, effects));
       }
     }
-    for (auto& [bucket, rest] : doomed) changes.push_back(erase(std::move(rest), effects));
+    for (auto& [bucket, rest] : doomed)
+      changes.push_back(erase_blocks(client_, std::move(rest), false, effects));
     CO_TRY(co_await all_ok(client_.runtime(), std::move(changes), kBlocksAtOnce / 2));
   }
   co_return Ok{};

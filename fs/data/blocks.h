@@ -45,6 +45,8 @@ class Blocks {
   Task<Result<std::map<uint64_t, Stored>>> list(uint64_t first, uint64_t end,
                                                 bool durable = false) const;
 
+  // As if the head were a part of block 0.
+  Task<Result<std::map<uint64_t, Stored>>> list_with_head(uint64_t first, uint64_t end) const;
   Task<Status> change(BlockChange change, Effects& effects, bool sync = false) const;
   // Removes what truncations have cut off, or everything. It is on disk afterwards.
   Task<Result<int64_t>> reap(bool everything) const;
@@ -53,15 +55,18 @@ class Blocks {
 
  private:
   Task<Status> remove(std::map<uint64_t, Stored> blocks, bool everything, Effects& effects) const;
-  Task<Status> erase(std::vector<uint64_t> blocks, Effects& effects) const;
 
   Client& client_;
   BlockMap map_;
   uint64_t generation_;
   uint64_t reach_;
   uint64_t first_unreaped_;
+  uint32_t head_length_;
   std::vector<pb::Truncation> truncations_;
 };
+
+// Erases records of `blocks` that seem to share a bucket.
+Task<Status> erase_blocks(Client& client, std::vector<Key> keys, bool sync, Effects& effects);
 
 inline constexpr size_t kBlocksAtOnce = 16;
 

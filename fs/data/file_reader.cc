@@ -44,7 +44,7 @@ class FileReader::Fetch {
 void FileReader::expect(const pb::Inode& inode) {
   FileTable& table = file_.table();
   const Blocks blocks(table.catalog.client(), file_.id(), inode);
-  if (!read_ahead_ || inode.size() == 0 || inode.size() > blocks.block_size() / 2 ||
+  if (!read_ahead_ || is_all_head(inode) || inode.size() > blocks.block_size() / 2 ||
       table.blocks_read_ahead >= FileTable::kMostReadAhead)
     return;
   data_version_ = inode.data_version();
@@ -64,7 +64,7 @@ void FileReader::plan_ahead(const pb::Inode& inode, uint64_t offset, uint64_t en
     return !streams_.expects(map.start_of(entry.first), map.start_of(entry.first + 1)) ||
            entry.second->failed();
   });
-  if (horizon <= end || !may_cache) return;
+  if (horizon <= end || !may_cache || is_all_head(inode)) return;
   for (uint64_t block = map.block_at(offset); block < map.blocks_in(horizon); ++block) {
     if (table.blocks_read_ahead >= FileTable::kMostReadAhead) break;
     if (auto& fetch = ahead_[block]; !fetch) fetch = std::make_shared<Fetch>(table, blocks, block);
@@ -98,12 +98,28 @@ Task<Result<Blocks::Piece>> FileReader::read_piece(const Blocks& blocks,
   co_return co_await blocks.read_piece(blocks.map().block_at(offset), within, length);
 }
 
+Task<Result<Blocks::Piece>> FileReader::join_head(
+    Bytes head, uint32_t room, std::optional<Task<Result<Blocks::Piece>>> beyond) {
+  CO_LET(Blocks::Piece piece, beyond ? co_await *beyond : Blocks::Piece());
+  if (head.size() < room || !piece.bytes.empty()) {
+    const Bytes whole = Bytes::zeros(room + piece.bytes.size());
+    copy_overlap(head.span(), 0, whole.span(), 0);
+    copy_overlap(piece.bytes.span(), room, whole.span(), 0);
+    head = whole;
+  }
+  piece.bytes = std::move(head);
+  co_return piece;
+}
+
 Task<Result<Parts>> FileReader::read(uint64_t offset, uint64_t length) {
   Catalog& catalog = file_.table().catalog;
   CO_LET(Inode inode, co_await catalog.inode(file_.id(), Catalog::Freshness::kRecent));
   Client& client = catalog.client();
   for (const Time start = client.runtime().now();;) {
-    CO_LET(Reading reading, co_await read_as_of(inode.data, offset, length));
+    CO_LET(const Bytes head, offset < inode.data.head().capacity()
+                                 ? co_await catalog.head_of(inode, !read_ahead_)
+                                 : Bytes());
+    CO_LET(Reading reading, co_await read_as_of(inode.data, head, offset, length));
     if (!reading.suspect) co_return std::move(reading.parts);
     // Only the inode tells a hole from what another mount has cut off.
     CO_LET(Inode now, co_await catalog.inode(file_.id(), Catalog::Freshness::kNow));
@@ -118,8 +134,8 @@ Task<Result<Parts>> FileReader::read(uint64_t offset, uint64_t length) {
   }
 }
 
-Task<Result<FileReader::Reading>> FileReader::read_as_of(const pb::Inode& inode, uint64_t offset,
-                                                         uint64_t length) {
+Task<Result<FileReader::Reading>> FileReader::read_as_of(const pb::Inode& inode, const Bytes& head,
+                                                         uint64_t offset, uint64_t length) {
   Catalog& catalog = file_.table().catalog;
   CO_TRY(file_.usable());
   pb::Inode seen = inode;
@@ -136,8 +152,15 @@ Task<Result<FileReader::Reading>> FileReader::read_as_of(const pb::Inode& inode,
   std::vector<Task<Result<Blocks::Piece>>> reads;
   for (uint64_t at = offset; at < end; at = piece_end(at)) {
     const auto fetch = ahead_.find(blocks.map().block_at(at));
-    reads.push_back(read_piece(blocks, fetch == ahead_.end() ? nullptr : fetch->second, at,
-                               piece_end(at) - at));
+    const uint64_t from = std::clamp<uint64_t>(inode.head().capacity(), at, piece_end(at));
+    std::optional<Task<Result<Blocks::Piece>>> read;
+    if (from < piece_end(at)) {
+      read.emplace(read_piece(blocks, fetch == ahead_.end() ? nullptr : fetch->second, from,
+                              piece_end(at) - from));
+    }
+    reads.push_back(from == at && read
+                        ? std::move(*read)
+                        : join_head(head.slice(at, from - at), from - at, std::move(read)));
   }
   if (end == seen.size())
     ahead_.erase(ahead_.lower_bound(blocks.map().block_at(offset)), ahead_.end());
@@ -174,7 +197,7 @@ Task<Result<uint64_t>> FileReader::seek(uint64_t offset, bool to_data) {
   // Ever wider, so that neither a long hole nor a near answer costs much.
   for (uint64_t first = blocks.map().block_at(offset), width = 2; first * block_size < size;) {
     const uint64_t end = std::min(first + width, blocks.map().blocks_in(size));
-    CO_LET(const auto stored, co_await blocks.list(first, end));
+    CO_LET(const auto stored, co_await blocks.list_with_head(first, end));
     for (const auto& [block, record] : stored) {
       const uint64_t start = blocks.map().start_of(block);
       const uint64_t data_end = start + round_up(record.length, page_size);

@@ -24,11 +24,16 @@ class FileReader {
     bool suspect = false;  // the blocks look as they would after a truncation
   };
 
-  Task<Result<Reading>> read_as_of(const pb::Inode& inode, uint64_t offset, uint64_t length);
+  Task<Result<Reading>> read_as_of(const pb::Inode& inode, const Bytes& head, uint64_t offset,
+                                   uint64_t length);
   void plan_ahead(const pb::Inode& inode, uint64_t offset, uint64_t end);
   Task<> give_way_when_idle();
   static Task<Result<Blocks::Piece>> read_piece(const Blocks& blocks, std::shared_ptr<Fetch> fetch,
                                                 uint64_t offset, uint32_t length);
+
+  // For a piece that starts within the head. `beyond` is empty if it also ends there.
+  static Task<Result<Blocks::Piece>> join_head(Bytes head, uint32_t room,
+                                               std::optional<Task<Result<Blocks::Piece>>> beyond);
 
   OpenFile& file_;
   bool read_ahead_;

@@ -1,47 +1,11 @@
 #pragma once
 
-#include "common/runtime/concurrency.h"
+#include "fs/data/appender.h"
 #include "fs/data/batches_ahead.h"
-#include "fs/operations/set_attributes.h"
 
 namespace lhrs {
 
-class OpenFile;
-
-// What the open files of one mount share.
-struct FileTable {
-  // Limits of memory, in blocks.
-  static constexpr uint64_t kMostDirty = 512;
-  static constexpr uint64_t kMostReadAhead = 256;
-
-  explicit FileTable(Catalog& catalog)
-      : catalog(catalog), stripes(catalog.client()), changed(catalog.client().runtime()) {}
-  std::shared_ptr<OpenFile> open(InodeId id);
-  std::shared_ptr<OpenFile> find(InodeId id) const;
-  // Sends what the files have buffered on the strength of a delegation.
-  Task<> send_delegated();
-
-  Catalog& catalog;
-  StripeWriter stripes;
-  Time used_at;  // by a program
-  std::map<InodeId, std::weak_ptr<OpenFile>> files;
-  std::set<InodeId> delegated;  // those that may have something for `send_delegated`
-  uint64_t dirty_weight = 0;
-  uint64_t blocks_read_ahead = 0;
-  Signal changed;
-  // Told when this mount takes a file's content from one version to the next.
-  std::function<void(InodeId, uint64_t from_version)> on_written;
-  // Told when writes are given up, which readers may have cached.
-  std::function<void(InodeId)> on_lost;
-  // Told when a power cut may have undone what any mount wrote.
-  std::function<void()> on_rollback;
-  // Files whose blocks may have changed without their inodes. The reclaimer sees to them.
-  std::set<InodeId> half_written;
-  Scope tasks;
-};
-
-// A regular file while a mount has it open: the writes that it has not sent yet.
-// Blocks are written first and the inode last, so a size never shows bytes that are not there.
+// A regular file while a mount has it open: the writes that it has not sent yet, and when they go.
 class OpenFile : public std::enable_shared_from_this<OpenFile> {
  public:
   OpenFile(FileTable& table, InodeId id);
@@ -51,9 +15,10 @@ class OpenFile : public std::enable_shared_from_this<OpenFile> {
 
   InodeId id() const { return id_; }
   FileTable& table() const { return table_; }
-  // The mount has lost its lease, so the file and its locks may have been given away.
+  FileStorer& storer() { return storer_; }
+  // The mount has lost its lease.
   void revoke();
-  Status usable() const;
+  Status usable() const { return storer_.usable(); }
 
   // Adds what the inode does not show yet.
   void overlay(pb::Inode& inode) const;
@@ -63,14 +28,7 @@ class OpenFile : public std::enable_shared_from_this<OpenFile> {
 
   // True if the first writes of a new file will take these along.
   bool carry_attributes(const AttributeChanges& changes);
-  bool carries_attributes() const { return carried_.has_value(); }
-
-  // All content up to this version was written through this object, or is on disk.
-  void set_own_version(uint64_t version) { own_version_ = version; }
-  void forget_own_version() { own_version_.reset(); }
-  void note_own_change(uint64_t from_version) {
-    if (own_version_ == from_version) own_version_ = from_version + 1;
-  }
+  bool carries_attributes() const { return !storer_.carried().empty(); }
 
   // Waits until the mount may buffer more.
   Task<Status> await_room();
@@ -88,6 +46,8 @@ class OpenFile : public std::enable_shared_from_this<OpenFile> {
   // For a close. With writeback, it ends once a small new file has its place in the queue.
   Task<Status> flush_or_queue();
   Task<Status> sync();
+  // What rests on a delegation.
+  Task<Status> send_delegated();
   // Lets other mounts trust the version of the content again.
   Task<> stop_overwriting();
   uint64_t losses() const { return losses_; }
@@ -102,122 +62,40 @@ class OpenFile : public std::enable_shared_from_this<OpenFile> {
   bool unleased = false;
 
  private:
-  friend struct FileTable;
   enum class Purpose : uint8_t { kBackground, kFlush, kQueue, kSync };
-  // Where appends go.
-  struct Claim {
-    uint64_t offset = 0;
-    uint64_t generation = 0;
-  };
-  struct Times {
-    pb::Timestamp ctime;
-    pb::Timestamp mtime = ctime;
-    std::optional<pb::Timestamp> atime;
-
-    void apply(pb::Inode& inode) const;
-  };
-  // Attributes that wait for the first writes.
-  struct Carried {
-    AttributeChanges changes;
-    pb::Inode before;
-
-    // Another mount that has got past the delegation has the last word.
-    bool fits(const pb::Inode& inode) const {
-      return inode.mode() == before.mode() && inode.uid() == before.uid() &&
-             inode.gid() == before.gid() && inode.attribute_names().empty();
-    }
-  };
-  struct Update {
-    std::vector<BlockChange> changes;
-    uint64_t size = 0;
-    Times times;
-    // Of an append, the generation in which it claimed its place.
-    std::optional<uint64_t> claim;
-    bool sync = false;
-    bool has_overtaken = false;  // the appends that were under way
-    // A generation in which it may overwrite blocks of a later one.
-    std::optional<uint64_t> unfenced_in;
-    StripeStager::Ahead ahead;
-  };
-
-  struct InodeUpdate {
-    std::optional<uint64_t>
-        from_version;        // of the content, unless the blocks must be written again
-    bool overtakes = false;  // an append
-    bool drops_carried = false;
-    bool listed = false;  // among the inode's writers
-  };
 
   static Task<> keep_sending(std::shared_ptr<OpenFile> self);
-  bool has_unsent() const { return !dirty_.empty() || !appends_.empty(); }
+  bool has_unsent() const { return !dirty_.empty() || !appender_.empty(); }
+  // Nothing if the append must be sent at once.
+  std::optional<uint64_t> buffer_append(const Bytes& bytes);
   void note_buffered();
   Task<Status> send_aside(Purpose purpose);
   Task<Status> send(Purpose purpose);
+  Task<Status> send_appends(Purpose purpose);
   Task<Status> send_writes(Purpose purpose);
-  // After the writes that were to carry them have been given up.
-  Task<> store_carried();
   // True if the writes are to be tried again.
   bool note_outcome(const Status& stored, Purpose purpose);
-  // The inode is queued behind the blocks, without waiting for them.
-  Task<Status> store_in_queue(Update update);
-  // kOutdated if an append has lost its place.
-  Task<Status> store(Update update);
-  // False if the inode is still to be written. kOutdated if a block is of a later generation.
-  Task<Result<bool>> write_content(const pb::Inode& inode, const Update& update);
-  Task<Result<bool>> write_inode_and_sync(Update& update, const pb::Inode& before);
-  void give_up();
-  Task<Result<pb::Inode>> inode_for(const Update& update);
-  Task<Status> write_blocks(const pb::Inode& inode, const Update& update, bool sync);
-  Task<Status> change_block(const Blocks& blocks, BlockChange change, bool sync);
-  // The inode would stay as it is, apart from the version of the content.
-  bool only_overwrites(const pb::Inode& inode, const Update& update) const;
-  // False if the inode must be written after all.
-  Task<Result<bool>> overwrite(const pb::Inode& inode, const Update& update);
-  // False if the blocks must be written again, for a truncation or an append since that state.
-  Task<Result<bool>> write_inode(Update& update, const pb::Inode& before);
-  Task<Result<InodeUpdate>> update_inode(Operation& operation, const Update& update,
-                                         const pb::Inode& before);
-  // Nothing if the append must be sent at once.
-  std::optional<uint64_t> buffer_append(const Bytes& bytes);
-  Task<Status> send_appends(Purpose purpose);
-  // With a claim, it repeats an append that has timed out.
-  Task<Result<uint64_t>> store_append(Bytes bytes, Times times, std::optional<Claim>& claim);
-  Task<Result<uint64_t>> try_append(Bytes bytes, Times times, std::optional<Claim>& claim);
-  Catalog::Freshness freshness_for_sync() const;
+  void note_loss(Error error);
   void weigh();
 
   FileTable& table_;
   Catalog& catalog_;
   Client& client_;
   InodeId id_;
+  FileStorer storer_{table_, id_};
+  Appender appender_{table_, storer_, id_};  // what it has buffered came before all of `dirty_`
   Lock sending_lock_;
   Extents dirty_;
   Extents sending_;
-  // They came before all of `dirty_`, and lie where they are expected to land.
-  Extents appends_;
-  uint64_t appends_begin_ = 0;
-  uint64_t claimed_bytes_ = 0;  // of their start, which is being sent or has timed out
-  std::optional<Claim> claim_;
-  std::optional<Carried> carried_;
   uint64_t queued_ = 0;  // how often a close has found its place in the queue
   BatchesAhead ahead_;
   uint64_t weight_ = 0;
-  uint64_t held_back_ = 0;      // the stripe that last waited for its end
-  std::optional<Times> times_;  // of the writes that the inode does not show yet
-  bool overwriting_ = false;    // the inode on disk lists this mount among its writers
+  uint64_t held_back_ = 0;          // the stripe that last waited for its end
+  std::optional<FileTimes> times_;  // of the writes that the inode does not show yet
   bool timer_runs_ = false;
-  bool revoked_ = false;
   bool out_of_space_ = false;
-  Effects effects_;
-  std::optional<Error> failure_;  // of a block of the update that is being stored
-  std::optional<uint64_t> own_version_;
-  uint64_t durable_generation_ = 0;
   uint64_t losses_ = 0;
   Error last_loss_;
 };
-
-// Takes the mount off the inode's writers. Returns the version of the content before, if it was
-// one.
-Task<Result<std::optional<uint64_t>>> drop_writer(Catalog& catalog, InodeId id, uint64_t mount);
 
 }  // namespace lhrs

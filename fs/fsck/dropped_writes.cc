@@ -13,11 +13,12 @@ std::string subject_of(const Inventory& inventory, const pb::DroppedWrites::Entr
   if (file == FileId::kBlocks) return quote(inventory.path_of(inode_of_block(key)));
   switch (file == FileId::kNames ? Kind{key.name.front()} : Kind::kLease) {
     case Kind::kEntry: {
-      const InodeId directory{owner_of(key)};
+      const InodeId directory = inventory.directory_of(InodeId{owner_of(key)});
       return quote(fmt::format("{}/{}", directory == kRootInode ? "" : inventory.path_of(directory),
                                entry_name(key)));
     }
     case Kind::kInode:
+    case Kind::kHead:
     case Kind::kAttribute:
     case Kind::kReclaimJob:
       return quote(inventory.path_of(InodeId{owner_of(key)}));

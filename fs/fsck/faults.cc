@@ -5,6 +5,7 @@
 
 #include "common/addressing/settings.h"
 #include "common/runtime/concurrency.h"
+#include "fs/fsck/adoption.h"
 
 namespace lhrs {
 namespace {
@@ -12,7 +13,6 @@ namespace {
 using File = Inventory::File;
 using Name = Inventory::Name;
 
-constexpr std::string_view kLostAndFound = "lost+found";
 // Beyond the ranges that running mounts may hold.
 constexpr uint64_t kSerialsToSkip = 1024 * kSerialsPerRange;
 
@@ -30,6 +30,8 @@ class Inspector {
     if (faults_.size() > before) return std::move(faults_);
     check_names();
     check_belongings();
+    check_heads();
+    for (const auto& [id, file] : all_.files) check_shards(id, file);
     check_reachability();
     for (const auto& [id, file] : all_.files) check_inode(id, file);
     check_orphaned_blocks();
@@ -123,7 +125,8 @@ class Inspector {
   void check_names() {
     for (const Name& name : all_.names) {
       const std::string path = quote(
-          (name.directory == kRootInode ? "" : all_.path_of(name.directory)) + "/" + name.name);
+          (all_.directory_of(name.directory) == kRootInode ? "" : all_.path_of(name.directory)) +
+          "/" + name.name);
       const auto file = all_.files.find(name.inode);
       if (!all_.files.contains(name.directory)) {
         add_removal(path + " is in a directory that does not exist", name.version,
@@ -169,6 +172,26 @@ class Inspector {
     }
   }
 
+  void check_heads() {
+    for (const auto& [id, tag] : all_.heads) {
+      if (all_.files.contains(id)) continue;
+      add("content belongs to the missing " + named(id), {Version{inode_key(id)}},
+          [id](Operation& operation) -> Task<Status> {
+            operation.transaction().overwrite(Version{head_key(id)});
+            co_return Ok{};
+          });
+    }
+  }
+
+  void check_shards(InodeId id, const File& file) {
+    for (int index = 0; index < file.inode.shards().ids_size(); ++index) {
+      const InodeId shard{file.inode.shards().ids(index)};
+      if (shard == InodeId{} || all_.files.contains(shard)) continue;
+      add_correction(named(id) + " lists a shard that does not exist", id,
+                     [index](pb::Inode& wrong) { wrong.mutable_shards()->set_ids(index, 0); });
+    }
+  }
+
   bool has_reclaim_job(InodeId id) const {
     return present_.contains(key_of(Kind::kReclaimJob, id).name);
   }
@@ -181,51 +204,26 @@ class Inspector {
       InodeId at = start;
       while (!settled.contains(at) && path.insert(at).second) {
         const File& file = all_.files.at(at);
-        if (file.names.empty()) break;
-        at = file.names.front()->directory;
+        const auto up = file.names.empty() ? all_.above(at) : file.names.front()->directory;
+        if (!up) break;
+        at = *up;
       }
       const File& top = all_.files.at(at);
       if (!settled.contains(at) && !top.names.empty()) {
         add_removal(named(at) + " is its own ancestor", top.names.front()->version, {top.version});
       } else if (!settled.contains(at) && top.inode.links() > 0) {
-        add(named(at) + " has no name; it belongs in /lost+found", {top.version},
-            [at](Operation& operation) { return adopt(operation, at); });
+        add(named(at) + (top.inode.shard_of() == 0 ? " has no name" : " has lost some names") +
+                "; it belongs in /lost+found",
+            {top.version}, [at](Operation& operation) { return adopt(operation, at); });
       }
       settled.merge(path);
     }
   }
 
-  static Task<Status> adopt(Operation& operation, InodeId id) {
-    CO_LET(const auto entry, co_await operation.entry(kRootInode, kLostAndFound));
-    const bool exists = entry && S_ISDIR(entry->type());
-    InodeId home = exists ? InodeId{entry->inode()} : kRootInode;
-    if (!entry) {
-      CO_LET(pb::Inode * root, co_await operation.inode(kRootInode));
-      // No mount makes inodes with the serial 0.
-      home =
-          make_inode_id(0, std::max<uint64_t>(operation.now().nanoseconds() % (1 << kHashBits), 2));
-      make_inode(operation, home, S_IFDIR | S_IRWXU, root->uid(), root->gid())
-          .set_parent(raw(kRootInode));
-      operation.put_entry(kRootInode, kLostAndFound, home, S_IFDIR);
-      root->set_links(root->links() + 1);
-    }
-    CO_LET(pb::Inode * parent, co_await operation.inode(home));
-    CO_LET(pb::Inode * inode, co_await operation.inode(id));
-    operation.put_entry(home, fmt::format("#{}", raw(id)), id, inode->mode());
-    operation.touch(*parent);
-    if (S_ISDIR(inode->mode())) {
-      inode->set_parent(raw(home));
-      parent->set_links(parent->links() + 1);
-    } else {
-      inode->set_links(1);
-    }
-    co_return Ok{};
-  }
-
   void check_inode(InodeId id, const File& file) {
     const pb::Inode& inode = file.inode;
     const bool is_directory = S_ISDIR(inode.mode());
-    const bool named_or_root = id == kRootInode || !file.names.empty();
+    const bool named_or_root = id == kRootInode || !file.names.empty() || all_.above(id);
     const uint32_t links = is_directory ? 2 + subdirectories_[id] : file.names.size();
     if (named_or_root && links != inode.links()) {
       add_correction(
@@ -233,9 +231,9 @@ class Inspector {
           id, [links](pb::Inode& wrong) { wrong.set_links(links); });
     }
     if (is_directory && !file.names.empty() &&
-        raw(file.names.front()->directory) != inode.parent()) {
+        raw(all_.directory_of(file.names.front()->directory)) != inode.parent()) {
       add_correction(named(id) + " has the wrong parent", id,
-                     [parent = file.names.front()->directory](pb::Inode& wrong) {
+                     [parent = all_.directory_of(file.names.front()->directory)](pb::Inode& wrong) {
                        wrong.set_parent(raw(parent));
                      });
     }
@@ -286,10 +284,11 @@ class Inspector {
       return (block.second.tag & kLostFlag) != 0 &&
              blocks.visible_length(block.first, block.second.tag, block.second.length) > 0;
     });
+    lost += all_.has_head(id, file.inode) || !all_.silent.at(raw(FileId::kNames)).empty() ? 0 : 1;
     const auto& silent = all_.silent.at(raw(FileId::kBlocks));
     const auto& given_up = all_.given_up.at(raw(FileId::kBlocks));
     const uint64_t size = file.inode.size();
-    const uint64_t end = silent.empty() && given_up.empty()
+    const uint64_t end = (silent.empty() && given_up.empty()) || is_all_head(file.inode)
                              ? 0
                              : std::min(blocks.reach(), blocks.map().blocks_in(size));
     std::vector<pb::Change> marks;

@@ -69,8 +69,9 @@ Task<Status> add_dropped_writes(Client& client, const Inventory& inventory, Fsck
 }
 
 void summarize(const Inventory& inventory, FsckReport& report) {
-  report.inodes = inventory.files.size();
-  report.blocks = 0;
+  report.inodes = std::ranges::count_if(
+      inventory.files, [](const auto& file) { return file.second.inode.shard_of() == 0; });
+  report.blocks = inventory.heads.size();
   for (const auto& [id, blocks] : inventory.blocks) report.blocks += blocks.size();
   for (const FileId file : {FileId::kBlocks, FileId::kNames}) {
     if (const size_t silent = inventory.silent.at(raw(file)).size(); silent > 0) {

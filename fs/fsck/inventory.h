@@ -3,6 +3,7 @@
 #include <deque>
 
 #include "fs/data/blocks.h"
+#include "fs/metadata/head_cache.h"
 
 namespace lhrs {
 
@@ -25,6 +26,11 @@ struct Inventory {
   };
 
   static Task<Result<Inventory>> take(Client& client, Transactor& transactor);
+  // The directory that a directory or shard belongs to.
+  InodeId directory_of(InodeId id) const;
+  // The directory or shard that lists this shard.
+  std::optional<InodeId> above(InodeId shard) const;
+  bool has_head(InodeId id, const pb::Inode& inode) const;
   // Through first names; in part if the inode cannot be reached.
   std::string path_of(InodeId id) const;
 
@@ -34,6 +40,7 @@ struct Inventory {
   std::vector<Version> intents;
   std::vector<Key> unreadable;
   std::map<InodeId, std::map<uint64_t, StoredBlock>> blocks;
+  std::map<InodeId, uint64_t> heads;  // the tag of each
   uint64_t next_serial = 1;
   // Buckets that did not answer, and buckets that were given up.
   std::array<std::set<BucketId>, kFirstFiles> silent;

@@ -9,7 +9,10 @@ KernelCache::KernelCache(RealRuntime& runtime, Vfs& vfs)
 
 void KernelCache::note_attributes(const Inode& inode) {
   if (!S_ISREG(inode.data.mode())) return;
-  files_[inode.id].size = inode.data.size();
+  const auto [file, is_new] = files_.try_emplace(inode.id);
+  file->second.size = inode.data.size();
+  const bool same = is_new || file->second.only_state == state_of(inode.data);
+  file->second.only_state = same ? std::optional(state_of(inode.data)) : std::nullopt;
 }
 
 bool KernelCache::knows_more_than(InodeId id, uint64_t size) const {
@@ -21,6 +24,7 @@ void KernelCache::note_write(InodeId id, uint64_t end, bool through_pages) {
   File& file = files_[id];
   file.size = std::max(file.size, end);
   file.has_pages |= through_pages;
+  file.only_state.reset();
   if (through_pages) on_pages(id);
 }
 
@@ -69,7 +73,10 @@ Task<> KernelCache::invalidate_after_reads(InodeId id, uint64_t size) {
 Task<> KernelCache::before_open(const FileHandle& handle) {
   const InodeId id = handle.file->id();
   if (has_pages(id)) on_pages(id);
-  if (handle.changed || is_dropping(id)) {
+  const auto file = files_.find(id);
+  const bool knows_it = file != files_.end() && !file->second.has_pages &&
+                        file->second.reads == 0 && file->second.only_state == handle.state;
+  if ((handle.changed && !knows_it) || is_dropping(id)) {
     tasks_.spawn(invalidate_after_reads(id, handle.size));
     co_await await_drops(id);
   } else if ((handle.flags & O_ACCMODE) == O_RDWR && handle.all_hole) {

@@ -56,6 +56,8 @@ class KernelCache {
   struct File {
     uint64_t size = 0;
     bool has_pages = false;
+    // Unless the kernel has been told of two, in which case it may have kept either.
+    std::optional<FileState> only_state;
     uint32_t reads = 0;
     uint64_t refused_read = UINT64_MAX;
   };

@@ -55,11 +55,12 @@ std::map<uint64_t, std::vector<InodeId>> OpenFileWatch::review() {
 }
 
 Task<> OpenFileWatch::refresh(std::map<uint64_t, std::vector<InodeId>> due) {
-  std::vector<Task<Status>> reads;
+  std::vector<Task<Result<std::vector<Version>>>> reads;
   for (auto& [hash, ids] : due) {
     for (; !ids.empty(); ids.resize(ids.size() - std::min(ids.size(), kInodesPerRead))) {
       const auto count = static_cast<ptrdiff_t>(std::min(ids.size(), kInodesPerRead));
-      reads.push_back(vfs_.catalog().refresh({ids.end() - count, ids.end()}));
+      reads.push_back(
+          vfs_.catalog().read_inodes({ids.end() - count, ids.end()}, Catalog::Reading::kPlain));
     }
   }
   std::ignore = co_await all_ok(runtime_, std::move(reads), kBlocksAtOnce);

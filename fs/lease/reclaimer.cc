@@ -3,6 +3,7 @@
 #include <sys/stat.h>
 
 #include "common/runtime/coverage.h"
+#include "fs/lease/small_orphans.h"
 
 namespace lhrs {
 namespace {
@@ -119,11 +120,14 @@ Task<> Reclaimer::keep_working() {
       if (!job.orphan || use_of(id, job) == MountWatch::Use::kClosed) due.push_back(id);
     }
     while (!due.empty()) {
-      const size_t count = yields() ? kJobsAtOnce / 2 : 4 * kJobsAtOnce;
+      const size_t count = yields() ? 2 * kJobsAtOnce : 16 * kJobsAtOnce;
       const Time start = runtime.now();
+      std::map<uint64_t, std::vector<InodeId>> by_hash;
+      for (size_t taken = 0; !due.empty() && taken < count; ++taken, due.pop_back())
+        by_hash[hash_of(due.back())].push_back(due.back());
       std::vector<Task<Status>> batch;
-      for (; !due.empty() && batch.size() < count; due.pop_back())
-        batch.push_back(work_on(due.back()));
+      batch.reserve(by_hash.size());
+      for (auto& [hash, ids] : by_hash) batch.push_back(work_on(std::move(ids)));
       std::ignore = co_await all_ok(runtime, std::move(batch), kJobsAtOnce);
       const Time rested =
           runtime.now() + std::min<Duration>(kRestFactor * (runtime.now() - start), 1s);
@@ -167,13 +171,46 @@ Task<Status> Reclaimer::mend(InodeId id) {
   co_return Ok{};
 }
 
-Task<Status> Reclaimer::work_on(InodeId id) {
+Task<Status> Reclaimer::work_on(std::vector<InodeId> ids) {
   CO_TRY(co_await catalog_.committer().drain());
-  // The removal that it was noticed for may prove to be undone.
-  CO_TRY(co_await catalog_.unsynced().sync(FileId::kNames, id));
-  const Job before = jobs_[id];
+  // The removals that they were noticed for may prove to be undone.
+  for (const InodeId id : ids) CO_TRY(co_await catalog_.unsynced().sync(FileId::kNames, id));
+  std::map<InodeId, Job> before;
+  for (const InodeId id : ids) before[id] = jobs_[id];
   // No block may go while a power cut could bring its file back.
-  auto inode = co_await catalog_.inode(id, Catalog::Freshness::kDurable);
+  const auto versions = co_await catalog_.read_inodes(ids, Catalog::Reading::kDurable);
+  std::vector<Task<Status>> steps;
+  // One that is unreadable must not hold up the others.
+  if (versions.is(Code::kDamaged) && ids.size() > 1) {
+    for (const InodeId id : ids) steps.push_back(work_on(std::vector{id}));
+    co_return co_await all_ok(client_.runtime(), std::move(steps), kJobsAtOnce);
+  }
+  CO_TRY(versions);
+  std::vector<Inode> small;
+  for (const Version& version : *versions) {
+    const InodeId id{owner_of(version.key)};
+    Result<Inode> inode = inode_in(version, {});
+    if (inode && inode->data.links() == 0 && is_small_orphan(inode->data) && before[id].orphan &&
+        use_of(id, before[id]) == MountWatch::Use::kClosed) {
+      small.push_back(std::move(*inode));
+    } else {
+      steps.push_back(work_on(id, before[id], std::move(inode)));
+    }
+  }
+  const auto delete_small = [&]() -> Task<Status> {
+    CO_TRY(co_await delete_small_orphans(catalog_, small));
+    for (const Inode& orphan : small) finish(orphan.id, before[orphan.id]);
+    co_return Ok{};
+  };
+  if (!small.empty()) steps.push_back(delete_small());
+  co_return co_await all_ok(client_.runtime(), std::move(steps), kJobsAtOnce);
+}
+
+void Reclaimer::finish(InodeId id, const Job& before) {
+  if (jobs_[id].notices == before.notices) jobs_.erase(id);
+}
+
+Task<Status> Reclaimer::work_on(InodeId id, Job before, Result<Inode> inode) {
   if (!inode && !is_errno(inode.error(), ESTALE)) co_return inode.error();
   if (inode && inode->data.links() > 0) {
     CO_TRY(co_await reap_truncations(std::move(*inode)));
@@ -187,7 +224,7 @@ Task<Status> Reclaimer::work_on(InodeId id) {
     if (inode && use_of(id, before) != MountWatch::Use::kClosed) co_return Ok{};
     CO_TRY(co_await delete_orphan(id, inode ? inode->data : pb::Inode()));
   }
-  if (jobs_[id].notices == before.notices) jobs_.erase(id);
+  finish(id, before);
   co_return Ok{};
 }
 

@@ -40,7 +40,11 @@ class Reclaimer {
   Task<> keep_working();
   bool yields() const;
   Task<Status> mend(InodeId id);
-  Task<Status> work_on(InodeId id);
+  // They have one hash.
+  Task<Status> work_on(std::vector<InodeId> ids);
+  // The inode is as it is on disk, and the job as it was before that was read.
+  Task<Status> work_on(InodeId id, Job before, Result<Inode> inode);
+  void finish(InodeId id, const Job& before);
   Task<Status> reap_truncations(Inode inode);
   Task<Status> delete_orphan(InodeId id, pb::Inode inode);
 

@@ -52,27 +52,29 @@ Task<> AccessClock::write_all() {
   std::ignore = co_await all_ok(catalog_.client().runtime(), std::move(writes), 2);
 }
 
+Task<Status> AccessClock::set_times(Operation& operation, const std::vector<InodeId>& ids) {
+  operation.mark_transient();
+  for (const InodeId id : ids) {
+    if (!pending_.contains(id)) continue;
+    const auto inode = co_await operation.inode(id);
+    if (!inode && !is_errno(inode.error(), ESTALE)) co_return inode.error();
+    const auto found = pending_.find(id);
+    // A time that a program has set since the read must stand. Nor is this one worth the
+    // operations that a frozen mount would have to drop for it.
+    if (inode && found != pending_.end() && same_time((*inode)->atime(), found->second.replaces) &&
+        !catalog_.recaller().awaits_late_holder(**inode))
+      *(*inode)->mutable_atime() = found->second.time;
+  }
+  co_return Ok{};
+}
+
 Task<Status> AccessClock::write(std::vector<InodeId> ids) {
   const pb::Timestamp start = catalog_.now();
   // After one write has timed out, each of the others would wait as long.
-  const Status written = timed_out_
-                             ? unavailable("the namespace takes no writes")
-                             : co_await catalog_.run([&](Operation& operation) -> Task<Status> {
-                                 for (const InodeId id : ids) {
-                                   if (!pending_.contains(id)) continue;
-                                   const auto inode = co_await operation.inode(id);
-                                   if (!inode && !is_errno(inode.error(), ESTALE))
-                                     co_return inode.error();
-                                   const auto found = pending_.find(id);
-                                   // A time that a program has set since the read must stand.
-                                   if (inode && found != pending_.end() &&
-                                       same_time((*inode)->atime(), found->second.replaces)) {
-                                     *(*inode)->mutable_atime() = found->second.time;
-                                   }
-                                 }
-                                 operation.mark_transient();
-                                 co_return Ok{};
-                               });
+  const Status written =
+      timed_out_
+          ? unavailable("the namespace takes no writes")
+          : co_await catalog_.run([&](Operation& operation) { return set_times(operation, ids); });
   timed_out_ |= written.is(Code::kUnavailable);
   for (const InodeId id : ids) {
     const auto found = pending_.find(id);

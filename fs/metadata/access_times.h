@@ -27,6 +27,7 @@ class AccessClock {
 
   bool is_due(const pb::Inode& inode) const;
   Task<> keep_writing();
+  Task<Status> set_times(Operation& operation, const std::vector<InodeId>& ids);
   Task<Status> write(std::vector<InodeId> ids);
 
   Catalog& catalog_;

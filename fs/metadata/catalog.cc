@@ -7,8 +7,6 @@
 namespace lhrs {
 namespace {
 
-constexpr uint32_t kEntriesPerPage = 256;
-
 bool same_reads(const Transaction& a, const Transaction& b) {
   return std::ranges::equal(a.items, b.items, [](const auto& x, const auto& y) {
     return x.first == y.first && x.second.read.stored == y.second.read.stored;
@@ -36,9 +34,9 @@ Version Catalog::remember(Version version, Moment sent) {
   return queued != nullptr ? *queued : cache_.remember(std::move(version), sent);
 }
 
-Task<Result<std::map<std::string, Version>>> Catalog::remember_all(std::vector<Record> records,
-                                                                   Moment moment) {
-  std::map<std::string, Version> versions;
+Task<Result<Catalog::Versions>> Catalog::remember_all(std::vector<Record> records, Moment moment,
+                                                      bool as_read) {
+  Versions versions;
   for (Record& record : records) {
     const bool optional = record.followed;
     auto version = co_await transactor_.interpret(std::move(record));
@@ -47,7 +45,10 @@ Task<Result<std::map<std::string, Version>>> Catalog::remember_all(std::vector<R
     std::string name = version->key.name;
     versions[std::move(name)] = std::move(*version);
   }
-  for (auto& [name, version] : versions) version = remember(std::move(version), moment);
+  for (auto& [name, version] : versions) {
+    Version newest = remember(version, moment);
+    if (!as_read) version = std::move(newest);
+  }
   co_return versions;
 }
 
@@ -76,7 +77,7 @@ Task<Status> Catalog::recall(InodeId id) {
   co_return co_await recaller_.recall(id, found.data.delegation(), Recaller::Need::kToChange);
 }
 
-Task<Result<Inode>> Catalog::inode(InodeId id, Freshness freshness) {
+Task<Result<Inode>> Catalog::inode(InodeId id, Freshness freshness, bool with_head) {
   const Key key = inode_key(id);
   if (freshness <= Freshness::kRecent) {
     if (const auto cached = find(key, freshness == Freshness::kAny ? Duration::max() : kCacheTime))
@@ -88,20 +89,65 @@ Task<Result<Inode>> Catalog::inode(InodeId id, Freshness freshness) {
   // One recall is enough: what the holder buffers after that is later than this call.
   for (bool recalled = freshness <= Freshness::kRecent;; recalled = true) {
     const Time start = client_.runtime().now();
-    CO_LET(const Version version, co_await get(key, freshness == Freshness::kDurable));
+    const Reading reading = freshness == Freshness::kDurable ? Reading::kDurable
+                            : with_head                      ? Reading::kWithHeads
+                                                             : Reading::kPlain;
+    CO_LET(const auto versions, co_await read_inodes({id}, reading));
+    const Version& version = versions.front();
     CO_LET(const bool again, recalled ? false : co_await recall_to_read(version, start));
     if (!again) co_return inode_in(version, start);
   }
 }
 
-Task<Status> Catalog::refresh(std::vector<InodeId> ids) {
+Task<Result<std::vector<Version>>> Catalog::read_inodes(std::vector<InodeId> ids, Reading reading) {
+  const CommitQueue& queue = committer_.queue();
+  const bool durable = reading == Reading::kDurable;
+  bool drains = durable;
   pb::Read request;
-  for (const InodeId id : ids) request.add_names(inode_key(id).name);
+  request.set_durable(durable);
+  for (const InodeId id : ids) {
+    request.add_names(inode_key(id).name);
+    if (reading == Reading::kWithHeads) request.add_names(head_key(id).name);
+    drains |= queue.find(inode_key(id).name) != nullptr;
+  }
+  if (drains) CO_TRY(co_await committer_.drain());
   const Moment start = moment();
   CO_LET(Found found,
          co_await client_.read(FileId::kNames, hash_of(ids.front()), std::move(request)));
-  CO_TRY(co_await remember_all(std::move(found.records), start));
-  co_return Ok{};
+  std::erase_if(found.records, [this](const Record& record) {
+    if (kind_of(record.key) != Kind::kHead) return false;
+    // A copy, or each would keep the whole answer in memory.
+    if ((record.tag & kLostFlag) == 0)
+      heads_.remember(InodeId{owner_of(record.key)}, record.tag,
+                      Bytes::copy_of(record.bytes.span()));
+    return true;
+  });
+  if (found.records.size() < ids.size()) CO_TRY(transactor_.check_absence(found));
+  CO_LET(Versions by_name, co_await remember_all(std::move(found.records), start, durable));
+  std::vector<Version> versions;
+  versions.reserve(ids.size());
+  for (const InodeId id : ids) {
+    const Version absent{inode_key(id)};
+    const auto known = by_name.find(absent.key.name);
+    Version version = known != by_name.end() ? known->second : remember(absent, start);
+    versions.push_back(known == by_name.end() && durable ? absent : std::move(version));
+  }
+  co_return versions;
+}
+
+Task<Result<Bytes>> Catalog::head_of(Inode& inode, bool ask) {
+  const Time deadline = client_.runtime().now() + client_.io_timeout();
+  for (std::optional<uint64_t> missing;; ask = false) {
+    if (auto head = heads_.find(inode.id, inode.data.head()); head && !ask) co_return *head;
+    const Time start = client_.runtime().now();
+    if (start > deadline) co_return unavailable("other mounts keep changing the file");
+    CO_LET(const auto versions, co_await read_inodes({inode.id}, Reading::kWithHeads));
+    CO_LET(inode, inode_in(versions.front(), start));
+    // The first time, a later version of the inode may have overtaken the answer.
+    if (!heads_.find(inode.id, inode.data.head()) &&
+        std::exchange(missing, revision_of(versions.front())) == revision_of(versions.front()))
+      co_return Error{Code::kDamaged, "the start of a file is lost; run lhrsfs fsck"};
+  }
 }
 
 Task<Result<std::vector<Version>>> Catalog::volume_records(std::string prefix) {
@@ -119,9 +165,7 @@ Task<Result<std::vector<Version>>> Catalog::volume_records(std::string prefix) {
   co_return versions;
 }
 
-// With the directory's inode, and those of the entries that share its bucket.
-Task<Result<std::map<std::string, Version>>> Catalog::read_in(InodeId directory, pb::Read request,
-                                                              bool& more) {
+Task<Result<Catalog::Versions>> Catalog::read_in(InodeId directory, pb::Read request, bool& more) {
   const Key own = inode_key(directory);
   request.set_follow(prefix_of(Kind::kInode));
   request.add_names(own.name);
@@ -132,7 +176,8 @@ Task<Result<std::map<std::string, Version>>> Catalog::read_in(InodeId directory,
     const bool has_entry =
         !found.records.empty() && kind_of(found.records.front().key) == Kind::kEntry;
     if (request.limit() != 0 || !has_entry) CO_TRY(transactor_.check_absence(found));
-    CO_LET(auto versions, co_await remember_all(std::move(found.records), start));
+    CO_LET(auto versions,
+           co_await remember_all(std::move(found.records), start, request.durable()));
     if (request.limit() == 0 && !has_entry)
       remember(Version{{own.hash, request.range().from()}}, start);
     CO_LET(const bool again,
@@ -141,84 +186,10 @@ Task<Result<std::map<std::string, Version>>> Catalog::read_in(InodeId directory,
   }
 }
 
-Task<Result<Inode>> Catalog::child_of(const Version& entry, const Version& followed, Time as_of) {
-  if (followed.content) co_return inode_in(followed, as_of);
-  CO_LET(const pb::Entry named, value_of<pb::Entry>(entry));
-  const Key key = inode_key(InodeId{named.inode()});
-  const Time start = client_.runtime().now();
-  if (const auto version = committer_.certain(key)) co_return inode_in(*version, start);
-  CO_LET(const Version version, co_await get(key));
-  co_return inode_in(version, start);
-}
-
-Task<Result<Inode>> Catalog::lookup(InodeId directory, std::string name) {
-  if (name.size() > kLongestName) co_return posix(ENAMETOOLONG);
-  const Key key = entry_key(directory, name);
-  if (const auto entry = committer_.certain(key)) {
-    reached("lookup answered by a delegation");
-    if (!entry->content) co_return posix(ENOENT);
-    auto child = co_await child_of(*entry, {}, {});
-    if (child || !is_errno(child.error(), ESTALE)) co_return child;
-  }
-  const std::string own = inode_key(directory).name;
-  if (committer_.queue().find(key.name) != nullptr ||
-      (committer_.queue().find(own) != nullptr && !delegations_.holds(directory)))
-    CO_TRY(co_await committer_.drain());
-
-  pb::Read request;
-  request.mutable_range()->set_from(key.name);
-  request.mutable_range()->set_to(key.name + '\0');
-  for (uint64_t missing = 0;;) {
-    const Time start = client_.runtime().now();
-    const bool is_queued = committer_.queue().find(own) != nullptr;
-    bool more = false;
-    CO_LET(auto versions, co_await read_in(directory, request, more));
-    const Version& entry = versions[key.name];
-    if (!entry.content) {
-      delegations_.note_miss(directory);
-      co_return posix(versions[own].content || is_queued ? ENOENT : ESTALE);
-    }
-    auto child =
-        co_await child_of(entry, versions[inode_key(InodeId{revision_of(entry)}).name], start);
-    if (child || !is_errno(child.error(), ESTALE)) co_return child;
-    // Either it was removed since its entry was read, or the entry dangles.
-    if (std::exchange(missing, revision_of(entry)) == revision_of(entry)) co_return posix(EIO);
-  }
-}
-
-Task<Result<std::vector<DirectoryEntry>>> Catalog::list(InodeId directory, std::string& from) {
-  CO_TRY(co_await committer_.drain());
-  pb::Read request;
-  *request.mutable_range() = with_prefix(key_of(Kind::kEntry, directory).name);
-  request.mutable_range()->set_from(from);
-  request.set_limit(kEntriesPerPage);
-  bool more = false;
-  CO_LET(const auto versions, co_await read_in(directory, std::move(request), more));
-  std::vector<DirectoryEntry> entries;
-  for (const auto& [name, version] : versions) {
-    if (name.front() != raw(Kind::kEntry)) continue;
-    from = name + '\0';
-    if (!version.content) continue;
-    CO_LET(const pb::Entry entry, value_of<pb::Entry>(version));
-    entries.push_back({std::string(entry_name(version.key)), InodeId{entry.inode()}, entry.type()});
-  }
-  if (!more) from.clear();
-  co_return entries;
-}
-
-std::optional<Inode> Catalog::cached_inode(InodeId id) {
-  const auto cached = find(inode_key(id));
+std::optional<Inode> Catalog::cached_inode(InodeId id, Duration max_age) {
+  const auto cached = find(inode_key(id), max_age);
   if (!cached) return std::nullopt;
   auto inode = inode_in(cached->version, cached->as_of);
-  return inode ? std::optional(std::move(*inode)) : std::nullopt;
-}
-
-std::optional<Inode> Catalog::cached_child(InodeId directory, const DirectoryEntry& entry) {
-  const auto named = find(entry_key(directory, entry.name), kCacheTime);
-  if (!named || revision_of(named->version) != raw(entry.inode)) return std::nullopt;
-  const auto cached = find(inode_key(entry.inode), kCacheTime);
-  if (!cached) return std::nullopt;
-  auto inode = inode_in(cached->version, std::min(named->as_of, cached->as_of));
   return inode ? std::optional(std::move(*inode)) : std::nullopt;
 }
 
@@ -235,6 +206,7 @@ Task<Status> Catalog::run(Body body) {
     // The wait for a holder that is dead has a limit of its own.
     deadline += std::min(operation.waited_, allowance);
     allowance -= std::min(operation.waited_, allowance);
+    if (operation.outdated_ && runtime.now() < deadline) continue;
     if (!status || !operation.finalize()) {
       if (!status && !status.is(Code::kPosix)) co_return status;
       // Without a commit, only reading the same twice shows that the records were so at one moment.

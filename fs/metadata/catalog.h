@@ -2,6 +2,7 @@
 
 #include "fs/metadata/committer.h"
 #include "fs/metadata/delegation/recaller.h"
+#include "fs/metadata/head_cache.h"
 
 namespace lhrs {
 
@@ -18,18 +19,15 @@ struct Inode {
 // ESTALE if it is not there.
 Result<Inode> inode_in(const Version& version, Time as_of);
 
-struct DirectoryEntry {
-  std::string name;
-  InodeId inode{};
-  uint32_t type = 0;
-};
-
 class Operation;
 
 // The namespace's records, through a bounded cache. A missing inode is ESTALE.
 class Catalog {
  public:
   enum class Freshness : uint8_t { kAny, kRecent, kNow, kDurable };
+  enum class Reading : uint8_t { kPlain, kWithHeads, kDurable };
+  using Versions = std::map<std::string, Version>;
+  using Cached = RecordCache::Cached;
 
   explicit Catalog(Client& client)
       : client_(client), transactor_(client, FileId::kNames), unsynced_(client) {}
@@ -40,27 +38,31 @@ class Catalog {
   RecordCache& cache() { return cache_; }
   Delegations& delegations() { return delegations_; }
   Committer& committer() { return committer_; }
+  const Recaller& recaller() const { return recaller_; }
+  HeadCache& heads() { return heads_; }
   // In ticks, as on a local disk, so that changes within one need not rewrite an inode.
   pb::Timestamp now() const {
     return timestamp_of(client_.runtime().wall_time() / kTimeTick.count() * kTimeTick.count());
   }
 
   // From `kNow` on, it has what another mount has buffered too.
-  Task<Result<Inode>> inode(InodeId id, Freshness freshness);
-  // Reads inodes of one hash into the cache.
-  Task<Status> refresh(std::vector<InodeId> ids);
+  Task<Result<Inode>> inode(InodeId id, Freshness freshness, bool with_head = false);
+  // In one read, so they must have one hash. It fills the cache, and recalls nothing.
+  Task<Result<std::vector<Version>>> read_inodes(std::vector<InodeId> ids, Reading reading);
+  // The inode is left at the version that the head belongs to. With `ask`, the cache does not do.
+  Task<Result<Bytes>> head_of(Inode& inode, bool ask = false);
   // Ends another mount's delegation of the inode, if there is one.
   Task<Status> recall(InodeId id);
   Task<Result<Version>> get(Key key, bool durable = false);
   // All records under the hash 0 whose names start so.
   Task<Result<std::vector<Version>>> volume_records(std::string prefix);
-  // One round trip if the inode shares its directory's bucket. The directory is refreshed too.
-  Task<Result<Inode>> lookup(InodeId directory, std::string name);
-  // Entries whose keys are from `from` on; `from` is left at the next page, or empty at the end.
-  Task<Result<std::vector<DirectoryEntry>>> list(InodeId directory, std::string& from);
-  std::optional<Inode> cached_inode(InodeId id);
-  // The entry's inode, if the cache has both, and recently.
-  std::optional<Inode> cached_child(InodeId directory, const DirectoryEntry& entry);
+  // Entries of a directory or shard, with its inode and those that they name in its bucket. It
+  // has what another mount has buffered too. `more` if the request's limit has cut it short.
+  Task<Result<Versions>> read_in(InodeId directory, pb::Read request, bool& more);
+
+  // With the changes that are queued.
+  std::optional<Cached> find(const Key& key, Duration max_age = Duration::max());
+  std::optional<Inode> cached_inode(InodeId id, Duration max_age = Duration::max());
 
   // Runs the body, again if need be, until its changes commit or it fails on current records.
   using Body = std::function<Task<Status>(Operation&)>;
@@ -78,24 +80,19 @@ class Catalog {
 
  private:
   friend class Operation;
-  using Cached = RecordCache::Cached;
   using Moment = RecordCache::Moment;
 
   Moment moment() { return cache_.moment(client_.runtime().now()); }
-  // With the changes that are queued.
-  std::optional<Cached> find(const Key& key, Duration max_age = Duration::max());
   Version remember(Version version, Moment sent);
   // True if the inode had to be recalled, so that all must be read again.
   Task<Result<bool>> recall_to_read(const Version& inode, Time as_of);
-  Task<Result<std::map<std::string, Version>>> read_in(InodeId directory, pb::Read request,
-                                                       bool& more);
-  Task<Result<Inode>> child_of(const Version& entry, const Version& followed, Time as_of);
-  Task<Result<std::map<std::string, Version>>> remember_all(std::vector<Record> records,
-                                                            Moment moment);
+  // Unless `as_read`, a later version that has overtaken the answer takes a record's place.
+  Task<Result<Versions>> remember_all(std::vector<Record> records, Moment moment, bool as_read);
 
   Client& client_;
   Transactor transactor_;
   RecordCache cache_;
+  HeadCache heads_;
   UnsyncedWrites unsynced_;
   Delegations delegations_{client_, transactor_};
   Recaller recaller_{client_, transactor_, delegations_.contention()};

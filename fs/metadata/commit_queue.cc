@@ -8,12 +8,22 @@ namespace lhrs {
 namespace {
 
 constexpr size_t kMostQueued = 4096;
+constexpr uint64_t kMostBytesQueued = 16 * kMiB;
+constexpr uint64_t kBytesPerCommit = kMiB;
 // Each has writes under way, and the client has slots for 64.
 constexpr size_t kMostShutGates = 32;
 // For more operations to share a write.
 constexpr Duration kLinger = 5ms;
 
 uint64_t hash_in(const Transaction& transaction) { return transaction.items.begin()->first.hash; }
+
+uint64_t bytes_in(const Transaction& transaction) {
+  uint64_t bytes = 0;
+  for (const auto& [key, item] : transaction.items) {
+    if (item.written && item.written->stored) bytes += item.written->stored->size();
+  }
+  return bytes;
+}
 
 }  // namespace
 
@@ -23,9 +33,21 @@ const Version* CommitQueue::find(const std::string& name) const {
   return found == pending_.end() ? nullptr : &found->second.version;
 }
 
+std::map<std::string, bool> CommitQueue::find(const pb::NameRange& range) const {
+  std::map<std::string, bool> changes;
+  for (auto next = pending_.lower_bound(range.from());
+       next != pending_.end() && next->first < range.to(); ++next)
+    changes[next->first] = next->second.version.content.has_value();
+  return changes;
+}
+
 Task<bool> CommitQueue::await_room(Time deadline) {
   return changed_.until(
-      [this] { return entries_.size() < kMostQueued && shut_gates_ < kMostShutGates; }, deadline);
+      [this] {
+        return entries_.size() < kMostQueued && bytes_ < kMostBytesQueued &&
+               shut_gates_ < kMostShutGates;
+      },
+      deadline);
 }
 
 void CommitQueue::push(Entry entry) {
@@ -35,8 +57,11 @@ void CommitQueue::push(Entry entry) {
 
 void CommitQueue::add(Commit commit) {
   for (const auto& [key, item] : commit.transaction.items) {
-    if (item.written) pending_[key.name] = {*item.written, left_ + entries_.size()};
+    // Nobody looks for a head without its inode.
+    if (item.written && kind_of(key) != Kind::kHead)
+      pending_[key.name] = {*item.written, left_ + entries_.size()};
   }
+  bytes_ += bytes_in(commit.transaction);
   push({std::move(commit), nullptr});
 }
 
@@ -87,7 +112,8 @@ size_t CommitQueue::merge_front(Commit& merged) const {
   Transaction& all = merged.transaction;
   all.use_reserve = true;
   size_t count = 0;
-  for (; count < entries_.size() && all.items.size() < runtime_.limits().records_per_commit;
+  for (uint64_t bytes = 0; count < entries_.size() && bytes < kBytesPerCommit &&
+                           all.items.size() < runtime_.limits().records_per_commit;
        ++count) {
     const auto& [commit, gate] = entries_[count];
     if (gate && gate->value_or(posix(EAGAIN))) continue;
@@ -101,6 +127,8 @@ size_t CommitQueue::merge_front(Commit& merged) const {
       Transaction::Item& first = all.items.try_emplace(key, item).first->second;
       if (item.written) first.written = item.written;
     }
+    all.empty.insert(next.empty.begin(), next.empty.end());
+    bytes += bytes_in(next);
     merged.subjects.insert(commit.subjects.begin(), commit.subjects.end());
   }
   return count;
@@ -108,6 +136,7 @@ size_t CommitQueue::merge_front(Commit& merged) const {
 
 void CommitQueue::pop(size_t count) {
   for (; count > 0; --count, ++left_, entries_.pop_front()) {
+    bytes_ -= bytes_in(entries_.front().commit.transaction);
     for (const auto& [key, item] : entries_.front().commit.transaction.items) {
       const auto found = pending_.find(key.name);
       if (found != pending_.end() && found->second.number == left_) pending_.erase(found);

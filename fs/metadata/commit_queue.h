@@ -26,6 +26,8 @@ class CommitQueue {
   // As the queue will leave it.
   const Version* find(const std::string& name) const;
 
+  // The records of the range that it changes, and whether each will exist.
+  std::map<std::string, bool> find(const pb::NameRange& range) const;
   // False if there is none by the deadline.
   Task<bool> await_room(Time deadline);
   // All its records must have one hash.
@@ -62,7 +64,8 @@ class CommitQueue {
 
   Runtime& runtime_;
   std::deque<Entry> entries_;
-  std::unordered_map<std::string, Pending> pending_;
+  std::map<std::string, Pending> pending_;
+  uint64_t bytes_ = 0;
   uint64_t left_ = 0;  // entries, since the start
   uint64_t awaited_ = 0;
   size_t shut_gates_ = 0;

@@ -42,8 +42,10 @@ std::optional<Version> Committer::certain(const Key& key) {
 
 Result<bool> Committer::may_queue(const Commit& commit) {
   const Transaction& transaction = commit.transaction;
-  if (!commit.may_wait || transaction.sync || !transaction.empty.empty()) return false;
+  if (!commit.may_wait || transaction.sync) return false;
   for (const auto& [key, item] : transaction.items) {
+    // Its inode guards it.
+    if (kind_of(key) == Kind::kHead) continue;
     const InodeId owner{owner_of(key)};
     const auto has_it = [&key](const Transaction* other) { return other->items.contains(key); };
     if (key.hash != transaction.items.begin()->first.hash ||
@@ -85,8 +87,9 @@ void Committer::enqueue(Commit commit) {
         delegations_.note_written(*item.written, !item.read.stored, {tick, tick});
     }
   }
+  delegations_.count_names(commit.transaction);
   for (auto& [key, item] : commit.transaction.items)
-    item.checked = kind_of(key) != Kind::kReclaimJob;
+    item.checked &= kind_of(key) != Kind::kReclaimJob;
   queue_.add(std::move(commit));
 }
 
@@ -112,7 +115,9 @@ Task<Status> Committer::commit(Commit commit) {
   });
   CO_TRY(co_await drain());
   if (writes_back) CO_TRY(may_go_on());
-  co_return co_await send(commit);
+  CO_TRY(co_await send(commit));
+  delegations_.count_names(commit.transaction);
+  co_return Ok{};
 }
 
 Task<Status> Committer::send(const Commit& commit) {
@@ -127,6 +132,7 @@ Task<Status> Committer::send(const Commit& commit) {
   in_doubt = written.is(Code::kUnavailable);
   if (written.is(Code::kConflict)) co_return written.error();
   for (const auto& [key, item] : commit.transaction.items) {
+    if (kind_of(key) == Kind::kHead) continue;
     if (written) {
       cache_.remember(item.written.value_or(item.read), sent);
     } else {

@@ -17,7 +17,9 @@ Key mount_key(Kind kind, uint64_t mount) {
   return key;
 }
 
-uint64_t entry_offset(std::string_view name) { return (hash_bytes(name) >> 2) + kFirstEntryOffset; }
+uint64_t entry_offset(std::string_view name) {
+  return (hash_bytes(name) >> (64 - kOffsetBits)) + kFirstEntryOffset;
+}
 
 Key entry_key(InodeId directory, std::string_view name) {
   Key key = key_of(Kind::kEntry, directory);

@@ -1,5 +1,7 @@
 #pragma once
 
+#include <sys/stat.h>
+
 #include "common/client/transactor.h"
 
 // How the namespace is laid out in the records of `names`; docs/formats.md has the table.
@@ -23,6 +25,7 @@ constexpr InodeId make_inode_id(uint64_t serial, uint64_t hash) {
 
 // The first byte of a name in `names`. Transactions use 'd'.
 enum class Kind : char {
+  kHead = 'b',
   kReclaimJob = 'c',
   kEntry = 'e',
   kInode = 'i',
@@ -48,9 +51,22 @@ inline uint64_t owner_of(const Key& key) { return number_at(key.name, 1); }
 
 // Entries sort by this, so it serves as an offset that stays valid while the directory changes.
 inline constexpr uint64_t kFirstEntryOffset = 3;
+inline constexpr uint32_t kOffsetBits = 62;
 uint64_t entry_offset(std::string_view name);
 Key entry_key(InodeId directory, std::string_view name);
 std::string_view entry_name(const Key& key);
+
+// Where a name is, or is to go. Only in a huge directory does the shard differ from the directory.
+struct NamePlace {
+  InodeId directory{};
+  InodeId shard{};
+  std::string name;
+};
+// The place must be found again. No caller of the Vfs sees this.
+inline Error wrong_shard() { return posix(EREMCHG); }
+inline bool has_any_shard(const pb::Inode& inode) {
+  return std::ranges::any_of(inode.shards().ids(), [](uint64_t id) { return id != 0; });
+}
 
 pb::Timestamp timestamp_of(int64_t nanoseconds);
 inline bool earlier(const pb::Timestamp& a, const pb::Timestamp& b) {

@@ -2,6 +2,9 @@
 
 #include <sys/stat.h>
 
+#include "common/coding/checksum.h"
+#include "common/runtime/coverage.h"
+
 namespace lhrs {
 
 Task<Result<Version>> Operation::get(Key key) {
@@ -71,10 +74,12 @@ bool Operation::is_certain() {
          });
 }
 
-Task<Result<pb::Inode*>> Operation::directory(InodeId id) {
-  CO_LET(pb::Inode * inode, co_await this->inode(id));
-  if (!S_ISDIR(inode->mode())) co_return posix(ENOTDIR);
-  co_return inode;
+Task<Result<pb::Inode*>> Operation::directory(const NamePlace& place) {
+  const auto found = co_await inode(place.shard);
+  if (!found && place.shard != place.directory && is_errno(found.error(), ESTALE))
+    co_return wrong_shard();
+  if (found && !S_ISDIR((*found)->mode())) co_return posix(ENOTDIR);
+  co_return found;
 }
 
 void Operation::erase_inode(InodeId id) {
@@ -82,19 +87,91 @@ void Operation::erase_inode(InodeId id) {
   transaction_.erase(inode_key(id));
 }
 
-Task<Result<std::optional<pb::Entry>>> Operation::entry(InodeId directory, std::string_view name) {
-  if (name.size() > kLongestName) co_return posix(ENAMETOOLONG);
-  CO_LET(const Version version, co_await get(entry_key(directory, name)));
+Task<Result<std::optional<pb::Entry>>> Operation::entry(const NamePlace& place) {
+  CO_LET(const pb::Inode* parent, co_await directory(place));
+  CO_LET(const Version version, co_await get(entry_key(place.shard, place.name)));
+  if (!version.content && parent->has_shards()) co_return wrong_shard();
   CO_LET(pb::Entry entry, value_of<pb::Entry>(version));
   co_return version.content ? std::optional(std::move(entry)) : std::nullopt;
 }
 
-void Operation::put_entry(InodeId directory, std::string_view name, InodeId id, uint32_t mode) {
+void Operation::put_entry(const NamePlace& place, InodeId id, uint32_t mode) {
   pb::Entry entry;
   entry.set_inode(raw(id));
   entry.set_type(mode & S_IFMT);
   // The tag lets a bucket return the inode with the entry.
-  transaction_.put(entry_key(directory, name), entry.SerializeAsString(), raw(id));
+  transaction_.put(entry_key(place.shard, place.name), entry.SerializeAsString(), raw(id));
+}
+
+Task<Result<bool>> Operation::is_emptied_by_queue(InodeId id, const pb::NameRange& entries) {
+  if (catalog_.delegations().is_empty(id)) co_return true;
+  const std::map<std::string, bool> queued = catalog_.committer().queue().find(entries);
+  if (std::ranges::any_of(queued, [](const auto& entry) { return entry.second; })) co_return false;
+  pb::Read request;
+  *request.mutable_range() = entries;
+  request.set_length(0);
+  request.set_limit(queued.size() + 1);
+  CO_LET(const Found found,
+         co_await catalog_.client().read(FileId::kNames, hash_of(id), std::move(request)));
+  co_return !found.more && std::ranges::all_of(found.records, [&](const Record& record) {
+    return queued.contains(record.key.name);
+  });
+}
+
+Task<Status> Operation::expect_empty(InodeId id) {
+  CO_LET(const pb::Inode* own, co_await inode(id));
+  if (has_any_shard(*own)) co_return posix(ENOTEMPTY);
+  pb::Read request;
+  *request.mutable_range() = with_prefix(key_of(Kind::kEntry, id).name);
+  request.set_limit(1);
+  transaction_.empty.emplace(hash_of(id), request.range());
+  if (use_cache_ && own->links() == 2 && hash_of(id) == hash_of(InodeId{own->parent()})) {
+    guessed_ = true;
+    bool certain = false;
+    if (catalog_.committer().writes_back && catalog_.delegations().may_buffer(id)) {
+      CO_LET(certain, co_await is_emptied_by_queue(id, request.range()));
+    }
+    if (certain) reached("directory emptied by the queue");
+    commit_.may_wait &= certain;
+    co_return Ok{};
+  }
+  commit_.may_wait = false;
+  CO_TRY(co_await catalog_.committer().drain());
+  for (;;) {
+    CO_LET(Found found, co_await catalog_.client().read(FileId::kNames, hash_of(id), request));
+    if (found.records.empty()) co_return Ok{};
+    CO_LET(const Version entry,
+           co_await catalog_.transactor().interpret(std::move(found.records.front())));
+    if (entry.content) co_return posix(ENOTEMPTY);
+    CO_TRY(co_await catalog_.transactor().clear_intent(entry));
+  }
+}
+
+Task<Result<Bytes>> Operation::head(InodeId id) {
+  CO_LET(const pb::Inode* read, co_await inode(id));
+  Inode current{id, *read};
+  CO_LET(Bytes bytes, co_await catalog_.head_of(current));
+  outdated_ = current.data.head().checksum() != read->head().checksum();
+  if (outdated_) co_return unavailable("other mounts keep changing the file");
+  co_return bytes;
+}
+
+void Operation::set_head(InodeId id, Bytes bytes) {
+  pb::Inode& inode = inodes_.at(id);
+  pb::Head& head = *inode.mutable_head();
+  const uint64_t page_size = client().settings().page_size();
+  const uint64_t before = std::min(round_up(head.length(), page_size), inode.allocated());
+  inode.set_allocated(inode.allocated() - before + round_up(bytes.size(), page_size));
+  head.set_length(bytes.size());
+  head.set_checksum(bytes.empty() ? 0 : hash_bytes(bytes.text()) & ~kLostFlag);
+  // Without an envelope, since it never takes part in two phases.
+  Version version{head_key(id)};
+  if (!bytes.empty()) {
+    version.stored = bytes.text();
+    version.content.emplace().set_tag(head.checksum());
+  }
+  transaction_.overwrite(std::move(version));
+  catalog_.heads().remember(id, head.checksum(), std::move(bytes));
 }
 
 Task<Status> Operation::add_reclaim_job(InodeId id) {
@@ -124,6 +201,7 @@ Task<Status> erase_with_belongings(Operation& operation, InodeId id) {
   }
   CO_LET(const Version locks, co_await operation.get_rare(key_of(Kind::kLocks, id)));
   if (locks.content) operation.transaction().erase(locks.key);
+  if (inode->has_head()) operation.set_head(id, {});
   operation.erase_inode(id);
   co_return Ok{};
 }
@@ -133,7 +211,27 @@ void make_directory(Operation& operation, InodeId id, InodeId parent, uint32_t u
   make_inode(operation, id, kMode, uid, gid).set_parent(raw(parent));
 }
 
+// Only a sample of the names counts, so that most changes within a tick leave the inode alone.
+void Operation::count_entries() {
+  const uint32_t sample = std::max<uint32_t>(client().runtime().limits().names_per_shard / 256, 1);
+  for (const auto& [key, item] : transaction_.items) {
+    if (kind_of(key) != Kind::kEntry || !item.written ||
+        item.written->content.has_value() == item.read.content.has_value())
+      continue;
+    const auto parent = inodes_.find(InodeId{owner_of(key)});
+    if (parent == inodes_.end()) continue;
+    pb::Inode& inode = parent->second;
+    if (inode.has_shards()) {
+      inode.mutable_shards()->set_removals(inode.shards().removals() + 1);
+    } else if (entry_offset(entry_name(key)) % sample == 0) {
+      inode.set_names(item.written->content ? inode.names() + sample
+                                            : inode.names() - std::min(inode.names(), sample));
+    }
+  }
+}
+
 bool Operation::finalize() {
+  count_entries();
   for (auto& [id, inode] : inodes_) {
     // Any mount may delete it.
     if (inode.links() == 0) inode.clear_delegation();

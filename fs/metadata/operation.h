@@ -18,9 +18,8 @@ class Operation {
   Catalog& catalog() const { return catalog_; }
   const pb::Timestamp& now() const { return now_; }
   Transaction& transaction() { return commit_.transaction; }
-  // On a first attempt, a guess is good enough for all that the commit checks.
+  // It is the first attempt, which reads from the cache.
   bool may_guess() const { return use_cache_; }
-  void note_guess() { guessed_ = true; }
   // The caller builds on its being in the store, so it is not written back.
   void commit_at_once() { commit_.may_wait = false; }
   // No sync waits for it, and nobody is told if a power cut undoes it.
@@ -33,7 +32,8 @@ class Operation {
   Task<Result<Version>> get_rare(Key key);
   // Changes to the inode are committed.
   Task<Result<pb::Inode*>> inode(InodeId id);
-  Task<Result<pb::Inode*>> directory(InodeId id);
+  // The directory or shard that has the name, or is to get it.
+  Task<Result<pb::Inode*>> directory(const NamePlace& place);
   pb::Inode& create_inode(InodeId id) { return inodes_[id]; }
   void erase_inode(InodeId id);
   void touch(pb::Inode& inode) const { *inode.mutable_mtime() = *inode.mutable_ctime() = now_; }
@@ -41,8 +41,16 @@ class Operation {
   // Asks for the inode to be delegated. If it `buffers`, readers too will recall it.
   void delegate(InodeId id, bool buffers = false);
 
-  Task<Result<std::optional<pb::Entry>>> entry(InodeId directory, std::string_view name);
-  void put_entry(InodeId directory, std::string_view name, InodeId id, uint32_t mode);
+  Task<Result<std::optional<pb::Entry>>> entry(const NamePlace& place);
+  void put_entry(const NamePlace& place, InodeId id, uint32_t mode);
+  void erase_entry(const NamePlace& place) {
+    transaction_.erase(entry_key(place.shard, place.name));
+  }
+  // ENOTEMPTY if the directory or shard has a name or a shard. The commit checks it again.
+  Task<Status> expect_empty(InodeId id);
+  Task<Result<Bytes>> head(InodeId id);
+  // Its inode must have been read.
+  void set_head(InodeId id, Bytes bytes);
   // Has some mount delete the blocks that the inode no longer needs.
   Task<Status> add_reclaim_job(InodeId id);
 
@@ -50,6 +58,10 @@ class Operation {
   friend class Catalog;
   // An entry changes only with its directory, which tells whether it is delegated.
   Task<Status> guard_directories();
+  // What the queue will erase counts as gone.
+  Task<Result<bool>> is_emptied_by_queue(InodeId id, const pb::NameRange& entries);
+  // Keeps the directories' counts.
+  void count_entries();
   // It has read nothing but what the delegations vouch for.
   bool is_certain();
   // False if there is nothing to commit.
@@ -58,6 +70,7 @@ class Operation {
   Catalog& catalog_;
   bool use_cache_;
   bool guessed_ = false;
+  bool outdated_ = false;  // it must be run again, whatever it has returned
   std::optional<UnsyncedWrites::Part> part_ = UnsyncedWrites::Part::kRest;
   pb::Timestamp now_;
   Duration waited_{};  // for recalls
@@ -72,8 +85,8 @@ pb::Inode& make_inode(Operation& operation, InodeId id, uint32_t mode, uint32_t 
 inline bool has_many_attributes(const pb::Inode& inode) {
   return inode.attribute_names_size() > 16;
 }
-// Erases the inode with its locks, and its attributes unless they are many. Those are for the
-// Reclaimer.
+// Erases the inode with its head and locks, and its attributes unless they are many. Those are for
+// the Reclaimer.
 Task<Status> erase_with_belongings(Operation& operation, InodeId id);
 void make_directory(Operation& operation, InodeId id, InodeId parent, uint32_t uid, uint32_t gid);
 

@@ -13,9 +13,17 @@ void add_attribute(Operation& operation, InodeId id, std::string_view name, std:
 }
 
 // A default ACL takes the place of the umask.
-Task<Status> inherit_permissions(Operation& operation, InodeId directory, InodeId id,
+Task<Status> inherit_permissions(Operation& operation, const NamePlace& place, InodeId id,
                                  uint32_t umask) {
-  CO_LET(const pb::Inode* parent, co_await operation.inode(directory));
+  CO_LET(const pb::Inode* parent, co_await operation.directory(place));
+  // Checking the directory of a shard would take two phases, so that may lag as attributes do.
+  const bool checked = place.shard == place.directory;
+  Inode directory;
+  if (!checked) {
+    CO_LET(directory,
+           co_await operation.catalog().inode(place.directory, Catalog::Freshness::kRecent));
+    parent = &directory.data;
+  }
   pb::Inode& inode = operation.create_inode(id);
   if ((parent->mode() & S_ISGID) != 0) {
     inode.set_gid(parent->gid());
@@ -27,8 +35,9 @@ Task<Status> inherit_permissions(Operation& operation, InodeId directory, InodeI
     inode.set_mode(inode.mode() & ~(umask & ACCESSPERMS));
     co_return Ok{};
   }
+  const Key key = key_of(Kind::kAttribute, place.directory, kDefaultAcl);
   CO_LET(const Version stored,
-         co_await operation.get(key_of(Kind::kAttribute, directory, kDefaultAcl)));
+         co_await (checked ? operation.get(key) : operation.catalog().get(key)));
   CO_LET(Acl acl, Acl::parse(stored.content ? stored.content->value() : ""));
   if (S_ISDIR(inode.mode())) add_attribute(operation, id, kDefaultAcl, acl.value());
   inode.set_mode(inode.mode() & (acl.permissions() | ~uint32_t{ACCESSPERMS}));
@@ -39,34 +48,32 @@ Task<Status> inherit_permissions(Operation& operation, InodeId directory, InodeI
 
 }  // namespace
 
-Task<Result<pb::Inode*>> claim_name(Operation& operation, InodeId directory,
-                                    std::string_view name) {
-  CO_LET(pb::Inode * parent, co_await operation.directory(directory));
-  CO_LET(const auto existing, co_await operation.entry(directory, name));
+Task<Result<pb::Inode*>> claim_name(Operation& operation, const NamePlace& place) {
+  CO_LET(pb::Inode * parent, co_await operation.directory(place));
+  CO_LET(const auto existing, co_await operation.entry(place));
   if (existing) co_return posix(EEXIST);
   operation.touch(*parent);
-  operation.delegate(directory);
-  operation.transaction().primary = hash_of(directory);
+  operation.delegate(place.shard);
+  operation.transaction().primary = hash_of(place.shard);
   co_return parent;
 }
 
 Task<Result<pb::Inode>> create_inode(Operation& operation, const Credentials& who,
-                                     InodeId directory, std::string_view name, InodeId id,
-                                     const NewInode& wanted) {
-  CO_LET(pb::Inode * parent, co_await claim_name(operation, directory, name));
+                                     const NamePlace& place, InodeId id, const NewInode& wanted) {
+  CO_LET(pb::Inode * parent, co_await claim_name(operation, place));
   pb::Inode& inode = make_inode(operation, id, wanted.mode, who.uid, who.gid);
   inode.set_device(wanted.device);
   inode.set_target(wanted.target);
   inode.set_size(wanted.target.size());
   if (S_ISDIR(wanted.mode)) {
-    inode.set_parent(raw(directory));
+    inode.set_parent(raw(place.directory));
     parent->set_links(parent->links() + 1);
   }
   // Otherwise the mount is not alone here.
-  if (operation.catalog().delegations().contention().allows(directory) || S_ISDIR(wanted.mode))
+  if (operation.catalog().delegations().contention().allows(place.shard) || S_ISDIR(wanted.mode))
     operation.delegate(id);
-  CO_TRY(co_await inherit_permissions(operation, directory, id, who.umask));
-  operation.put_entry(directory, name, id, wanted.mode);
+  CO_TRY(co_await inherit_permissions(operation, place, id, who.umask));
+  operation.put_entry(place, id, wanted.mode);
   co_return inode;
 }
 

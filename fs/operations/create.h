@@ -18,9 +18,8 @@ struct NewInode {
 };
 
 Task<Result<pb::Inode>> create_inode(Operation& operation, const Credentials& who,
-                                     InodeId directory, std::string_view name, InodeId id,
-                                     const NewInode& wanted);
-// Checks that the name is free, and marks the directory as changed. Returns its inode.
-Task<Result<pb::Inode*>> claim_name(Operation& operation, InodeId directory, std::string_view name);
+                                     const NamePlace& place, InodeId id, const NewInode& wanted);
+// Checks that the name is free, and marks its directory or shard as changed. Returns that inode.
+Task<Result<pb::Inode*>> claim_name(Operation& operation, const NamePlace& place);
 
 }  // namespace lhrs

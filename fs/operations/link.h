@@ -5,7 +5,6 @@
 namespace lhrs {
 
 // Gives the inode one more name.
-Task<Result<pb::Inode>> link_inode(Operation& operation, InodeId id, InodeId directory,
-                                   std::string_view name);
+Task<Result<pb::Inode>> link_inode(Operation& operation, InodeId id, const NamePlace& place);
 
 }  // namespace lhrs

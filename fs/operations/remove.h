@@ -11,8 +11,7 @@ struct Unlinked {
 };
 
 // `unlink` and `rmdir`.
-Task<Result<Unlinked>> remove_name(Operation& operation, InodeId directory, std::string_view name,
-                                   bool is_directory);
+Task<Result<Unlinked>> remove_name(Operation& operation, const NamePlace& place, bool is_directory);
 // Takes one name from the inode. The caller erases or replaces the entry.
 Task<Result<Unlinked>> unlink_inode(Operation& operation, InodeId id, pb::Inode& parent);
 

@@ -7,16 +7,15 @@ namespace {
 
 // One side of a rename.
 struct Side {
-  InodeId directory{};
-  std::string_view name;
+  NamePlace place;
   pb::Inode* parent = nullptr;
   std::optional<pb::Entry> entry;
 };
 
-Task<Result<Side>> side_of(Operation& operation, InodeId directory, std::string_view name) {
-  Side side{directory, name};
-  CO_LET(side.parent, co_await operation.directory(directory));
-  CO_LET(side.entry, co_await operation.entry(directory, name));
+Task<Result<Side>> side_of(Operation& operation, const NamePlace& place) {
+  Side side{place};
+  CO_LET(side.parent, co_await operation.directory(place));
+  CO_LET(side.entry, co_await operation.entry(place));
   co_return side;
 }
 
@@ -40,9 +39,11 @@ Task<Result<Inode>> move(Operation& operation, const pb::Entry& entry, const Sid
                          const Side& to) {
   const InodeId id{entry.inode()};
   CO_LET(pb::Inode * inode, co_await operation.inode(id));
-  if (S_ISDIR(inode->mode()) && from.directory != to.directory) {
-    CO_TRY(co_await check_no_loop(operation, id, to.directory));
-    inode->set_parent(raw(to.directory));
+  if (S_ISDIR(inode->mode()) && from.place.directory != to.place.directory) {
+    CO_TRY(co_await check_no_loop(operation, id, to.place.directory));
+    inode->set_parent(raw(to.place.directory));
+  }
+  if (S_ISDIR(inode->mode())) {
     from.parent->set_links(from.parent->links() - 1);
     to.parent->set_links(to.parent->links() + 1);
   }
@@ -50,7 +51,7 @@ Task<Result<Inode>> move(Operation& operation, const pb::Entry& entry, const Sid
   operation.transaction().sync |= S_ISDIR(inode->mode());
   *inode->mutable_ctime() = operation.now();
   inode->set_name_version(inode->name_version() + 1);
-  operation.put_entry(to.directory, to.name, id, inode->mode());
+  operation.put_entry(to.place, id, inode->mode());
   co_return Inode{id, *inode};
 }
 
@@ -63,16 +64,15 @@ Status check_replaceable(const pb::Entry& source, const pb::Entry& victim) {
 
 Task<Result<Renamed>> rename_entry(Operation& operation, const Rename& rename) {
   Renamed result;
-  CO_LET(const Side source, co_await side_of(operation, rename.from, rename.name));
-  CO_LET(const Side target, co_await side_of(operation, rename.to, rename.new_name));
+  CO_LET(const Side source, co_await side_of(operation, rename.from));
+  CO_LET(const Side target, co_await side_of(operation, rename.to));
   if (!source.entry || (rename.mode == RenameMode::kExchange && !target.entry))
     co_return posix(ENOENT);
   if (target.entry) {
     if (rename.mode == RenameMode::kNoReplace) co_return posix(EEXIST);
     if (target.entry->inode() == source.entry->inode()) {
       // Nothing changes, but only a commit proves that both names were so at one moment.
-      operation.put_entry(rename.from, rename.name, InodeId{source.entry->inode()},
-                          source.entry->type());
+      operation.put_entry(rename.from, InodeId{source.entry->inode()}, source.entry->type());
       co_return result;
     }
     CO_TRY(co_await rename.secure(*source.entry));
@@ -82,20 +82,20 @@ Task<Result<Renamed>> rename_entry(Operation& operation, const Rename& rename) {
   if (target.entry && rename.mode == RenameMode::kExchange) {
     CO_LET(result.moved.emplace_back(), co_await move(operation, *target.entry, target, source));
   } else {
-    operation.transaction().erase(entry_key(rename.from, rename.name));
+    operation.erase_entry(rename.from);
   }
   if (target.entry && rename.mode == RenameMode::kReplace) {
     CO_TRY(check_replaceable(*source.entry, *target.entry));
     // The source was read in it. Whatever a later read finds, it must not be erased here.
-    if (InodeId{target.entry->inode()} == rename.from) co_return posix(ENOTEMPTY);
+    if (InodeId{target.entry->inode()} == rename.from.directory) co_return posix(ENOTEMPTY);
     CO_LET(result.replaced,
            co_await unlink_inode(operation, InodeId{target.entry->inode()}, *target.parent));
   }
   operation.touch(*source.parent);
   operation.touch(*target.parent);
-  operation.delegate(rename.from);
-  operation.delegate(rename.to);
-  operation.transaction().primary = hash_of(rename.to);
+  operation.delegate(rename.from.shard);
+  operation.delegate(rename.to.shard);
+  operation.transaction().primary = hash_of(rename.to.shard);
   co_return result;
 }
 

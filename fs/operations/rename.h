@@ -7,10 +7,8 @@ namespace lhrs {
 enum class RenameMode : uint8_t { kReplace, kNoReplace, kExchange };
 
 struct Rename {
-  InodeId from{};
-  std::string name;
-  InodeId to{};
-  std::string new_name;
+  NamePlace from;
+  NamePlace to;
   RenameMode mode{};
   // Puts the content of a file on disk, before it takes another's name.
   std::function<Task<Status>(const pb::Entry&)> secure;

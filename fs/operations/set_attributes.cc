@@ -16,6 +16,12 @@ Task<Status> resize(Operation& operation, InodeId id, pb::Inode& inode, uint64_t
       overtakes_append(operation.client(), inode, size)) {
     CO_TRY(co_await cut_off(operation, id, inode, std::min(size, inode.size())));
   }
+  if (size < inode.head().length()) {
+    CO_LET(const Bytes head, size == 0 ? Bytes() : co_await operation.head(id));
+    operation.set_head(id, head.slice(0, size));
+  }
+  // The next content may be large.
+  if (size == 0) inode.clear_head();
   operation.mark_content();
   inode.set_size(size);
   inode.set_data_version(inode.data_version() + 1);

@@ -42,8 +42,8 @@ Task<Result<Inode>> Attributes::set(InodeId id, AttributeChanges changes,
   CO_LET(result.data, co_await catalog_.run<pb::Inode>(change));
   if (changes.size == 0) catalog_.unsynced().forget_given_up(id);
   if (changes.size) {
-    files_.on_written(id, result.data.data_version() - 1);
-    if (file) file->note_own_change(result.data.data_version() - 1);
+    if (file) file->storer().note_own_change(result.data.data_version() - 1);
+    if (!file) files_.on_written(id, result.data.data_version() - 1);
     if (!result.data.truncations().empty()) reclaimer_.notice(id);
     if (result.data.truncations_size() >= kMostTruncations)
       std::ignore = co_await reclaimer_.reap_truncations(id);

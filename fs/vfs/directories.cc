@@ -18,29 +18,37 @@ Task<Status> Directories::list(DirectoryHandle& handle, uint64_t offset) {
       handle.entries.push_back({"..", InodeId{directory.data.parent()}, S_IFDIR});
       if (const auto stored = catalog_.cached_inode(handle.id)) access_clock_.note_read(*stored);
     }
-    handle.next_page = key_of(Kind::kEntry, handle.id).name;
-    append_number(handle.next_page, offset + 1);
+    handle.next_page = listing_position(offset + 1);
     handle.offset = offset;
   }
   constexpr size_t kEnoughEntries = 3;
   while (handle.entries.size() < kEnoughEntries && !handle.next_page.empty()) {
-    CO_LET(auto page, co_await catalog_.list(handle.id, handle.next_page));
+    CO_LET(auto page, co_await listings_.list(handle.id, handle.next_page));
+    files_ahead_.note_listed(page);
     std::ranges::move(page, std::back_inserter(handle.entries));
   }
   co_return Ok{};
 }
 
-std::optional<Inode> Directories::listed_child(InodeId directory, const DirectoryEntry& entry) {
-  auto child = catalog_.cached_child(directory, entry);
+std::optional<Inode> Directories::listed_child(const DirectoryEntry& entry) {
+  auto child = reader_.cached_child(entry, kCacheTime);
   return child ? std::optional(held_.hold(std::move(*child))) : std::nullopt;
 }
 
 Task<Status> Directories::sync(UnsyncedWrites::Watch& watch) {
   CO_TRY(co_await catalog_.committer().drain());
-  // Other mounts may have made its entries, and the names that lead to it.
-  pb::Access request;
-  request.mutable_sync();
-  CO_TRY(co_await catalog_.client().broadcast(FileId::kNames, std::move(request)));
+  // Other mounts may have made its entries, and the names that lead to it. Those have its hash, or
+  // were made in two phases. Under a delegation they came before a write of this mount's own.
+  const auto inode = co_await catalog_.inode(watch.id, catalog_.delegations().holds(watch.id)
+                                                           ? Catalog::Freshness::kNow
+                                                           : Catalog::Freshness::kDurable);
+  if (!inode && !is_errno(inode.error(), ESTALE)) co_return inode.error();
+  if (inode && inode->data.has_shards()) {
+    pb::Access request;
+    request.mutable_sync();
+    CO_TRY(co_await catalog_.client().broadcast(FileId::kNames, std::move(request)));
+  }
+  CO_TRY(co_await catalog_.unsynced().sync(FileId::kNames));
   CO_TRY(co_await catalog_.unsynced().sync(watch.id));
   const Status written_back = catalog_.committer().queue().report();
   CO_TRY(catalog_.unsynced().report(watch));

@@ -4,6 +4,12 @@
 
 namespace lhrs {
 
+// It changes with all that `stat` shows, but for the access time.
+using FileState = std::tuple<uint64_t, uint64_t, int64_t, uint32_t>;
+inline FileState state_of(const pb::Inode& inode) {
+  return {inode.data_version(), inode.size(), inode.ctime().seconds(), inode.ctime().nanoseconds()};
+}
+
 // One `open` of a regular file.
 struct FileHandle {
   FileHandle(std::shared_ptr<OpenFile> opened, bool read_ahead)
@@ -21,6 +27,7 @@ struct FileHandle {
   bool changed = true;
   // As the open found them.
   uint64_t size = 0;
+  FileState state;
   bool all_hole = false;
   int flags = 0;
   bool closed_once = false;

@@ -33,16 +33,21 @@ Task<Result<std::unique_ptr<FileHandle>>> Files::open(InodeId id, int flags, uin
   auto handle = make_handle(files_.open(id), flags);
   handle->file->unleased |= !leased;
   const auto known = catalog_.cached_inode(id);
-  if (known && (flags & O_ACCMODE) == O_RDONLY && !validity_.is_current(*known)) {
+  const bool will_read =
+      (flags & (O_ACCMODE | O_DIRECT)) == O_RDONLY && !(known && validity_.is_current(*known));
+  if (will_read && known) {
     handle->reader.expect(known->data);
+    co_await ahead_.before_reading(id);
   }
-  CO_LET(const Inode inode, co_await catalog_.inode(id, Catalog::Freshness::kNow));
+  const bool with_head = will_read && !(known && catalog_.heads().find(id, known->data.head()));
+  CO_LET(const Inode inode, co_await catalog_.inode(id, Catalog::Freshness::kNow, with_head));
   if (held_.is_stale(inode, was_open, pid)) co_return posix(ESTALE);
   for (const uint64_t writer : inode.data.writers()) {
     if (writer != client_.id()) files_.tasks.spawn(drop_if_gone(catalog_, id, writer));
   }
   handle->changed = validity_.revalidate(inode);
   handle->size = inode.data.size();
+  handle->state = state_of(inode.data);
   handle->all_hole = handle->size > 0 && inode.data.allocated() == 0;
   co_return handle;
 }
@@ -50,7 +55,7 @@ Task<Result<std::unique_ptr<FileHandle>>> Files::open(InodeId id, int flags, uin
 std::unique_ptr<FileHandle> Files::open_new(const Inode& inode, int flags) {
   validity_.revalidate(inode);
   auto file = files_.open(inode.id);
-  file->set_own_version(inode.data.data_version());
+  file->storer().set_own_version(inode.data.data_version());
   return make_handle(std::move(file), flags);
 }
 

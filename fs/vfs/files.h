@@ -1,5 +1,6 @@
 #pragma once
 
+#include "fs/vfs/ahead/files_ahead.h"
 #include "fs/vfs/attributes.h"
 #include "fs/vfs/file_locks.h"
 #include "fs/vfs/space.h"
@@ -10,7 +11,8 @@ namespace lhrs {
 class Files {
  public:
   Files(FileTable& table, AccessClock& access_clock, LeaseRenewer& lease, HeldInodes& held,
-        CacheValidity& validity, Attributes& attributes, FileLocks& locks, SpaceMeter& space)
+        CacheValidity& validity, Attributes& attributes, FileLocks& locks, SpaceMeter& space,
+        FilesAhead& ahead)
       : files_(table),
         catalog_(table.catalog),
         client_(catalog_.client()),
@@ -20,7 +22,8 @@ class Files {
         validity_(validity),
         attributes_(attributes),
         locks_(locks),
-        space_(space) {}
+        space_(space),
+        ahead_(ahead) {}
 
   Task<Result<std::unique_ptr<FileHandle>>> open(InodeId id, int flags, uint32_t pid);
   std::unique_ptr<FileHandle> open_new(const Inode& inode, int flags);
@@ -46,6 +49,7 @@ class Files {
   Attributes& attributes_;
   FileLocks& locks_;
   SpaceMeter& space_;
+  FilesAhead& ahead_;
 };
 
 }  // namespace lhrs

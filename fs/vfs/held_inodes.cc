@@ -17,6 +17,8 @@ HeldInodes::HeldInodes(const FileTable& files, const AccessClock& access_clock,
 Inode HeldInodes::shown(Inode inode) const {
   if (const auto file = files_.find(inode.id)) file->overlay(inode.data);
   access_clock_.overlay(inode);
+  // Nothing counts the subdirectories of all shards. Programs know 1 as "unknown".
+  if (inode.data.has_shards() && inode.data.links() > 0) inode.data.set_links(1);
   // Until a truncation is reaped, what it cut off still counts as allocated.
   const uint64_t page_size = files_.catalog.client().settings().page_size();
   inode.data.set_allocated(std::min(round_up(inode.data.allocated(), page_size),

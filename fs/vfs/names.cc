@@ -24,7 +24,7 @@ Task<Result<Inode>> Names::lookup_dots(InodeId id, bool parent) {
 
 Task<Result<Inode>> Names::lookup(InodeId directory, std::string name, uint32_t pid) {
   if (name == "." || name == "..") co_return co_await lookup_dots(directory, name == "..");
-  auto found = co_await catalog_.lookup(directory, std::move(name));
+  auto found = co_await reader_.lookup(directory, std::move(name));
   held_.note_lookup(pid, static_cast<bool>(found));
   if (found) co_return held_.hold(std::move(*found));
   if (is_errno(found.error(), ENOENT)) {
@@ -35,42 +35,83 @@ Task<Result<Inode>> Names::lookup(InodeId directory, std::string name, uint32_t 
   co_return found;
 }
 
+template <class T>
+Task<Result<T>> Names::change(std::vector<InodeId> directories,
+                              std::function<Task<Result<T>>()> attempt) {
+  const Finally outdate([&] {
+    for (const InodeId id : directories) listings_.forget(id);
+  });
+  const Time deadline = client_.runtime().now() + client_.io_timeout();
+  // A few attempts are the normal course, however long each has waited.
+  for (int attempts = 0; attempts < 8 || client_.runtime().now() < deadline; ++attempts) {
+    Result<T> result = co_await attempt();
+    if (result || !is_errno(result.error(), wrong_shard().posix)) co_return result;
+  }
+  co_return unavailable("other mounts keep changing the directory's shards");
+}
+
+Task<Status> Names::after_refusal(const NamePlace& victim, Error error) {
+  if (!is_errno(error, ENOTEMPTY)) co_return error;
+  const auto entry = catalog_.find(entry_key(victim.shard, victim.name));
+  const auto pruned =
+      entry ? co_await shards_.prune(InodeId{revision_of(entry->version)}) : Result<bool>(false);
+  if (!pruned && !is_errno(pruned.error(), ESTALE)) co_return pruned.error();
+  co_return !pruned || *pruned ? wrong_shard() : error;
+}
+
 Task<Result<Inode>> Names::create(Credentials who, InodeId directory, std::string name,
                                   NewInode wanted) {
   if (wanted.target.size() > kLongestTarget) co_return posix(ENAMETOOLONG);
   if (S_ISREG(wanted.mode)) CO_TRY(co_await lease_.check_room());
   CO_LET(const uint64_t serial, co_await serials_.next());
-  const bool is_directory = S_ISDIR(wanted.mode);
-  Inode made{make_inode_id(serial, is_directory ? hashes_.choose(directory) : hash_of(directory)),
-             {},
-             client_.runtime().now()};
-  // In the lease before it has a name, or it could be deleted while the answer is on its way.
-  const auto listed = S_ISREG(wanted.mode) ? files_.open(made.id) : nullptr;
-  CO_LET(made.data, co_await catalog_.run<pb::Inode>([&](Operation& operation) {
-    return create_inode(operation, who, directory, name, made.id, wanted);
-  }));
-  hashes_.note_inode(made.id, is_directory);
-  co_return held_.hold(std::move(made));
+  co_return co_await change<Inode>({directory}, [&]() -> Task<Result<Inode>> {
+    CO_LET(const NamePlace place, co_await shards_.find_or_make_room(directory, name));
+    const uint64_t hash =
+        S_ISDIR(wanted.mode) ? shards_.hashes().for_directory(place) : hash_of(place.shard);
+    Inode made{make_inode_id(serial, hash), {}, client_.runtime().now()};
+    // In the lease before it has a name, or it could be deleted while the answer is on its way.
+    const auto listed = S_ISREG(wanted.mode) ? files_.open(made.id) : nullptr;
+    CO_LET(made.data, co_await catalog_.run<pb::Inode>([&](Operation& operation) {
+      return create_inode(operation, who, place, made.id, wanted);
+    }));
+    shards_.hashes().note_made(made.id, wanted.mode);
+    co_await shards_.touch(place);
+    co_return held_.hold(std::move(made));
+  });
 }
 
 Task<Result<Inode>> Names::link(InodeId id, InodeId directory, std::string name) {
-  Inode linked{id, {}, client_.runtime().now()};
-  CO_LET(linked.data, co_await catalog_.run<pb::Inode>([&](Operation& operation) {
-    return link_inode(operation, id, directory, name);
-  }));
-  co_return held_.hold(std::move(linked));
+  co_return co_await change<Inode>({directory}, [&]() -> Task<Result<Inode>> {
+    CO_LET(const NamePlace place, co_await shards_.find_or_make_room(directory, name));
+    Inode linked{id, {}, client_.runtime().now()};
+    CO_LET(linked.data, co_await catalog_.run<pb::Inode>([&](Operation& operation) {
+      return link_inode(operation, id, place);
+    }));
+    co_await shards_.touch(place);
+    co_return held_.hold(std::move(linked));
+  });
 }
 
 Task<Status> Names::remove(InodeId directory, std::string name, bool is_directory) {
-  CO_LET(Unlinked unlinked, co_await catalog_.run<Unlinked>([&](Operation& operation) {
-    return remove_name(operation, directory, name, is_directory);
-  }));
-  after_unlink(std::move(unlinked));
-  co_return Ok{};
+  co_return co_await change<Ok>({directory}, [&]() -> Task<Status> {
+    CO_LET(const NamePlace place, co_await shards_.find(directory, name));
+    auto unlinked =
+        co_await catalog_.run<Unlinked>([&](Operation& operation) -> Task<Result<Unlinked>> {
+          CO_LET(Unlinked result, co_await remove_name(operation, place, is_directory));
+          CO_TRY(co_await files_ahead_.while_removing(operation, result.inode.id));
+          co_return result;
+        });
+    if (!unlinked) co_return co_await after_refusal(place, unlinked.error());
+    after_unlink(std::move(*unlinked));
+    co_await shards_.touch(place);
+    co_return Ok{};
+  });
 }
 
 void Names::after_unlink(Unlinked unlinked) {
   held_.was_renamed(unlinked.inode);
+  if (unlinked.inode.data.links() == 0)
+    shards_.hashes().note_removed(unlinked.inode.id, unlinked.inode.data.mode());
   if (unlinked.orphaned) {
     reclaimer_.notice(unlinked.inode.id, true);
   } else if (unlinked.inode.data.links() == 0) {
@@ -87,13 +128,21 @@ Task<Status> Names::rename(InodeId from, std::string name, InodeId to, std::stri
     secured.insert(entry.inode());
     co_return Ok{};
   };
-  const Rename request{from, std::move(name), to, std::move(new_name), mode, secure};
-  CO_LET(Renamed renamed, co_await catalog_.run<Renamed>([&](Operation& operation) {
-    return rename_entry(operation, request);
-  }));
-  for (const Inode& inode : renamed.moved) held_.was_renamed(inode);
-  if (renamed.replaced) after_unlink(std::move(*renamed.replaced));
-  co_return Ok{};
+  co_return co_await change<Ok>({from, to}, [&]() -> Task<Status> {
+    Rename request{.mode = mode, .secure = secure};
+    CO_LET(request.from, co_await shards_.find(from, name));
+    CO_LET(request.to,
+           co_await (mode == RenameMode::kExchange ? shards_.find(to, new_name)
+                                                   : shards_.find_or_make_room(to, new_name)));
+    auto renamed = co_await catalog_.run<Renamed>(
+        [&](Operation& operation) { return rename_entry(operation, request); });
+    if (!renamed) co_return co_await after_refusal(request.to, renamed.error());
+    for (const Inode& inode : renamed->moved) held_.was_renamed(inode);
+    if (auto& replaced = renamed->replaced) after_unlink(std::move(*replaced));
+    co_await shards_.touch(request.from);
+    co_await shards_.touch(request.to);
+    co_return Ok{};
+  });
 }
 
 // After a power cut, a name that was replaced must have the old content or all of the new.
@@ -121,7 +170,7 @@ Task<Status> Names::secure_content(pb::Entry entry) {
   steps.push_back(read_inode());
   steps.push_back(unsynced.sync(id));
   CO_TRY(co_await all_ok(client_.runtime(), std::move(steps)));
-  if (inode.data.size() > 0) CO_TRY(co_await Blocks(client_, id, inode.data).sync());
+  if (!is_all_head(inode.data)) CO_TRY(co_await Blocks(client_, id, inode.data).sync());
   co_return unsynced.report_content(id);
 }
 

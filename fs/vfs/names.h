@@ -2,9 +2,11 @@
 
 #include "fs/lease/inode_serials.h"
 #include "fs/lease/reclaimer.h"
+#include "fs/metadata/directory/directory_shards.h"
 #include "fs/operations/create.h"
 #include "fs/operations/rename.h"
-#include "fs/vfs/directory_hashes.h"
+#include "fs/vfs/ahead/files_ahead.h"
+#include "fs/vfs/ahead/listings_ahead.h"
 #include "fs/vfs/held_inodes.h"
 
 namespace lhrs {
@@ -13,13 +15,17 @@ namespace lhrs {
 // rest of the mount what that has done.
 class Names {
  public:
-  Names(FileTable& files, LeaseRenewer& lease, Reclaimer& reclaimer, HeldInodes& held)
+  Names(FileTable& files, LeaseRenewer& lease, Reclaimer& reclaimer, HeldInodes& held,
+        DirectoryReader& reader, ListingsAhead& listings, FilesAhead& files_ahead)
       : files_(files),
         catalog_(files.catalog),
         client_(catalog_.client()),
         lease_(lease),
         reclaimer_(reclaimer),
         held_(held),
+        reader_(reader),
+        listings_(listings),
+        files_ahead_(files_ahead),
         serials_(catalog_, lease) {}
 
   // Every inode that these three return is held until it is forgotten as often. For a file handle,
@@ -37,6 +43,12 @@ class Names {
 
  private:
   Task<Result<Inode>> lookup_dots(InodeId id, bool parent);
+  // Repeats an attempt to change these directories, for as long as it meets the wrong shard.
+  template <class T>
+  Task<Result<T>> change(std::vector<InodeId> directories,
+                         std::function<Task<Result<T>>()> attempt);
+  // A directory that was not empty may have had nothing but shards. It then fails as the wrong one.
+  Task<Status> after_refusal(const NamePlace& victim, Error error);
   void after_unlink(Unlinked unlinked);
   Task<Status> secure_content(pb::Entry entry);
 
@@ -46,8 +58,11 @@ class Names {
   LeaseRenewer& lease_;
   Reclaimer& reclaimer_;
   HeldInodes& held_;
+  DirectoryReader& reader_;
+  ListingsAhead& listings_;
+  FilesAhead& files_ahead_;
   InodeSerials serials_;
-  DirectoryHashes hashes_{client_.runtime()};
+  DirectoryShards shards_{catalog_, reader_, [this] { return serials_.next(); }};
 };
 
 }  // namespace lhrs

@@ -15,7 +15,7 @@ Task<Result<Space>> SpaceMeter::get() {
   const pb::FileStatus& blocks = reply->status().files(raw(FileId::kBlocks));
   const pb::FileStatus& names = reply->status().files(raw(FileId::kNames));
   co_return space_.emplace(blocks.data_bytes() + names.data_bytes(), reply->status().free_bytes(),
-                           names.records() / 2);
+                           names.records() * 2 / 5);
 }
 
 }  // namespace lhrs

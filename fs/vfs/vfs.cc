@@ -16,11 +16,12 @@ Vfs::Vfs(Client& client, AccessTimes access_times)
       validity_(client),
       held_(table_, access_clock_, validity_),
       space_(client),
-      names_(table_, lease_, reclaimer_, held_),
+      names_(table_, lease_, reclaimer_, held_, reader_, listings_, files_ahead_),
       attributes_(table_, access_clock_, reclaimer_, held_),
-      directories_(catalog_, access_clock_, attributes_, held_),
+      directories_(catalog_, access_clock_, attributes_, held_, reader_, listings_, files_ahead_),
       locks_(catalog_, lease_, validity_),
-      files_(table_, access_clock_, lease_, held_, validity_, attributes_, locks_, space_) {
+      files_(table_, access_clock_, lease_, held_, validity_, attributes_, locks_, space_,
+             files_ahead_) {
   table_.on_lost = [this](InodeId id) { validity_.note_stale(id); };
   table_.on_written = [this](InodeId id, uint64_t from) { validity_.note_written(id, from); };
   table_.on_rollback = [this] { note_rollback(); };
@@ -41,6 +42,7 @@ Task<Status> Vfs::make_root(Credentials owner) {
 }
 
 void Vfs::start() {
+  client().accept_vouchers();
   renewals_.spawn(lease_.keep_renewing());
   renewals_.spawn(catalog_.delegations().term().run([this] { return lease_.established(); },
                                                     [this] { return drain(); }));
@@ -79,7 +81,8 @@ void Vfs::note_undone(InodeId id) {
   catalog_.delegations().term().end();
   catalog_.cache().forget(inode_key(id).name);
   held_.forget_removal(id);
-  if (const auto file = table_.find(id)) file->forget_own_version();
+  listings_.forget(id);
+  if (const auto file = table_.find(id)) file->storer().set_own_version(std::nullopt);
   table_.half_written.insert(id);
   reclaimer_.reconsider(id);
   validity_.note_stale(id);
@@ -90,7 +93,7 @@ void Vfs::note_rollback() {
   catalog_.cache().forget_all();
   validity_.distrust_all();
   for (const auto& [id, file] : table_.files) {
-    file.lock()->forget_own_version();
+    file.lock()->storer().set_own_version(std::nullopt);
     validity_.note_stale(id);
   }
 }

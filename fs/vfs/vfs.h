@@ -51,6 +51,9 @@ class Vfs {
   CacheValidity validity_;
   HeldInodes held_;
   SpaceMeter space_;
+  DirectoryReader reader_{catalog_};
+  ListingsAhead listings_{catalog_, reader_};
+  FilesAhead files_ahead_{catalog_, reader_};
   Names names_;
   Attributes attributes_;
   Directories directories_;

@@ -71,17 +71,12 @@ Task<Result<Bucket::Outcome>> Bucket::try_to_serve(const pb::Access& access, con
     reached("revoked client refused");
     co_return Error{Code::kRevoked, "this mount was silent for too long, and has lost its lease"};
   }
-  const uint32_t level = leader_.state().level();
-  const bool lost = leader_.state().lost();
+  const pb::Accessed before = leader_.describe(false);
   CO_LET(Response response, co_await dispatch(access, parts, std::move(guard), misses));
   pb::Accessed& accessed = *response.reply.mutable_accessed();
-  accessed.set_level(level);
-  accessed.set_own_level(level);
-  accessed.set_lost(lost);
-  accessed.set_bucket(raw(leader_.id()));
+  accessed.MergeFrom(before);
   accessed.set_hops(access.hops());
-  if (access.has_sync() || access.write().sync())
-    *accessed.mutable_rollbacks() = leader_.rollbacks();
+  if (access.has_sync()) *accessed.mutable_rollbacks() = leader_.rollbacks();
   co_return Outcome(std::move(response));
 }
 

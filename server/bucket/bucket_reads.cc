@@ -11,7 +11,7 @@ constexpr uint64_t kMostBytesPerRead = 24 * kMiB;
 // Up to `limit` owned records of the range, and as many bytes as one message should carry. Returns
 // the name from which more may follow.
 std::optional<std::string> list_records(ColumnLeader& leader, const pb::Read& request, size_t limit,
-                                        std::vector<Located>& found, CacheMisses* misses) {
+                                        std::vector<Located>& found, CacheMisses& misses) {
   const uint32_t length = request.has_length() ? request.length() : UINT32_MAX;
   const pb::Scan& scan = request.scan();
   std::optional<std::string> next;
@@ -22,10 +22,10 @@ std::optional<std::string> list_records(ColumnLeader& leader, const pb::Read& re
       leader.number(), request.range().from(), request.range().to(),
       [&](std::string_view name, Rank rank) {
         std::optional<Located> cached;
-        if (misses != nullptr) misses->attempt([&] { cached = leader.reader().at(rank); });
+        misses.attempt([&] { cached = leader.reader().at(rank); });
         // It goes on, so that all misses of the page are fetched at once.
-        if (misses != nullptr && !cached) return found.size() + ++missed < limit;
-        Located record = cached ? std::move(*cached) : leader.reader().at(rank);
+        if (!cached) return found.size() + ++missed < limit;
+        Located record = std::move(*cached);
         const uint64_t hash = record.cell.key().hash();
         const bool wanted =
             leader.owns(hash) && raw(hash_at_level(hash, scan.level())) == scan.bucket() &&
@@ -42,6 +42,22 @@ std::optional<std::string> list_records(ColumnLeader& leader, const pb::Read& re
         return true;
       });
   return next;
+}
+
+bool is_emptied(ColumnLeader& leader, const pb::NameRange& range, const pb::Write& write) {
+  std::set<std::string_view> erased;
+  for (const pb::Change& change : write.changes()) {
+    const std::string& name = change.key().name();
+    if (change.kind() == pb::Change::ERASE && name >= range.from() && name < range.to())
+      erased.insert(name);
+  }
+  bool emptied = true;
+  leader.peers().shard().list(
+      leader.number(), range.from(), range.to(), [&](std::string_view name, Rank rank) {
+        return emptied = erased.contains(name) ||
+                         !leader.owns(leader.reader().at(rank).cell.key().hash());
+      });
+  return emptied;
 }
 
 }  // namespace
@@ -69,7 +85,7 @@ Task<Result<Response>> read_records(ColumnLeader& leader, const pb::Read& reques
     const size_t limit = request.limit() == 0 ? kMostRecordsPerRead : request.limit();
     misses.attempt([&] {
       if (auto next =
-              list_records(leader, request, std::min(limit, kMostRecordsPerRead), found, &misses))
+              list_records(leader, request, std::min(limit, kMostRecordsPerRead), found, misses))
         accessed.set_next(std::move(*next));
     });
   }
@@ -116,13 +132,9 @@ Task<> await_watched(ColumnLeader& leader, const pb::Read& request) {
   co_await leader.await_change(request.names(0), leader.peers().runtime().now() + wait);
 }
 
-Task<Result<bool>> holds(ColumnLeader& leader, const pb::Condition& condition) {
-  if (condition.has_empty()) {
-    pb::Read request;
-    *request.mutable_range() = condition.empty();
-    std::vector<Located> found;
-    co_return !list_records(leader, request, 0, found, nullptr);
-  }
+Task<Result<bool>> holds(ColumnLeader& leader, const pb::Condition& condition,
+                         const pb::Write& write) {
+  if (condition.has_empty()) co_return is_emptied(leader, condition.empty(), write);
   if (condition.has_present()) co_return leader.reader().find(condition.present()).has_value();
   if (condition.has_absent()) co_return !leader.reader().find(condition.absent());
   const auto record = leader.reader().find(condition.equals().name());

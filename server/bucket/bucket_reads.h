@@ -9,7 +9,8 @@ namespace lhrs {
 Task<Result<Response>> read_records(ColumnLeader& leader, const pb::Read& request,
                                     Lock::Guard guard, CacheMisses& misses);
 // The caller holds the lock.
-Task<Result<bool>> holds(ColumnLeader& leader, const pb::Condition& condition);
+Task<Result<bool>> holds(ColumnLeader& leader, const pb::Condition& condition,
+                         const pb::Write& write);
 // Comes before the read, and takes no lock.
 Task<> await_watched(ColumnLeader& leader, const pb::Read& request);
 

@@ -17,7 +17,7 @@ Error refusal(Code code) {
 Task<Status> plan_write(ColumnLeader& leader, BucketScheme& scheme, DeltaBuilder& builder,
                         const pb::Write& request, const Parts& parts) {
   for (const pb::Condition& condition : request.conditions()) {
-    CO_LET(const bool held, co_await holds(leader, condition));
+    CO_LET(const bool held, co_await holds(leader, condition, request));
     if (!held) co_return refusal(Code::kConflict);
   }
   for (const pb::Change& change : request.changes()) {
@@ -58,6 +58,15 @@ Task<Result<pb::Receipt>> apply_write(ColumnLeader& leader, BucketScheme& scheme
   co_return receipt;
 }
 
+pb::Voucher voucher_for(const pb::Write& request, const pb::Accessed& answer) {
+  pb::Voucher voucher;
+  voucher.set_client(request.receipt().client());
+  voucher.set_sequence(request.receipt().sequence());
+  voucher.set_sync(request.sync());
+  *voucher.mutable_answer() = answer;
+  return voucher;
+}
+
 }  // namespace
 
 void look_ahead(ColumnLeader& leader, const pb::Write& request, const Parts& parts,
@@ -90,6 +99,7 @@ Task<Result<Response>> write_records(ColumnLeader& leader, BucketScheme& scheme,
                                      Lock::Guard guard) {
   const pb::Receipt& asked = request.receipt();
   if (asked.slot() == 0 || asked.slot() >= kMostSlots) co_return invalid("a write needs a slot");
+  const DeltaNumber before = leader.replicator().applied();
   auto receipt = leader.column().receipts.find(asked.client(), asked.slot());
   if (receipt && receipt->sequence() > asked.sequence()) {
     co_return invalid("the client has given this write up");
@@ -100,15 +110,18 @@ Task<Result<Response>> write_records(ColumnLeader& leader, BucketScheme& scheme,
     CO_LET(receipt, co_await apply_write(leader, scheme, request, parts));
   }
   const pb::Receipt answer = receipt.value_or(asked);
-  const DeltaNumber number = leader.replicator().applied();
+  pb::Accessed accessed = leader.describe(request.sync());
+  accessed.set_growth(answer.growth());
+  accessed.set_lengthened(answer.lengthened());
+  pb::LogPosition& position = *accessed.mutable_position();
+  *position.mutable_site() = make_site(leader.id(), leader.peers().group_size());
+  *position.mutable_stamp() = make_stamp(leader.peers().epoch(), leader.replicator().applied());
+  if (request.direct() && answer.refusal() == 0 && leader.replicator().applied() != before)
+    leader.replicator().vouch_for_last(voucher_for(request, accessed));
   CO_LET(Response response,
          co_await leader.await_commit(std::move(guard), request.sync() && answer.refusal() == 0));
   if (answer.refusal() != 0) co_return refusal(static_cast<Code>(answer.refusal()));
-  response.reply.mutable_accessed()->set_growth(answer.growth());
-  response.reply.mutable_accessed()->set_lengthened(answer.lengthened());
-  pb::LogPosition& position = *response.reply.mutable_accessed()->mutable_position();
-  *position.mutable_site() = make_site(leader.id(), leader.peers().group_size());
-  *position.mutable_stamp() = make_stamp(leader.peers().epoch(), number);
+  *response.reply.mutable_accessed() = std::move(accessed);
   co_return response;
 }
 

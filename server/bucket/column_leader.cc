@@ -42,6 +42,16 @@ Rollbacks ColumnLeader::rollbacks() const {
   return known;
 }
 
+pb::Accessed ColumnLeader::describe(bool sync) const {
+  pb::Accessed accessed;
+  accessed.set_level(state().level());
+  accessed.set_own_level(state().level());
+  accessed.set_lost(state().lost());
+  accessed.set_bucket(raw(id_));
+  if (sync) *accessed.mutable_rollbacks() = rollbacks();
+  return accessed;
+}
+
 Task<Result<Response>> ColumnLeader::await_commit(Lock::Guard guard, bool sync) {
   const DeltaNumber number = replicator_.applied();
   guard.release();

@@ -38,6 +38,8 @@ class ColumnLeader {
   uint64_t slot_bytes() const;
   // Its own, and those of the buckets that have handed it records.
   Rollbacks rollbacks() const;
+  // What every answer says about the bucket. That of a sync has the rollbacks.
+  pb::Accessed describe(bool sync) const;
 
   // Waits until the bucket may answer, and takes the lock.
   Task<Result<Lock::Guard>> enter(bool to_write);

@@ -27,7 +27,6 @@ int run(int argc, char** argv) {
   prctl(PR_SET_NAME, "lhrsd");
   umask(S_IRWXG | S_IRWXO);
   std::signal(SIGPIPE, SIG_IGN);
-  tune_allocator();
   raise_file_limit();
   Status ended = start_logging(options.log_file);
   if (ended) ended = node.parsed() ? run_node(options) : run_coordinator(options);

@@ -10,6 +10,7 @@ Task<Result<Response>> LogFollower::append(pb::Append request, Parts parts) {
   if (peers_.is_self(*leader_of(peers_.view(), column)))
     co_return invalid("this member leads that column");
   const DeltaNumber stable{request.stable()};
+  auto owed = std::move(*request.mutable_vouchers());
   CO_LET(const std::vector<Delta> deltas, unpack(std::move(request), parts));
   if (!deltas.empty()) {
     std::ignore = co_await shard_.store().await_room(peers_.patience());
@@ -20,6 +21,8 @@ Task<Result<Response>> LogFollower::append(pb::Append request, Parts parts) {
     if (delta.number() <= shard_.applied(column)) continue;
     if (delta.number() > shard_.applied(column) + 1) co_return invalid("a Δ-record is missing");
     shard_.apply(column, delta);
+    const auto voucher = std::ranges::find(owed, delta.number(), VoucherQueue::number_of);
+    if (voucher != owed.end()) vouchers(column).add(*voucher);
   }
   shard_.trim(column, stable, deltas.empty());
   last_heard_[column] = peers_.runtime().now();
@@ -50,6 +53,7 @@ Task<Result<Response>> LogFollower::flush(pb::Flush request) {
     co_return unavailable("this member lags behind its group");
   }
   co_await shard_.store().sync();
+  vouchers(request.column()).note_synced(DeltaNumber{request.through()});
   co_return Response{};
 }
 

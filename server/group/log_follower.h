@@ -1,6 +1,6 @@
 #pragma once
 
-#include "server/group/peers.h"
+#include "server/group/voucher_queue.h"
 
 namespace lhrs {
 
@@ -20,9 +20,14 @@ class LogFollower {
   // For a column that this member does not follow; see change_notice.h.
   Task<Result<Response>> take_notice(pb::Append request);
 
+  VoucherQueue& vouchers(uint32_t column) {
+    return vouchers_.try_emplace(column, peers_.context()).first->second;
+  }
+
   Peers& peers_;
   Shard& shard_;
   std::map<uint32_t, Time> last_heard_;
+  std::map<uint32_t, VoucherQueue> vouchers_;
 };
 
 }  // namespace lhrs

@@ -24,6 +24,7 @@ struct NodeContext {
   std::set<GroupId> active_members;
   // Null if the node has no member of the group. It must not be kept across a `co_await`.
   std::function<const Shard*(GroupId)> find_shard;
+  std::function<void(pb::Voucher)> send_voucher;
   Throttle throttle{runtime, map};
   std::unique_ptr<NodeScheme> scheme;  // once the node knows its volume
 };

@@ -57,6 +57,16 @@ DeltaNumber Replicator::submit(Delta delta, std::vector<std::string> names) {
   return number;
 }
 
+void Replicator::vouch_for_last(pb::Voucher voucher) {
+  if (followers_.empty()) return;
+  require(pending_.back().delta.number() == VoucherQueue::number_of(voucher));
+  // A follower's voucher shows that this member has applied it too, but not that it has synced.
+  voucher.set_member(followers_.size());
+  voucher.set_members(followers_.size() + (voucher.sync() ? 1 : 0));
+  if (voucher.sync()) vouchers_.add(voucher);
+  pending_.back().voucher = std::move(voucher);
+}
+
 Task<Status> Replicator::committed(DeltaNumber number) {
   require(number <= applied());
   return await([this, number] { return committed_ >= number; });
@@ -164,9 +174,11 @@ Task<> Replicator::feed(Follower& follower) {
     DeltaNumber last = follower.acknowledged;
     while (last < applied() && last - follower.acknowledged < limits_.deltas_per_append &&
            total_size(parts) < kLargestRecord) {
-      const Delta& delta = pending_.at(last - committed_).delta;
-      require(delta.number() == ++last);
-      pack(delta, append, parts);
+      const Pending& next = pending_.at(last - committed_);
+      require(next.delta.number() == ++last);
+      pack(next.delta, append, parts);
+      if (next.voucher)
+        (*append.add_vouchers() = *next.voucher).set_member(&follower - followers_.data());
     }
     const Time sent = peers_.runtime().now();
     const auto response = co_await peers_.call(follower.seat, std::move(request), std::move(parts));
@@ -235,6 +247,7 @@ Task<> Replicator::keep_stable() {
 Task<Status> Replicator::flush(const Follower* follower, DeltaNumber through) {
   if (follower == nullptr) {
     co_await shard_.store().sync();
+    vouchers_.note_synced(through);
     co_return Ok{};
   }
   pb::MemberRequest request;

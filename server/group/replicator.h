@@ -3,6 +3,7 @@
 #include <deque>
 
 #include "server/group/change_notice.h"
+#include "server/group/voucher_queue.h"
 
 namespace lhrs {
 
@@ -17,6 +18,8 @@ class Replicator {
   DeltaNumber applied() const { return shard_.applied(column_); }
   // Numbers and stamps the Δ-record. `names` are those of the records whose value it changes.
   DeltaNumber submit(Delta delta, std::vector<std::string> names);
+  // Right after a `submit`: each member is to send this to the client once it has that Δ-record.
+  void vouch_for_last(pb::Voucher voucher);
   Task<Status> committed(DeltaNumber number);
   Task<Status> stable(DeltaNumber number);
   DeltaNumber last_stable() const { return stable_; }
@@ -56,6 +59,7 @@ class Replicator {
   struct Pending {
     Delta delta;
     std::vector<std::string> names;
+    std::optional<pb::Voucher> voucher;
   };
 
   Task<> feed(Follower& follower);
@@ -87,6 +91,7 @@ class Replicator {
   Signal work_;
   Signal progress_;
   ChangeNotice notice_;
+  VoucherQueue vouchers_{peers_.context()};
 };
 
 }  // namespace lhrs

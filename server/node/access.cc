@@ -56,6 +56,8 @@ Task<> Node::serve_access(Bucket& bucket, Call call) {
     request.set_bucket(next.bucket());
     request.set_group_size(next.group_size());
     request.set_hops(request.hops() + 1);
+    // Only the answer that comes back this way corrects the client's image.
+    if (request.has_write()) request.mutable_write()->clear_direct();
     *request.mutable_shape() = shape;
     tasks_.spawn(pass_on(std::move(call), bucket.leader().state().level()));
   }

@@ -46,6 +46,14 @@ void NodeStore::write(const WriteBatch& batch) {
   if (wants_checkpoint()) logged_.notify();
 }
 
+std::optional<pb::Rewrite> NodeStore::try_rewrite(WriteBatch& batch, Place place,
+                                                  pb::RankRecord& record, const Patch& patch) {
+  std::optional<pb::Rewrite> made;
+  if (patch.payload.size() >= page_size() && !full())
+    CacheMisses(fetcher_).attempt([&] { made = ranks_.rewrite(batch, place, record, patch); });
+  return made;
+}
+
 Task<bool> NodeStore::await_room(Time deadline) {
   // Without room for slots nothing can be destaged, and deletions must still get through.
   return destaged_.until(

@@ -22,6 +22,9 @@ class NodeStore {
   uint32_t page_size() const { return ranks_.page_size(); }
 
   void write(const WriteBatch& batch);
+  // As RankStore::rewrite, if there is room and the cache has the rest of the record.
+  std::optional<pb::Rewrite> try_rewrite(WriteBatch& batch, Place place, pb::RankRecord& record,
+                                         const Patch& patch);
   Task<> sync() { return tables_.sync(); }
   // Holds writers back while destaging lags. False if it still does at the deadline.
   Task<bool> await_room(Time deadline);

@@ -6,12 +6,19 @@ namespace lhrs {
 
 void Overlay::apply(const WriteBatch::Entry& entry) {
   if (entry.action == WriteBatch::Action::kErasePrefix) {
-    erase_prefix(entries_, entry.key);
+    for (auto next = entries_.lower_bound(entry.key);
+         next != entries_.end() && next->first.starts_with(entry.key); next = entries_.erase(next))
+      by_key_.erase(next->first);
     erased_prefixes_.push_back(entry.key);
-  } else {
-    entries_[entry.key] =
-        entry.action == WriteBatch::Action::kPut ? std::optional(entry.value) : std::nullopt;
+    return;
   }
+  auto known = by_key_.find(entry.key);
+  if (known == by_key_.end()) {
+    auto& [key, value] = *entries_.try_emplace(entry.key).first;
+    known = by_key_.emplace(key, &value).first;
+  }
+  *known->second =
+      entry.action == WriteBatch::Action::kPut ? std::optional(entry.value) : std::nullopt;
 }
 
 bool Overlay::hides(std::string_view key) const {
@@ -21,8 +28,8 @@ bool Overlay::hides(std::string_view key) const {
 
 const std::optional<Bytes>* Overlay::find(std::string_view key) const {
   static const std::optional<Bytes> absent;
-  const auto found = entries_.find(key);
-  if (found != entries_.end()) return &found->second;
+  const auto found = by_key_.find(key);
+  if (found != by_key_.end()) return found->second;
   return hides(key) ? &absent : nullptr;
 }
 

@@ -1,5 +1,6 @@
 #pragma once
 
+#include <boost/unordered/unordered_flat_map.hpp>
 #include <map>
 
 #include "common/runtime/disk.h"
@@ -10,6 +11,11 @@ namespace lhrs {
 class Overlay {
  public:
   using Scan = std::function<void(const Disk::Visitor&)>;
+
+  Overlay() = default;
+  Overlay(Overlay&&) = default;
+  Overlay& operator=(Overlay&&) = default;
+  ~Overlay() = default;
 
   bool empty() const { return entries_.empty() && erased_prefixes_.empty(); }
   void apply(const WriteBatch::Entry& entry);
@@ -25,13 +31,10 @@ class Overlay {
   bool hides(std::string_view key) const;
 
   std::map<std::string, std::optional<Bytes>, std::less<>> entries_;
+  // The same entries, since a search of the tree misses the processor's cache at every level.
+  boost::unordered_flat_map<std::string_view, std::optional<Bytes>*, std::hash<std::string_view>>
+      by_key_;
   std::vector<std::string> erased_prefixes_;
 };
-
-template <class Map>
-void erase_prefix(Map& map, const std::string& prefix) {
-  auto next = map.lower_bound(prefix);
-  while (next != map.end() && next->first.starts_with(prefix)) next = map.erase(next);
-}
 
 }  // namespace lhrs

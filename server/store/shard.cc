@@ -132,11 +132,18 @@ void Shard::apply(uint32_t number, const Delta& delta) {
   require(delta.number() == column.applied() + 1);
   WriteBatch batch;
   std::vector<pb::RankRecord> records;
+  std::vector<pb::Rewrite> rewrites;
   records.reserve(delta.payloads.size());
-  for (const pb::CellChange& change : delta.message.changes())
-    records.push_back(load(Rank{change.rank()}));
-  const Parts payloads =
-      column.log.append(batch, delta, store_.ranks(), rewrite(batch, number, delta, records));
+  for (const pb::CellChange& change : delta.message.changes()) {
+    const uint32_t index = records.size();
+    const Place place{id_, Rank{change.rank()}};
+    pb::RankRecord& record = records.emplace_back(load(place.rank));
+    if (!follows(record, number, change)) continue;
+    if (auto made = store_.try_rewrite(batch, place, record,
+                                       {number, change.offset(), delta.payloads.at(index)}))
+      rewrites.emplace_back(std::move(*made)).set_change(index);
+  }
+  const Parts payloads = column.log.append(batch, delta, store_.ranks(), std::move(rewrites));
   for (size_t i = 0; i < records.size(); ++i)
     change_cell(batch, number, delta.message.changes(static_cast<int>(i)), records[i], payloads[i]);
   for (const pb::Receipt& receipt : delta.message.receipts())
@@ -156,24 +163,6 @@ void Shard::apply(uint32_t number, const Delta& delta) {
 
 bool Shard::follows(const pb::RankRecord& record, uint32_t number, const pb::CellChange& change) {
   return !change.blind() && same_stamp(cell_at(record.cells(), number).stamp(), change.base());
-}
-
-std::vector<pb::Rewrite> Shard::rewrite(WriteBatch& batch, uint32_t number, const Delta& delta,
-                                        std::vector<pb::RankRecord>& records) {
-  std::vector<pb::Rewrite> rewrites;
-  for (uint32_t i = 0; i < records.size(); ++i) {
-    const pb::CellChange& change = delta.message.changes(static_cast<int>(i));
-    if (delta.payloads.at(i).size() < store_.page_size() || !follows(records[i], number, change) ||
-        store_.full())
-      continue;
-    // Rather than wait for the rest of the record, it logs the payload.
-    CacheMisses(store_.fetcher()).attempt([&] {
-      if (auto made = store_.ranks().rewrite(batch, {id_, Rank{change.rank()}}, records[i],
-                                             {number, change.offset(), delta.payloads[i]}))
-        rewrites.emplace_back(std::move(*made)).set_change(i);
-    });
-  }
-  return rewrites;
 }
 
 void Shard::change_cell(WriteBatch& batch, uint32_t number, const pb::CellChange& change,

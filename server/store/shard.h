@@ -144,9 +144,6 @@ class Shard {
                   const pb::Cell& cell);
   // Whether the change builds on the record as it is. Only a learner can be at another state.
   static bool follows(const pb::RankRecord& record, uint32_t number, const pb::CellChange& change);
-  // Applies those payloads that need not be logged, to the records of the Δ-record's changes.
-  std::vector<pb::Rewrite> rewrite(WriteBatch& batch, uint32_t number, const Delta& delta,
-                                   std::vector<pb::RankRecord>& records);
   void recover_logs();
   void change_cell(WriteBatch& batch, uint32_t number, const pb::CellChange& change,
                    pb::RankRecord& record, const Bytes& payload);

@@ -84,8 +84,13 @@ std::optional<Bytes> Tables::get(std::string_view key) const {
   for (const Overlay* overlay : {&recent_, &retiring_}) {
     if (const auto* known = overlay->find(key)) return *known;
   }
-  const auto stored = disk_.get(key);
-  return stored ? std::optional(Bytes::copy_of(*stored)) : std::nullopt;
+  auto& [last_key, value] = last_read_.at(std::hash<std::string_view>()(key) % last_read_.size());
+  if (last_key != key) {
+    const auto stored = disk_.get(key);
+    value = stored ? std::optional(Bytes::copy_of(*stored)) : std::nullopt;
+    last_key = key;
+  }
+  return value;
 }
 
 void Tables::scan(std::string_view from, std::string_view to, const Disk::Visitor& visit) const {
@@ -181,6 +186,7 @@ Task<> Tables::retire_segment(RedoLog::Start next) {
   start_ = next;
   co_await disk_.write_aside(start_entry(next.segment));
   retiring_ = {};
+  for (auto& [key, value] : last_read_) key.clear();
   index_syncing_since_ = runtime_.now();
   co_await disk_.sync_index();
   index_syncing_since_ = kNever;

@@ -71,6 +71,8 @@ class Tables {
   uint64_t journal_bytes_ = 0;  // of its values
   Overlay recent_;
   Overlay retiring_;  // the changes of the previous segment, on their way to the index
+  // What the index has last answered, by a hash of the key. A request asks for each several times.
+  mutable std::array<std::pair<std::string, std::optional<Bytes>>, 1024> last_read_;
   Lock checkpointing_;
 };
 

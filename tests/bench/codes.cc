@@ -141,7 +141,6 @@ void add_choice(const std::string& scheme, const std::string& code, uint32_t par
 int main(int argc, char** argv) {
   using namespace lhrs;
   spdlog::set_level(spdlog::level::off);
-  tune_allocator();
   for (const char* code : {"rs8", "rs16", "evenodd", "convolutional"})
     bench::add_choice("lhrs", code, 2);
   bench::add_choice("lhs", "bcode", 2);

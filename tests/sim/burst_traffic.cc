@@ -6,6 +6,7 @@
 
 #include "common/runtime/coverage.h"
 #include "tests/sim/file_traffic.h"
+#include "tests/sim/tree_traffic.h"
 
 namespace lhrs::sim {
 namespace {
@@ -23,14 +24,6 @@ Task<Result<std::string>> content_of(Vfs& vfs, InodeId directory, std::string na
 }
 
 }  // namespace
-
-uint64_t BurstTraffic::lapses() {
-  uint64_t count = 0;
-  for (const char* path : {"holder deposed", "reader did without a recall", "dead mount cleaned up",
-                           "queued operations dropped"})
-    count += path_counts().contains(path) ? path_counts()[path] : 0;
-  return count;
-}
 
 void BurstTraffic::on_black_out() {
   ++black_outs_;
@@ -127,8 +120,7 @@ Task<Status> BurstTraffic::verify(Vfs& vfs) {
   for (const Burst& burst : bursts_) {
     if (!burst.is_prefix || burst.directory == InodeId{}) continue;
     Tree found;
-    std::string from = key_of(Kind::kEntry, burst.directory).name;
-    CO_LET(const auto entries, co_await vfs.catalog().list(burst.directory, from));
+    CO_LET(const auto entries, co_await list_all(vfs, burst.directory));
     for (const DirectoryEntry& entry : entries) {
       CO_LET(found[entry.name], co_await content_of(vfs, burst.directory, entry.name));
     }

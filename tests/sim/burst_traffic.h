@@ -32,8 +32,6 @@ class BurstTraffic {
   };
 
   Task<Status> write_file(Vfs& vfs, Burst& burst, int number);
-  // Of delegations, after which a holder's changes may come late.
-  static uint64_t lapses();
 
   World& world_;
   InodeId top_;

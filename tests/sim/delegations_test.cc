@@ -1,9 +1,6 @@
-#include <gmock/gmock.h>
-
-#include "fs/fsck/fsck.h"
 #include "fs/lease/mount_watch.h"
-#include "tests/sim/file_traffic.h"
-#include "tests/sim/scenario.h"
+#include "tests/sim/mount_scenario.h"
+#include "tests/sim/tree_traffic.h"
 
 namespace lhrs::sim {
 namespace {
@@ -11,42 +8,15 @@ namespace {
 using Type = LockRequest::Type;
 
 // The first mount works in a directory of its own.
-class Delegation : public Scenario {
+class Delegation : public MountScenario {
  protected:
-  explicit Delegation(bool writes_back = false) : Scenario(in_one_group()) {
+  explicit Delegation(bool writes_back = false) {
     if (writes_back) first_.vfs.write_back();
     make(first_, kRootInode, "for a mailbox", S_IFIFO);
     idle(100ms);
     home_ = make(first_, kRootInode, "home", S_IFDIR);
   }
 
-  // Reads and writes that the mount sends, apart from its background work.
-  std::pair<int, int> requests_of(User& user, const std::function<void()>& calls) {
-    std::pair<int, int> count;
-    world_.on_frame = [&](const std::string& from, const std::string&, const Parts& frame) {
-      pb::Request request;
-      if (from != user.process.host() || frame.empty() || !parse(frame.front().text(), request))
-        return;
-      const pb::Access& access = request.access();
-      if (access.background() || (access.file() == raw(FileId::kNames) && access.hash() == 0))
-        return;
-      count.first += access.has_read() ? 1 : 0;
-      count.second += access.has_write() || access.has_sync() ? 1 : 0;
-    };
-    calls();
-    world_.on_frame = nullptr;
-    return count;
-  }
-  Duration time_of(const std::function<void()>& calls) {
-    const Time start = world_.now();
-    calls();
-    return world_.now() - start;
-  }
-  static bool has(User& user, InodeId directory, const std::string& name) {
-    const auto found = user.run(user.vfs.names().lookup(directory, name));
-    EXPECT_TRUE(found || fails_with(found, ENOENT));
-    return static_cast<bool>(found);
-  }
   // As tar does.
   InodeId extract(const std::string& name, const std::string& content) {
     EXPECT_FALSE(has(first_, home_, name));
@@ -65,9 +35,6 @@ class Delegation : public Scenario {
   static void append(User& user, FileHandle& handle, const std::string& line) {
     must(user.run(handle.file->append(Bytes::copy_of(line))));
   }
-  static std::string content(User& user, InodeId id) {
-    return must(read(user, *must(user.run(open_file(user.vfs, id, O_RDONLY)))));
-  }
   static Result<bool> lock(User& user, FileHandle& handle, Type type, uint64_t byte) {
     return user.run(user.vfs.locks().try_lock(handle, {type, 1, false, byte, byte}));
   }
@@ -79,16 +46,11 @@ class Delegation : public Scenario {
       cluster_.disk(node).room = SimulatedDisk::Room::kOnlyReserve;
     idle(200ms);
   }
-  void expect_sound_volume() {
-    idle(10s);
-    EXPECT_THAT(must(second_.run(fsck(second_.client, {}))).faults, testing::IsEmpty());
-  }
 
   InodeId home_{};
 };
 
 TEST_F(Delegation, EachUsualOperationTakesItsRoundTripsAndNoMore) {
-  using Count = std::pair<int, int>;
   const auto cost = [this](const std::function<void()>& calls) {
     return requests_of(first_, calls);
   };
@@ -96,9 +58,16 @@ TEST_F(Delegation, EachUsualOperationTakesItsRoundTripsAndNoMore) {
   InodeId file{};
   EXPECT_EQ(cost([&] { has(first_, home_, "d"); }), Count(0, 0)) << "a miss";
   EXPECT_EQ(cost([&] { folder = make(first_, home_, "d", S_IFDIR); }), Count(0, 1)) << "mkdir";
-  EXPECT_EQ(cost([&] { file = extract("f", "text"); }), Count(0, 3)) << "create, block, inode";
+  EXPECT_EQ(cost([&] { file = extract("f", "text"); }), Count(0, 2)) << "create and close";
   EXPECT_EQ(cost([&] { has(first_, home_, "f"); }), Count(0, 0)) << "a lookup";
-  EXPECT_EQ(cost([&] { content(first_, file); }), Count(1, 0)) << "open and read";
+  EXPECT_EQ(cost([&] { content(first_, file); }), Count(0, 0)) << "open and read";
+  EXPECT_EQ(requests_of(second_, [&] { content(second_, file); }), Count(1, 0)) << "elsewhere";
+  EXPECT_EQ(cost([&] { must(first_.run(write_and_sync(*open(first_, file), 0, "T"))); }),
+            Count(0, 1))
+      << "a synced write";
+  UnsyncedWrites::Watch watch = first_.vfs.directories().watch(home_);
+  EXPECT_EQ(cost([&] { must(first_.run(first_.vfs.directories().sync(watch))); }), Count(0, 0))
+      << "a sync of the directory";
   EXPECT_EQ(cost([&] { rename(home_, "f", folder); }), Count(0, 1)) << "rename";
   EXPECT_EQ(cost([&] { must(first_.run(first_.vfs.names().remove(folder, "f", false))); }),
             Count(0, 1))
@@ -106,6 +75,40 @@ TEST_F(Delegation, EachUsualOperationTakesItsRoundTripsAndNoMore) {
   EXPECT_EQ(cost([&] { must(first_.run(first_.vfs.names().remove(home_, "d", true))); }),
             Count(0, 1))
       << "rmdir";
+}
+
+TEST_F(Delegation, AWriteEndsWithoutTheBucketsOwnAnswer) {
+  make(first_, home_, "first", S_IFIFO);
+  idle(100ms);
+  for (uint32_t machine = 0; machine < cluster_.machines(); ++machine)
+    world_.delays[Cluster::host(machine)] = 20ms;
+  world_.delays[first_.process.host()] = 20ms;
+  EXPECT_THAT(time_of([&] { make(first_, home_, "second", S_IFIFO); }),
+              testing::AllOf(testing::Gt(60ms), testing::Lt(80ms)));
+}
+
+TEST_F(Delegation, AWalkElsewhereFetchesListingsAndContentsAhead) {
+  constexpr int kFolders = 8;
+  constexpr int kFiles = 16;
+  for (int folder = 0; folder < kFolders; ++folder) {
+    const InodeId id = make(first_, home_, std::to_string(folder), S_IFDIR);
+    for (int file = 0; file < kFiles; ++file) store(first_, id, std::to_string(file), "text");
+  }
+  world_.delays[second_.process.host()] = 10ms;
+  std::vector<DirectoryEntry> files;
+  EXPECT_LT(time_of([&] {
+              for (const DirectoryEntry& folder : must(second_.run(list_all(second_.vfs, home_))))
+                std::ranges::copy(must(second_.run(list_all(second_.vfs, folder.inode))),
+                                  std::back_inserter(files));
+            }),
+            kFolders * 10ms);
+  ASSERT_EQ(files.size(), kFolders * kFiles);
+  for (int file = 0; file < kFiles; ++file) EXPECT_EQ(content(second_, files[file].inode), "text");
+  const InodeId next = files[kFiles].inode;
+  const auto inode = second_.vfs.catalog().cached_inode(next);
+  EXPECT_TRUE(inode && second_.vfs.catalog().heads().find(next, inode->data.head()));
+  must(first_.run(write_and_sync(*open(first_, next), 0, "n")));
+  EXPECT_EQ(content(second_, next), "next");
 }
 
 TEST_F(Delegation, WorkNextDoorAndReadersRecallNothing) {
@@ -240,9 +243,9 @@ TEST_F(Delegation, DirectoriesKeepSpreadingOverTheHashes) {
   const InodeId theirs = make(second_, kRootInode, "theirs", S_IFDIR);
   EXPECT_NE(hash_of(theirs), hash_of(kRootInode));
   std::set<uint64_t> hashes;
-  for (int count = 0; count < 100; ++count)
+  for (int count = 0; count < 300; ++count)
     hashes.insert(hash_of(make(first_, theirs, std::to_string(count), S_IFDIR)));
-  EXPECT_EQ(hashes.size(), 1 + 100 - 16);
+  EXPECT_EQ(hashes.size(), 1 + 300 - 256);
 }
 
 class Writeback : public Delegation {
@@ -267,6 +270,41 @@ TEST_F(Writeback, NoCallWaitsAndAnotherMountSeesAllThatHasReturned) {
   EXPECT_FALSE(has(second_, home_, "b"));
   EXPECT_EQ(content(second_, must(second_.run(second_.vfs.names().lookup(folder, "a"))).id), "a");
   expect_sound_volume();
+}
+
+TEST_F(Writeback, RemovingATreeWaitsOnlyNowAndThen) {
+  const InodeId own = make(first_, home_, "own", S_IFDIR);
+  make(first_, own, "f", S_IFIFO);
+  EXPECT_TRUE(fails_with(first_.run(first_.vfs.names().remove(home_, "own", true)), ENOTEMPTY));
+  must(first_.run(first_.vfs.names().remove(own, "f", false)));
+  EXPECT_EQ(time_of([&] { must(first_.run(first_.vfs.names().remove(home_, "own", true))); }), 0s);
+
+  const InodeId theirs = make(second_, home_, "theirs", S_IFDIR);
+  for (int file = 0; file < 100; ++file) make(second_, theirs, std::to_string(file), S_IFIFO);
+  int waits = 0;
+  for (const DirectoryEntry& entry : must(first_.run(list_all(first_.vfs, theirs)))) {
+    waits += time_of([&] {
+               must(first_.run(first_.vfs.names().remove(theirs, entry.name, false)));
+             }) > 0s
+                 ? 1
+                 : 0;
+  }
+  EXPECT_LT(waits, 10);
+  must(first_.run(first_.vfs.names().remove(home_, "theirs", true)));
+  must(sync_home());
+  expect_sound_volume();
+}
+
+TEST_F(Writeback, AnotherMountsAccessTimeDoesNotCostALateHolderItsQueue) {
+  make(first_, home_, "late", S_IFIFO);
+  first_.process.pause(10s);
+  const Inode seen =
+      must(second_.run(second_.vfs.catalog().inode(home_, Catalog::Freshness::kNow)));
+  AccessClock clock(second_.vfs.catalog(), AccessTimes::kStrict);
+  second_.process.enter([&] { clock.note_read(seen); });
+  idle(2s);
+  must(sync_home());
+  EXPECT_TRUE(has(second_, home_, "late"));
 }
 
 TEST_F(Writeback, OperationsOutlastAnOutageAndAPowerCutAfterFiveSeconds) {

@@ -146,12 +146,13 @@ Task<Status> FileTraffic::sync(FileHandle& handle, Turn turn) {
 }
 
 Task<Status> FileTraffic::change(Vfs& vfs, FileHandle& handle, Turn turn) {
-  const bool striped = world_.one_in(4);
-  const uint64_t from =
-      striped ? world_.below(2) * 4 * kBlockSize : world_.below(Content::kLargest / 2);
-  std::string bytes((striped ? 4 * kBlockSize : 1) +
-                        world_.below(uint64_t{world_.one_in(2) ? 3U : 1U} * kBlockSize),
-                    '\0');
+  // Near the start, where a small file has its head.
+  const bool early = world_.one_in(size() == 0 ? 2 : 6);
+  const bool striped = !early && world_.one_in(4);
+  const uint64_t from = striped ? world_.below(2) * 4 * kBlockSize
+                                : world_.below(early ? kBlockSize / 4 : Content::kLargest / 2);
+  const uint64_t spread = early ? kBlockSize / 4 : (world_.one_in(2) ? 3 : 1) * kBlockSize;
+  std::string bytes((striped ? 4 * kBlockSize : 1) + world_.below(spread), '\0');
   const uint64_t end = from + bytes.size();
   const uint64_t kind = world_.below(6);
   if (kind == 0) {

@@ -7,6 +7,7 @@
 #include "tests/sim/log_traffic.h"
 #include "tests/sim/name_traffic.h"
 #include "tests/sim/sync_traffic.h"
+#include "tests/sim/tree_traffic.h"
 #include "tests/sim/workload.h"
 
 namespace lhrs::sim {
@@ -46,6 +47,8 @@ class FilesystemWorkload final : public Workload {
         log_(world_, made_.log),
         syncs_(world_, made_.own),
         bursts_(world_, made_.bursts),
+        trees_(world_, made_.bursts),
+        has_trees_(world_.one_in(3)),
         last_writes_back_(world_.one_in(3)),
         mounts_have_power_(!world_.one_in(3)) {}
   ~FilesystemWorkload() override { users_ = {}; }
@@ -131,6 +134,8 @@ class FilesystemWorkload final : public Workload {
       co_await self.process.sleep(beat - world_.now().time_since_epoch() % beat);
       if (index + 1 == kUsers && world_.one_in(writes_back ? 2 : 8))
         CO_TRY(co_await bursts_.write(self.vfs));
+      if (has_trees_ && world_.one_in(3))
+        CO_TRY(co_await (index + 1 == kUsers ? trees_.change(self.vfs) : trees_.walk(self.vfs)));
       if (writes_back) continue;
       if (world_.one_in(4)) {
         co_await self.process.sleep(world_.up_to(30ms));
@@ -178,6 +183,7 @@ class FilesystemWorkload final : public Workload {
     log_.on_upset();
     syncs_.on_black_out();
     bursts_.on_black_out();
+    trees_.on_black_out();
     names_.on_black_out();
     file_.on_black_out();
   }
@@ -189,6 +195,8 @@ class FilesystemWorkload final : public Workload {
   LogTraffic log_;
   SyncTraffic syncs_;
   BurstTraffic bursts_;
+  TreeTraffic trees_;
+  bool has_trees_;
   bool last_writes_back_;  // it then leaves the rest alone, whose models count on every close
   bool mounts_have_power_;
   uint64_t black_outs_ = 0;

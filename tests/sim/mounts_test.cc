@@ -221,9 +221,9 @@ TEST_F(Mounts, ADirectoryThatGetsAnEntryDuringItsRemovalStays) {
   Catalog remover(first_.client);
   Catalog maker(first_.client);
   const Status removed = first_.run(remover.run([&](Operation& removal) -> Task<Status> {
-    CO_TRY(co_await remove_name(removal, kRootInode, "d", true));
+    CO_TRY(co_await remove_name(removal, {kRootInode, kRootInode, "d"}, true));
     co_return co_await maker.run([&](Operation& making) -> Task<Status> {
-      making.put_entry(directory, "late", file, S_IFREG);
+      making.put_entry({directory, directory, "late"}, file, S_IFREG);
       co_return Ok{};
     });
   }));

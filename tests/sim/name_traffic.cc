@@ -87,13 +87,22 @@ Task<Status> NameTraffic::perform(Vfs& vfs, NameCall& call) {
   co_return Ok{};
 }
 
+Task<Status> NameTraffic::sync_changed_directories(Vfs& vfs) {
+  std::set<Label> changed;
+  for (const NameCall& call : unsynced_) changed.insert({call.slot.first, call.target.first});
+  for (const Label label : changed) {
+    UnsyncedWrites::Watch watch = vfs.directories().watch(inodes_.at(label));
+    CO_TRY(co_await vfs.directories().sync(watch));
+  }
+  co_return Ok{};
+}
+
 Task<Status> NameTraffic::step(size_t user, Vfs& vfs) {
   if (under_way_.empty()) CO_TRY(end_round());
   if (round_.contains(user) || model_.states() > kMostStates) co_return Ok{};
   if (unsynced_.size() >= kMostUnsynced) {
     const std::pair before(rounds_, black_outs_);
-    UnsyncedWrites::Watch watch = vfs.directories().watch(inodes_.at(0));
-    if (!round_.empty() || !co_await vfs.directories().sync(watch) || !round_.empty() ||
+    if (!round_.empty() || !co_await sync_changed_directories(vfs) || !round_.empty() ||
         before != std::pair(rounds_, black_outs_))
       co_return Ok{};
     synced_model_ = model_;

@@ -20,6 +20,7 @@ class NameTraffic {
  private:
   NameCall pick();
   Task<Status> perform(Vfs& vfs, NameCall& call);
+  Task<Status> sync_changed_directories(Vfs& vfs);
   Status end_round();
   Task<Status> read_tree(Vfs& vfs, InodeId directory, Label label, Tree& tree);
 

@@ -319,7 +319,7 @@ TEST_F(Recovery, FsckFindsAndMendsEachKindOfFault) {
   Catalog catalog(first_.client);
   must(first_.run(catalog.run([&](Operation& operation) -> Task<Status> {
     (*co_await operation.inode(counted))->set_links(5);
-    CO_TRY(co_await operation.entry(directory, "unnamed"));
+    CO_TRY(co_await operation.entry({directory, directory, "unnamed"}));
     operation.transaction().erase(entry_key(directory, "unnamed"));
     CO_TRY(co_await operation.inode(erased));
     operation.erase_inode(erased);

@@ -27,12 +27,17 @@ inline bool was_reached(std::string_view path) { return path_counts()[path] > 0;
 // By default six nodes with parity 2, and two mounts, for tests that choose their own faults.
 class Scenario : public testing::Test {
  protected:
-  explicit Scenario(const pb::Settings& chosen = settings(), uint32_t nodes = 6)
-      : cluster_(world_, chosen, nodes) {
+  explicit Scenario(const pb::Settings& chosen = settings(), uint32_t nodes = 6,
+                    const Limits& limits = {})
+      : cluster_(world_with(limits), chosen, nodes) {
     must(first_.run(first_.mount()));
     must(second_.run(second_.mount()));
   }
 
+  World& world_with(const Limits& limits) {
+    world_.limits = limits;
+    return world_;
+  }
   std::string noise(size_t size) {
     std::string bytes(size, '\0');
     for (char& byte : bytes) byte = static_cast<char>(world_.random());

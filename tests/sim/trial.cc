@@ -32,6 +32,10 @@ Limits draw_limits(World& world) {
   if (world.one_in(4)) limits.delegation_time = 0s;
   if (world.one_in(2)) limits.lock_changes_to_delegate = 1;
   lower(limits.records_per_commit, 1);
+  limits.heads_per_block = world.one_in(8) ? 0 : 1 << world.below(3);
+  if (world.one_in(2)) limits.names_per_shard = 1 + world.below(4);
+  limits.shard_bits = 1 + world.below(2);
+  if (world.one_in(4)) limits.inodes_per_hash = 1 << world.below(5);
   lower(limits.deltas_per_append, 1);
   lower(limits.log_to_flush, 1);
   lower(limits.longest_log, limits.log_to_flush);

@@ -47,7 +47,7 @@ class NodeTables : public testing::Test {
       const std::string key = (world_.one_in(3) ? "j" : "s") + std::to_string(world_.below(40));
       if (world_.one_in(20)) {
         batch.erase_prefix(key);
-        erase_prefix(model, key);
+        std::erase_if(model, [&](const auto& entry) { return entry.first.starts_with(key); });
       } else if (world_.one_in(4)) {
         batch.erase(key);
         model.erase(key);

@@ -9,6 +9,7 @@ namespace lhrs {
 class GroupingIo final : public RecordIo {
  public:
   bool writes_stripes() const override { return false; }
+  bool is_like_names() const override { return false; }
   std::vector<pb::Seat> parity_seats(const Client& client, FileId /*file*/, BucketId /*bucket*/,
                                      Rank rank) const override {
     const pb::NodeInfo* node = client.locator().map().server_of(

@@ -16,6 +16,7 @@ class SegmentIo final : public RecordIo {
     return write_segments(client, hash, std::move(request), std::move(parts));
   }
   bool writes_stripes() const override { return false; }
+  bool is_like_names() const override { return false; }
   // All other members have a segment.
   std::vector<pb::Seat> parity_seats(const Client& client, FileId file, BucketId bucket,
                                      Rank /*rank*/) const override {

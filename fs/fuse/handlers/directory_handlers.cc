@@ -21,7 +21,7 @@ Task<Status> DirectoryHandlers::readdir(Request& request, bool plus, size_t room
   std::vector<Inode> held;
   for (; !handle.entries.empty(); handle.entries.pop_front()) {
     const DirectoryEntry& next = handle.entries.front();
-    auto child = plus ? vfs_.directories().listed_child(handle.id, next) : std::nullopt;
+    auto child = plus ? vfs_.directories().listed_child(next) : std::nullopt;
     fuse_entry_param entry = child ? entry_of(request, *child) : fuse_entry_param{};
     entry.attr.st_ino = raw(next.inode);
     entry.attr.st_mode |= next.type;

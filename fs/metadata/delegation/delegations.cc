@@ -81,7 +81,23 @@ void Delegations::note_inode(InodeId id, const Version& version, bool is_new, Ti
   held->second.buffers = inode->delegation().buffers();
   if (!granted || !S_ISDIR(inode->mode())) return;
   held->second.entries = std::make_shared<Entries>();
-  if (is_new) held->second.entries->listed_below = UINT64_MAX;
+  if (!is_new) return;
+  held->second.entries->listed_below = UINT64_MAX;
+  held->second.entries->count = 0;
+}
+
+void Delegations::count_names(const Transaction& transaction) {
+  for (const auto& [key, item] : transaction.items) {
+    const Held* held = kind_of(key) == Kind::kEntry ? find(InodeId{owner_of(key)}) : nullptr;
+    if (held == nullptr || !held->entries || !item.written) continue;
+    if (auto& count = held->entries->count)
+      *count += (item.written->content ? 1 : 0) - (item.read.content ? 1 : 0);
+  }
+}
+
+bool Delegations::is_empty(InodeId directory) {
+  const Held* held = find(directory);
+  return held != nullptr && held->entries && held->entries->count == 0;
 }
 
 // Directories have more to lose.

@@ -30,10 +30,14 @@ class Delegations {
   // The directory is known not to have this entry.
   bool lacks(const Key& entry);
 
+  // The directory was made in this term, and all names that it was given are gone.
+  bool is_empty(InodeId directory);
   // Marks an inode that is about to be written, unless others want it too.
   void mark(InodeId id, pb::Inode& inode, bool buffers);
   // For each record that the mount has written. `is_new` if it was not there before.
   void note_written(const Version& version, bool is_new, Ticks ticks);
+  // Once for each operation that is done or queued, after `note_written`.
+  void count_names(const Transaction& transaction);
   // Lists the directory in the background, as far as its misses pay for.
   void note_miss(InodeId directory);
 
@@ -42,6 +46,7 @@ class Delegations {
   struct Entries {
     std::unordered_set<uint64_t> offsets;
     uint64_t listed_below = 0;
+    std::optional<int64_t> count;  // of the names that it has
     uint64_t misses = 0;
     uint64_t next_page_at = 0;  // that many misses
   };

@@ -18,6 +18,14 @@ bool Recaller::is_in_the_way(const pb::Inode& inode, Need need, Time as_of) cons
   return holder.term <= delegation.term() || holder.since > as_of;
 }
 
+bool Recaller::awaits_late_holder(const pb::Inode& inode) const {
+  // By then it has woken, or has lost its lease.
+  constexpr Duration kLongestFreeze = 1min;
+  const auto found = mounts_.find(inode.delegation().mount());
+  return inode.delegation().buffers() && found != mounts_.end() && found->second.lapsed &&
+         runtime_.now() < found->second.since + kLongestFreeze;
+}
+
 Recaller::Known& Recaller::known(uint64_t mount) {
   constexpr size_t kMostRemembered = 65536;
   if (mounts_.size() >= kMostRemembered) mounts_.clear();
@@ -56,7 +64,7 @@ Task<Status> Recaller::await_next_term(InodeId id, pb::Delegation delegation, Ti
       if (asked) contention_.note_recall(id);
       Known& holder = known(delegation.mount());
       const uint64_t term = mailbox->exists() ? mailbox->content.term() : UINT64_MAX;
-      if (term > holder.term) holder = {term, runtime_.now()};
+      if (term > holder.term) holder = {term, runtime_.now(), mailbox->content.lapsed()};
       co_return Ok{};
     }
     asked = true;
@@ -72,6 +80,7 @@ Task<Status> Recaller::await_next_term(InodeId id, pb::Delegation delegation, Ti
       reached("holder deposed");
       pb::Mailbox next;
       next.set_term(delegation.term() + 1);
+      next.set_lapsed(true);
       std::ignore = co_await mailbox->replace(client_, transactor_, std::move(next));
     }
     // Neither a short I/O timeout nor a race with the holder ends the wait.

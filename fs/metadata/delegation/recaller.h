@@ -18,6 +18,8 @@ class Recaller {
 
   // For an inode that was read at `as_of` or later.
   bool is_in_the_way(const pb::Inode& inode, Need need, Time as_of) const;
+  // Its holder was deposed, and may yet send changes that rest on the inode as it is.
+  bool awaits_late_holder(const pb::Inode& inode) const;
   // The inode must be read again afterwards.
   Task<Status> recall(InodeId id, pb::Delegation delegation, Need need);
 
@@ -26,6 +28,7 @@ class Recaller {
   struct Known {
     uint64_t term = 0;  // all before it have ended
     Time since;
+    bool lapsed = false;
     bool unreachable = false;  // its mailbox; readers then give up sooner
   };
 
