@@ -7,12 +7,18 @@ target_link_libraries(lhrs_test_main PUBLIC GTest::gmock GTest::gtest lhrs_runti
 # Tests run side by side, but for these, which need real processes to answer in time.
 set(alone "Hedging.*:Etcd.AMemberThatHangs*")
 
+# A sanitizer makes the seeds about ten times as slow.
+set(timeout 1200)
+if(LHRS_SANITIZE)
+  set(timeout 7200)
+endif()
+
 # A folder's *_test.cc files make one program.
 function(lhrs_tests folder)
   file(GLOB tests CONFIGURE_DEPENDS ${folder}/*_test.cc)
   add_executable(${folder}_tests ${tests})
   target_link_libraries(${folder}_tests PRIVATE lhrs_test_main ${ARGN})
-  set(properties LABELS ${folder} TIMEOUT 1200 ENVIRONMENT RC_PARAMS=seed=1)
+  set(properties LABELS ${folder} TIMEOUT ${timeout} ENVIRONMENT RC_PARAMS=seed=1)
   gtest_discover_tests(${folder}_tests DISCOVERY_MODE PRE_TEST TEST_FILTER "-${alone}" PROPERTIES ${properties})
   gtest_discover_tests(${folder}_tests DISCOVERY_MODE PRE_TEST TEST_FILTER ${alone} PROPERTIES ${properties} RUN_SERIAL ON)
 endfunction()

@@ -199,8 +199,11 @@ Task<Status> erase_with_belongings(Operation& operation, InodeId id) {
       operation.transaction().erase(attribute.key);
     }
   }
-  CO_LET(const Version locks, co_await operation.get_rare(key_of(Kind::kLocks, id)));
-  if (locks.content) operation.transaction().erase(locks.key);
+  // Locks on anything else never leave the kernel.
+  if (S_ISREG(inode->mode())) {
+    CO_LET(const Version locks, co_await operation.get_rare(key_of(Kind::kLocks, id)));
+    if (locks.content) operation.transaction().erase(locks.key);
+  }
   if (inode->has_head()) operation.set_head(id, {});
   operation.erase_inode(id);
   co_return Ok{};
@@ -230,6 +233,13 @@ void Operation::count_entries() {
   }
 }
 
+InodeId Operation::subject_of(InodeId id) const {
+  const auto inode = inodes_.find(id);
+  return inode == inodes_.end() || inode->second.shard_of() == 0
+             ? id
+             : InodeId{inode->second.shard_of()};
+}
+
 bool Operation::finalize() {
   count_entries();
   for (auto& [id, inode] : inodes_) {
@@ -249,7 +259,7 @@ bool Operation::finalize() {
     const Kind kind = kind_of(key);
     if (item.written && part_ &&
         (kind == Kind::kInode || kind == Kind::kEntry || kind == Kind::kAttribute))
-      commit_.subjects.emplace(InodeId{owner_of(key)}, *part_);
+      commit_.subjects.emplace(subject_of(InodeId{owner_of(key)}), *part_);
   }
   return writes;
 }

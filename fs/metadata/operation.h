@@ -64,6 +64,8 @@ class Operation {
   void count_entries();
   // It has read nothing but what the delegations vouch for.
   bool is_certain();
+  // Whose sync must tell if the change is undone: for a shard, that of its directory.
+  InodeId subject_of(InodeId id) const;
   // False if there is nothing to commit.
   bool finalize();
 

@@ -30,15 +30,16 @@ Task<Status> inherit_permissions(Operation& operation, const NamePlace& place, I
     if (S_ISDIR(inode.mode())) inode.set_mode(inode.mode() | S_ISGID);
   }
   if (S_ISLNK(inode.mode())) co_return Ok{};
-  if (std::ranges::find(parent->attribute_names(), kDefaultAcl) ==
-      parent->attribute_names().end()) {
+  Version stored{key_of(Kind::kAttribute, place.directory, kDefaultAcl)};
+  if (has_attribute(*parent, kDefaultAcl)) {
+    CO_LET(stored,
+           co_await (checked ? operation.get(stored.key) : operation.catalog().get(stored.key)));
+  }
+  if (!stored.content) {
     inode.set_mode(inode.mode() & ~(umask & ACCESSPERMS));
     co_return Ok{};
   }
-  const Key key = key_of(Kind::kAttribute, place.directory, kDefaultAcl);
-  CO_LET(const Version stored,
-         co_await (checked ? operation.get(key) : operation.catalog().get(key)));
-  CO_LET(Acl acl, Acl::parse(stored.content ? stored.content->value() : ""));
+  CO_LET(Acl acl, Acl::parse(stored.content->value()));
   if (S_ISDIR(inode.mode())) add_attribute(operation, id, kDefaultAcl, acl.value());
   inode.set_mode(inode.mode() & (acl.permissions() | ~uint32_t{ACCESSPERMS}));
   acl.set_permissions(inode.mode());

@@ -235,6 +235,19 @@ Status Cluster::check_parity() {
   // An older map may still list groups whose end a rebuilt coordinator has never heard of.
   User checker(world_, "parity");
   TRY(checker.run(checker.connect()));
+  // A mount that is idle still renews its lease.
+  const auto is_level = [this](const auto& entry) {
+    std::map<uint32_t, DeltaNumber> applied;
+    return std::ranges::all_of(entry.second.seats(), [&](const pb::Seat& seat) {
+      const Shard* member = shard(seat.node(), entry.first);
+      return member == nullptr || std::ranges::all_of(member->columns(), [&](const auto& column) {
+               return applied.try_emplace(column.first, column.second.applied()).first->second ==
+                      column.second.applied();
+             });
+    });
+  };
+  world_.run_until(
+      [&] { return std::ranges::all_of(checker.client.locator().map().views(), is_level); }, 200ms);
   for (const auto& machine : machines_) {
     if (machine->node && !machine->node->members().empty())
       TRY(check_slots(machine->node->members().begin()->second->shard().store().tables()));

@@ -281,6 +281,10 @@ TEST_F(Writeback, RemovingATreeWaitsOnlyNowAndThen) {
 
   const InodeId theirs = make(second_, home_, "theirs", S_IFDIR);
   for (int file = 0; file < 100; ++file) make(second_, theirs, std::to_string(file), S_IFIFO);
+  // Until then, the first mount would be taken to share them.
+  idle(20s);
+  make(first_, home_, "for a term", S_IFIFO);
+  idle(100ms);
   int waits = 0;
   for (const DirectoryEntry& entry : must(first_.run(list_all(first_.vfs, theirs)))) {
     waits += time_of([&] {

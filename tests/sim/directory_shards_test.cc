@@ -103,6 +103,35 @@ TEST_F(HugeDirectory, FsckSavesTheNamesBelowALostShard) {
   EXPECT_EQ(found, kNames);
 }
 
+TEST_F(HugeDirectory, FilesThatPassThroughAFolderSpreadAndLeaveItShallow) {
+  const InodeId drafts = make(first_, kRootInode, "drafts", S_IFDIR);
+  std::map<uint64_t, int> by_hash;
+  for (int file = 0; file < 800; ++file) {
+    EXPECT_LE(++by_hash[hash_of(make(first_, drafts, "f", S_IFIFO))], 4 * 64);
+    must(first_.run(first_.vfs.names().rename(drafts, "f", home_, "moved " + std::to_string(file),
+                                              RenameMode::kNoReplace)));
+  }
+  const auto miss = [&] { EXPECT_FALSE(has(second_, drafts, "f")); };
+  EXPECT_EQ(requests_of(second_, miss), Count(2, 0));
+}
+
+TEST_F(HugeDirectory, ItsSyncTellsOfANameThatAPowerCutHasUndone) {
+  int losses = 0;
+  for (int round = 0; round < 40 && losses < 3; ++round) {
+    const std::string name = "new " + std::to_string(round);
+    UnsyncedWrites::Watch watch = first_.vfs.directories().watch(home_);
+    make(first_, home_, name, S_IFIFO);
+    for (uint32_t node = 1; node < cluster_.machines(); ++node) cluster_.cut_power(node);
+    idle(10s);
+    cluster_.start_all();
+    const bool told = !first_.run(first_.vfs.directories().sync(watch));
+    const bool lost = !has(second_, home_, name);
+    EXPECT_TRUE(told || !lost);
+    losses += lost ? 1 : 0;
+  }
+  EXPECT_GT(losses, 0);
+}
+
 TEST_F(HugeDirectory, FoldersThatAreFilledLateGetHashesOfTheirOwn) {
   const InodeId top = make(first_, kRootInode, "top", S_IFDIR);
   std::vector<InodeId> folders(15);

@@ -49,7 +49,7 @@ TEST_F(GivenUpWrites, FailTheTruncationThatWouldHaveKeptThem) {
 }
 
 TEST_F(GivenUpWrites, DoNotLandOnTopOfLaterOnes) {
-  const InodeId file = store(first_, kRootInode, "f", "old");
+  const InodeId file = store_in_blocks(first_, "f", "old");
   const Key key = block_key(file, 0);
   const auto put = [&](const std::string& value) {
     pb::Write request;

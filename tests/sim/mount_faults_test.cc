@@ -260,7 +260,7 @@ TEST_P(MountFaults, ADeadMountsLateWriteStaysOutOfAFileThatWasTruncatedAndRewrit
 
 TEST_P(MountFaults, AWriteThatATruncationHasOvertakenIsMadeAgain) {
   for (const bool syncs : {false, true}) {
-    const InodeId file = store(first_, kRootInode, syncs ? "synced" : "closed", "old");
+    const InodeId file = store_in_blocks(first_, syncs ? "synced" : "closed", "old");
     const auto handle = open(first_, file);
     for (int i = 0; i < 2; ++i) must(first_.run(write_and_sync(*handle, 0, "o")));
     // Otherwise the truncation would wait for this mount.
@@ -273,7 +273,7 @@ TEST_P(MountFaults, AWriteThatATruncationHasOvertakenIsMadeAgain) {
       out.emplace(co_await task);
     }(syncs ? write_and_sync(*handle, 0, "l") : write_and_flush(*handle, 0, "l"), written));
     must(second_.run(second_.vfs.attributes().set(file, {.size = 0})));
-    must(second_.run(write_and_flush(*open(second_, file), 0, "new")));
+    store_in_blocks(second_, file, "new");
     world_.delays.clear();
     ASSERT_TRUE(world_.run_until([&] { return written.has_value(); }, 1min));
     EXPECT_TRUE(written && *written);
@@ -284,7 +284,7 @@ TEST_P(MountFaults, AWriteThatATruncationHasOvertakenIsMadeAgain) {
 
 // As after a loss that has taken its inode back to before a truncation.
 TEST_P(MountFaults, AFileWithABlockThatIsNewerThanItsInodeTakesWrites) {
-  const InodeId file = store(first_, kRootInode, "f", "old");
+  const InodeId file = store_in_blocks(first_, "f", "old");
   pb::Inode later = must(first_.run(first_.vfs.attributes().get(file))).data;
   later.set_generation(later.generation() + 1);
   Effects effects;
@@ -382,7 +382,7 @@ TEST_F(Leases, ADeadMountsLongListOfOpenFilesIsCleanedUp) {
     must(doomed.run(doomed.mount()));
     std::vector<std::unique_ptr<FileHandle>> handles;
     for (int i = 0; i < 100; ++i) {
-      handles.push_back(open(doomed, store(first_, kRootInode, "f", "x")));
+      handles.push_back(open(doomed, store_in_blocks(first_, "f", "x")));
       must(first_.run(first_.vfs.names().remove(kRootInode, "f", false)));
     }
     idle(10s);

@@ -196,7 +196,7 @@ TEST_F(Mounts, ARefusalHoldsForOneMomentWhileAnotherMountRenames) {
 }
 
 TEST_F(Mounts, AFileFetchedAtOpenIsFetchedAgainAfterAnotherMountsSyncs) {
-  const InodeId file = store(first_, kRootInode, "f", "a");
+  const InodeId file = store_in_blocks(first_, "f", "a");
   auto writer = open(first_, file);
   const auto overwrite = [&](const char* text) {
     for (const uint64_t before = path_counts()["synced without writing the inode"];

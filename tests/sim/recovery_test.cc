@@ -147,7 +147,8 @@ TEST_F(Recovery, ASweepOfManyStripesSharesItsSyncsAndWaitsForNoLazyOne) {
   ASSERT_TRUE(world_.run_until([] { return was_reached("void stripe dropped"); }, 1min));
   for (uint32_t node = 1; node <= 6; ++node) cluster_.disk(node).sync_time = 30ms;
   const auto all_are_dropped = [] { return path_counts()["void stripe dropped"] >= 4 * kStripes; };
-  EXPECT_TRUE(world_.run_until(all_are_dropped, 5s));
+  // With a sync for each, it would take eight times the 5 s that it does.
+  EXPECT_TRUE(world_.run_until(all_are_dropped, 7s));
 }
 
 TEST_F(Recovery, RotBeyondParityIsAnErrorAndTheFileCanStillBeDeleted) {
@@ -316,6 +317,7 @@ TEST_F(Recovery, FsckFindsAndMendsEachKindOfFault) {
   const InodeId counted = store(first_, directory, "counted", "1");
   store(first_, directory, "unnamed", "2");
   const InodeId erased = store(first_, directory, "erased", "3");
+  must(first_.run(write_and_sync(*open(first_, erased), kBlockSize / 2, "in a block")));
   Catalog catalog(first_.client);
   must(first_.run(catalog.run([&](Operation& operation) -> Task<Status> {
     (*co_await operation.inode(counted))->set_links(5);
@@ -329,8 +331,8 @@ TEST_F(Recovery, FsckFindsAndMendsEachKindOfFault) {
               testing::UnorderedElementsAre(
                   HasSubstr("'/d/counted' has 1 link, but counts 5"), HasSubstr("has no name"),
                   HasSubstr("'/d/erased' names an inode that does not exist"),
-                  HasSubstr("1 orphaned block")));
-  EXPECT_EQ(must(first_.run(fsck(first_.client, {.repair = true}))).mended.size(), 4);
+                  HasSubstr("1 orphaned block"), HasSubstr("content belongs to the missing")));
+  EXPECT_EQ(must(first_.run(fsck(first_.client, {.repair = true}))).mended.size(), 5);
   const FsckReport after = must(first_.run(fsck(first_.client, {})));
   EXPECT_THAT(after.faults, testing::IsEmpty());
   EXPECT_EQ(after.blocks, 2);

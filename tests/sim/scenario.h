@@ -63,6 +63,16 @@ class Scenario : public testing::Test {
     must(user.run(write_and_sync(*open(user, id), 0, content)));
     return id;
   }
+  // A file that has a size before its first write gets no head.
+  static void store_in_blocks(User& user, InodeId id, const std::string& content) {
+    must(user.run(user.vfs.attributes().set(id, {.size = content.size()})));
+    must(user.run(write_and_sync(*open(user, id), 0, content)));
+  }
+  static InodeId store_in_blocks(User& user, const std::string& name, const std::string& content) {
+    const InodeId id = make(user, kRootInode, name, S_IFREG);
+    store_in_blocks(user, id, content);
+    return id;
+  }
   static Result<std::string> read(User& user, FileHandle& handle, uint64_t offset = 0,
                                   uint64_t length = kMiB) {
     LET(const Parts parts, user.run(user.vfs.files().read(handle, offset, length)));

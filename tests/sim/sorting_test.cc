@@ -58,8 +58,10 @@ class Sorting : public Scenario {
     change(number, pb::Change::PUT, values_[number]);
   }
   void put_until_splits(uint64_t splits, const std::function<uint64_t(uint64_t turn)>& number) {
-    for (uint64_t turn = 0; path_counts()["split"] < splits; ++turn) {
-      ASSERT_LT(turn, 10 * kRecords);
+    // Beside users, cloning may rest for 10 s after each group.
+    const Time deadline = world_.now() + 40s;
+    for (uint64_t turn = 0; path_counts()["split"] < splits; ++turn, idle(500us)) {
+      ASSERT_LT(world_.now(), deadline);
       put(number(turn));
     }
   }

@@ -27,11 +27,12 @@ Task<Result<Sighting>> DirectoryReader::sight(InodeId shard, const std::string& 
   Committer& committer = catalog_.committer();
   const Key key = entry_key(shard, name);
   const Key own = inode_key(shard);
+  const Time start = catalog_.client().runtime().now();
   if (auto entry = freshness < Freshness::kNow ? committer.certain(key) : std::nullopt) {
     if (const auto inode = committer.certain(own)) {
       reached("lookup answered by a delegation");
       CO_LET(auto parent, parent_in(*inode));
-      co_return Sighting{std::move(*entry), std::move(parent)};
+      co_return Sighting{std::move(*entry), std::move(parent), false, {}, start};
     }
   }
   const bool durable = freshness == Freshness::kDurable;
@@ -43,7 +44,6 @@ Task<Result<Sighting>> DirectoryReader::sight(InodeId shard, const std::string& 
   request.mutable_range()->set_from(key.name);
   request.mutable_range()->set_to(key.name + '\0');
   request.set_durable(durable);
-  const Time start = catalog_.client().runtime().now();
   const Version* queued = committer.queue().find(own.name);
   const Version unsent = queued == nullptr || durable ? Version() : *queued;
   bool more = false;

@@ -62,6 +62,11 @@ Task<Result<NamePlace>> DirectoryShards::find_or_make_room(InodeId directory, st
     CO_TRY(co_await add_shard(directory, path.back().id, entry_offset(name)));
     co_return wrong_shard();
   }
+  // Files that are made here and then moved away keep the hash, so the shard gets another.
+  if (path.size() > 1 && hashes_.is_overfull(hash_of(path.back().id))) {
+    hashes_.postpone(hash_of(path.back().id));
+    if (co_await remove_shard(path[path.size() - 2].id, path.back().id)) co_return wrong_shard();
+  }
   for (const Inode& sealed : std::span(path).first(path.size() - 1)) {
     CO_LET(const bool lacks, co_await lacks_for_good(sealed.id, name));
     if (!lacks) co_return NamePlace{directory, sealed.id, std::move(name)};
@@ -72,7 +77,8 @@ Task<Result<NamePlace>> DirectoryShards::find_or_make_room(InodeId directory, st
 bool DirectoryShards::is_full(const Inode& shard) {
   const Client& client = catalog_.client();
   const Limits& limits = client.runtime().limits();
-  return (shard.data.names() >= limits.names_per_shard || hashes_.is_overfull(hash_of(shard.id))) &&
+  return (shard.data.names() >= limits.names_per_shard ||
+          (shard.data.shard_of() == 0 && hashes_.is_overfull(hash_of(shard.id)))) &&
          S_ISDIR(shard.data.mode()) && shard.data.shard_level() + limits.shard_bits < kOffsetBits &&
          has_feature(client.locator().map().volume(), Feature::kDirectoryShards);
 }
@@ -105,9 +111,10 @@ Task<Status> DirectoryShards::add_shard(InodeId directory, InodeId above, uint64
 }
 
 bool DirectoryShards::note_miss(const Sighting& sighting) {
-  const auto durable = durable_removals_.find(sighting.shard());
-  if (durable == durable_removals_.end() || sighting.has_intent || !sighting.parent ||
-      durable->second != sighting.parent->shards().removals())
+  const auto durable = durable_.find(sighting.shard());
+  if (durable == durable_.end() || sighting.has_intent || !sighting.parent ||
+      durable->second.first != sighting.parent->shards().removals() ||
+      sighting.as_of < durable->second.second)
     return false;
   if (absent_for_good_.size() >= kMostAbsencesRemembered) absent_for_good_.clear();
   absent_for_good_.insert(sighting.entry.key.name);
@@ -128,9 +135,9 @@ Task<Result<bool>> DirectoryShards::lacks_for_good(InodeId sealed, const std::st
     CO_TRY(co_await catalog_.transactor().clear_intent(inode));
   }
   if (seen.has_intent || !seen.parent || !seen.parent->has_shards()) co_return wrong_shard();
-  if (durable_removals_.size() >= kMostAbsencesRemembered) durable_removals_.clear();
-  durable_removals_[sealed] = seen.parent->shards().removals();
-  co_return note_miss(seen);
+  if (durable_.size() >= kMostAbsencesRemembered) durable_.clear();
+  durable_[sealed] = {seen.parent->shards().removals(), catalog_.client().runtime().now()};
+  co_return true;
 }
 
 // The change itself has been made, so a failure here is nobody's.
@@ -163,25 +170,27 @@ Task<Result<bool>> DirectoryShards::prune(InodeId directory) {
 // One at a time, each only if it is empty. A name that is added meanwhile gets a new one.
 Task<Status> DirectoryShards::remove_shards_below(InodeId id) {
   CO_LET(const Inode above, co_await catalog_.inode(id, Catalog::Freshness::kNow));
-  for (int index = 0; index < above.data.shards().ids_size(); ++index) {
-    const InodeId shard{above.data.shards().ids(index)};
-    if (shard == InodeId{}) continue;
-    const Status below = co_await remove_shards_below(shard);
+  for (const uint64_t shard : above.data.shards().ids()) {
+    if (shard == 0) continue;
+    const Status below = co_await remove_shards_below(InodeId{shard});
     if (!below && !is_errno(below.error(), ESTALE)) co_return below;
-    CO_TRY(co_await catalog_.run([&](Operation& operation) -> Task<Status> {
-      CO_LET(pb::Inode * upper, co_await operation.inode(id));
-      if (index >= upper->shards().ids_size() || upper->shards().ids(index) != raw(shard))
-        co_return Ok{};
-      CO_TRY(co_await operation.expect_empty(shard));
-      reached("shard removed");
-      operation.erase_inode(shard);
-      upper->mutable_shards()->set_ids(index, 0);
-      operation.transaction().primary = hash_of(id);
-      operation.transaction().use_reserve = true;
-      co_return Ok{};
-    }));
+    CO_TRY(co_await remove_shard(id, InodeId{shard}));
   }
   co_return Ok{};
+}
+
+Task<Status> DirectoryShards::remove_shard(InodeId above, InodeId shard) {
+  co_return co_await catalog_.run([&](Operation& operation) -> Task<Status> {
+    CO_LET(pb::Inode * upper, co_await operation.inode(above));
+    if (std::ranges::count(upper->shards().ids(), raw(shard)) == 0) co_return Ok{};
+    CO_TRY(co_await operation.expect_empty(shard));
+    reached("shard removed");
+    operation.erase_inode(shard);
+    std::ranges::replace(*upper->mutable_shards()->mutable_ids(), raw(shard), uint64_t{0});
+    operation.transaction().primary = hash_of(above);
+    operation.transaction().use_reserve = true;
+    co_return Ok{};
+  });
 }
 
 }  // namespace lhrs

@@ -37,12 +37,15 @@ class DirectoryShards {
   Task<Result<bool>> lacks_for_good(InodeId sealed, const std::string& name);
   bool note_miss(const Sighting& sighting);
   Task<Status> remove_shards_below(InodeId id);
+  // ENOTEMPTY unless it is empty.
+  Task<Status> remove_shard(InodeId above, InodeId shard);
 
   Catalog& catalog_;
   DirectoryReader& reader_;
   NextSerial next_serial_;
   HashLoads hashes_{catalog_.client().runtime()};
-  std::unordered_map<InodeId, uint64_t> durable_removals_;
+  // By sealed shard: how many removals were on disk with its seal, and since when.
+  std::unordered_map<InodeId, std::pair<uint64_t, Time>> durable_;
   std::unordered_set<std::string> absent_for_good_;  // keys; the kernel looks before it creates
 };
 

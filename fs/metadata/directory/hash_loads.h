@@ -21,8 +21,10 @@ class HashLoads {
     load(hash) = 0;
     return hash;
   }
-  // Its directories were filled long after they were made.
+  // Its directories were filled long after they were made, or their files have moved away.
   bool is_overfull(uint64_t hash) { return load(hash) >= 4 * limit_; }
+  // For a while, it no longer counts as that.
+  void postpone(uint64_t hash) { load(hash) = 4 * limit_ - divide_up(limit_, 32); }
 
   void note_made(InodeId id, uint32_t mode) { load(hash_of(id)) += weight(mode); }
   void note_removed(InodeId id, uint32_t mode) {
