@@ -41,7 +41,7 @@ Task<Status> print_places(Client& client, InodeId id) {
   fmt::print(kRow, "Record", "Offset", "Bytes", "Bucket", "Node", "Parity nodes");
   print_record(client, FileId::kNames, fmt::format("inode {}", raw(id)), inode_key(id), "-", "-");
   if (const uint32_t length = inode.data.head().length(); length > 0) {
-    print_record(client, FileId::kNames, fmt::format("head {}:0", raw(id)), head_key(id), "0",
+    print_record(client, FileId::kNames, fmt::format("block {}:0", raw(id)), head_key(id), "0",
                  std::to_string(length));
   }
   for (const auto& [block, record] : stored) {

@@ -234,6 +234,7 @@ Task<Result<FileStorer::InodeUpdate>> FileStorer::update_inode(Operation& operat
   uint64_t written = 0;
   for (const BlockChange& change : update.changes) written += change.bytes.size();
   InodeUpdate result;
+  if (update.changes_head()) CO_TRY(co_await operation.expect_head(id_));
   CO_TRY(usable());
   CO_LET(pb::Inode * inode, co_await operation.inode(id_));
   operation.transaction().use_reserve = true;
@@ -300,12 +301,13 @@ Catalog::Freshness FileStorer::freshness_for_sync() const {
 Task<Status> FileStorer::sync(bool has_synced) {
   CO_TRY(co_await catalog_.committer().drain());
   CO_TRY(co_await catalog_.unsynced().sync(FileId::kBlocks, id_));
-  // Another mount may have changed or renamed it since this one last looked. The names that lead
-  // to it are then on disk too: they have its hash, or were made in two phases.
+  // Another mount may have changed or renamed it since this one last looked.
   CO_LET(const Inode inode, co_await catalog_.inode(
                                 id_, has_synced ? Catalog::Freshness::kAny : freshness_for_sync()));
   if (own_version_ != inode.data.data_version()) {
+    // Others may have written it, and made the names that lead to it.
     if (!is_all_head(inode.data)) CO_TRY(co_await Blocks(client_, id_, inode.data).sync());
+    CO_TRY(co_await sync_all_names(client_));
     own_version_ = inode.data.data_version();
   }
   co_return co_await catalog_.unsynced().sync(FileId::kNames);

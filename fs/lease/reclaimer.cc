@@ -198,8 +198,13 @@ Task<Status> Reclaimer::work_on(std::vector<InodeId> ids) {
     }
   }
   const auto delete_small = [&]() -> Task<Status> {
-    CO_TRY(co_await delete_small_orphans(catalog_, small));
-    for (const Inode& orphan : small) finish(orphan.id, before[orphan.id]);
+    const auto deleted = co_await delete_small_orphans(catalog_, small);
+    if (deleted.is(Code::kDamaged)) {
+      for (const Inode& orphan : small)
+        std::ignore = co_await work_on(orphan.id, before[orphan.id], orphan);
+    }
+    CO_TRY(deleted);
+    for (const InodeId id : *deleted) finish(id, before[id]);
     co_return Ok{};
   };
   if (!small.empty()) steps.push_back(delete_small());

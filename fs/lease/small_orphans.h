@@ -11,6 +11,8 @@ inline bool is_small_orphan(const pb::Inode& inode) {
 
 // With one synced write for each bucket of their blocks, and one write for all their other records.
 // They must have one hash, have lost their names on disk, and be open nowhere.
-Task<Status> delete_small_orphans(Catalog& catalog, std::vector<Inode> orphans);
+// Returns those that are gone, since a bucket that does not answer holds up only its own.
+Task<Result<std::vector<InodeId>>> delete_small_orphans(Catalog& catalog,
+                                                        std::vector<Inode> orphans);
 
 }  // namespace lhrs

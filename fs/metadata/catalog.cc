@@ -114,12 +114,10 @@ Task<Result<std::vector<Version>>> Catalog::read_inodes(std::vector<InodeId> ids
   const Moment start = moment();
   CO_LET(Found found,
          co_await client_.read(FileId::kNames, hash_of(ids.front()), std::move(request)));
-  std::erase_if(found.records, [this](const Record& record) {
+  std::map<InodeId, Record> heads;
+  std::erase_if(found.records, [&](const Record& record) {
     if (kind_of(record.key) != Kind::kHead) return false;
-    // A copy, or each would keep the whole answer in memory.
-    if ((record.tag & kLostFlag) == 0)
-      heads_.remember(InodeId{owner_of(record.key)}, record.tag,
-                      Bytes::copy_of(record.bytes.span()));
+    heads[InodeId{owner_of(record.key)}] = record;
     return true;
   });
   if (found.records.size() < ids.size()) CO_TRY(transactor_.check_absence(found));
@@ -131,8 +129,18 @@ Task<Result<std::vector<Version>>> Catalog::read_inodes(std::vector<InodeId> ids
     const auto known = by_name.find(absent.key.name);
     Version version = known != by_name.end() ? known->second : remember(absent, start);
     versions.push_back(known == by_name.end() && durable ? absent : std::move(version));
+    if (const auto head = heads.find(id); head != heads.end())
+      remember_head(versions.back(), head->second);
   }
   co_return versions;
+}
+
+// One that a later version has overtaken would only push that version's out.
+void Catalog::remember_head(const Version& inode, const Record& head) {
+  const auto data = value_of<pb::Inode>(inode);
+  // A copy, or each would keep the whole answer in memory.
+  if (data && data->head().checksum() == head.tag)
+    heads_.remember(InodeId{owner_of(head.key)}, head.tag, Bytes::copy_of(head.bytes.span()));
 }
 
 Task<Result<Bytes>> Catalog::head_of(Inode& inode, bool ask) {

@@ -84,6 +84,7 @@ class Catalog {
 
   Moment moment() { return cache_.moment(client_.runtime().now()); }
   Version remember(Version version, Moment sent);
+  void remember_head(const Version& inode, const Record& head);
   // True if the inode had to be recalled, so that all must be read again.
   Task<Result<bool>> recall_to_read(const Version& inode, Time as_of);
   // Unless `as_read`, a later version that has overtaken the answer takes a record's place.

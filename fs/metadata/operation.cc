@@ -147,6 +147,13 @@ Task<Status> Operation::expect_empty(InodeId id) {
   }
 }
 
+Task<Status> Operation::expect_head(InodeId id) {
+  if (use_cache_) co_return Ok{};
+  CO_LET(const auto versions, co_await catalog_.read_inodes({id}, Catalog::Reading::kWithHeads));
+  transaction_.rest_on(versions.front());
+  co_return Ok{};
+}
+
 Task<Result<Bytes>> Operation::head(InodeId id) {
   CO_LET(const pb::Inode* read, co_await inode(id));
   Inode current{id, *read};

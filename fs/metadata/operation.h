@@ -48,6 +48,9 @@ class Operation {
   }
   // ENOTEMPTY if the directory or shard has a name or a shard. The commit checks it again.
   Task<Status> expect_empty(InodeId id);
+  // Before the inode is read, if `head` will be needed. A second read would let another mount that
+  // changes the file all the time come first again and again.
+  Task<Status> expect_head(InodeId id);
   Task<Result<Bytes>> head(InodeId id);
   // Its inode must have been read.
   void set_head(InodeId id, Bytes bytes);

@@ -90,4 +90,11 @@ class UnsyncedWrites {
   Scope settler_;
 };
 
+// Whichever mount has changed them.
+inline Task<Status> sync_all_names(Client& client) {
+  pb::Access request;
+  request.mutable_sync();
+  return client.broadcast(FileId::kNames, std::move(request));
+}
+
 }  // namespace lhrs

@@ -37,17 +37,11 @@ std::optional<Inode> Directories::listed_child(const DirectoryEntry& entry) {
 
 Task<Status> Directories::sync(UnsyncedWrites::Watch& watch) {
   CO_TRY(co_await catalog_.committer().drain());
-  // Other mounts may have made its entries, and the names that lead to it. Those have its hash, or
-  // were made in two phases. Under a delegation they came before a write of this mount's own.
-  const auto inode = co_await catalog_.inode(watch.id, catalog_.delegations().holds(watch.id)
-                                                           ? Catalog::Freshness::kNow
-                                                           : Catalog::Freshness::kDurable);
-  if (!inode && !is_errno(inode.error(), ESTALE)) co_return inode.error();
-  if (inode && inode->data.has_shards()) {
-    pb::Access request;
-    request.mutable_sync();
-    CO_TRY(co_await catalog_.client().broadcast(FileId::kNames, std::move(request)));
-  }
+  // Other mounts may have made its entries, and the names that lead to it. Under a delegation those
+  // came before a write of this mount's own to the same bucket, or were synced as they were made.
+  const auto held = catalog_.committer().certain(inode_key(watch.id));
+  const auto inode = held ? inode_in(*held, {}) : posix(ESTALE);
+  if (!inode || inode->data.has_shards()) CO_TRY(co_await sync_all_names(catalog_.client()));
   CO_TRY(co_await catalog_.unsynced().sync(FileId::kNames));
   CO_TRY(co_await catalog_.unsynced().sync(watch.id));
   const Status written_back = catalog_.committer().queue().report();

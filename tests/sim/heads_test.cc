@@ -65,6 +65,22 @@ TEST_F(Heads, TwoFirstWritesBothSurviveWhicheverWins) {
   EXPECT_EQ(outcomes.size(), 2);
 }
 
+TEST_F(Heads, AMountThatKeepsChangingOneDoesNotShutAnotherOut) {
+  const InodeId id = store(first_, kRootInode, "f", "....");
+  const auto busy = open(first_, id);
+  for (uint32_t machine = 0; machine < cluster_.machines(); ++machine)
+    world_.delays[Cluster::host(machine)] = 2ms;
+  bool stop = false;
+  first_.spawn([](FileHandle& handle, const bool& ends) -> Task<> {
+    while (!ends) must(co_await write_after(1ms, handle, 0, "a"));
+  }(*busy, stop));
+  idle(100ms);
+  must(second_.run(write_after(0s, *open(second_, id), 2, "b")));
+  stop = true;
+  idle(10s);
+  EXPECT_EQ(content(second_, id), "a.b.");
+}
+
 TEST_F(Heads, ADirectReadAsksANode) {
   const InodeId id = store(first_, kRootInode, "f", "text");
   const auto handle = must(first_.run(open_file(first_.vfs, id, O_RDONLY | O_DIRECT)));

@@ -142,7 +142,9 @@ TEST_F(Volume, IsReachedByItsAddressAndByPathsWithAnyCharacters) {
     lhrsfs mount "$address" $B --secret-file secret -o ro,noatime
     test "$(cat $B/file)" = text
     if touch $B/other; then exit 1; fi
-    lhrsfs locate $B/file | grep -E '^block .* 5 +blocks/[0-7] +[1-6] +[1-6]$'
+    lhrsfs locate $B/file | grep -E '^block .* 5 +names/[0-7] +[1-6] +[1-6]$'
+    head -c 40000 /dev/urandom >"$odd/larger"
+    lhrsfs locate $B/larger | grep -E '^block .* 40000 +blocks/[0-7] +[1-6] +[1-6]$'
     lhrsfs down "$odd")sh");
 }
 
