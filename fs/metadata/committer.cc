@@ -7,6 +7,7 @@ namespace {
 
 // The writes of an operation with more would make the queue's requests too long.
 constexpr size_t kLongestQueuedValue = 8 * kKiB;
+constexpr Duration kLongestCourtesy = 100ms;
 
 bool makes_inode(const Transaction& transaction, InodeId id) {
   const auto item = transaction.items.find(inode_key(id));
@@ -115,9 +116,24 @@ Task<Status> Committer::commit(Commit commit) {
   });
   CO_TRY(co_await drain());
   if (writes_back) CO_TRY(may_go_on());
+  const Time start = runtime_.now();
   CO_TRY(co_await send(commit));
   delegations_.count_names(commit.transaction);
+  if (gives_way(commit.transaction))
+    co_await runtime_.sleep(std::min(runtime_.now() - start, kLongestCourtesy));
   co_return Ok{};
+}
+
+// Another mount must read an inode again before it can change it, and would never get in between
+// the writes of one that has it cached.
+bool Committer::gives_way(const Transaction& transaction) {
+  constexpr uint64_t kCommitsPerPause = 16;
+  const auto is_shared = [this](const auto& item) {
+    return kind_of(item.first) == Kind::kInode && item.second.written &&
+           delegations_.contention().is_shared(InodeId{owner_of(item.first)});
+  };
+  return std::ranges::any_of(transaction.items, is_shared) &&
+         runtime_.random() % kCommitsPerPause == 0;
 }
 
 Task<Status> Committer::send(const Commit& commit) {

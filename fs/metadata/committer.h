@@ -30,6 +30,7 @@ class Committer {
   // mount's own operations has changed it already, that is a conflict.
   Result<bool> may_queue(const Commit& commit);
   void enqueue(Commit commit);
+  bool gives_way(const Transaction& transaction);
   Task<Status> send(const Commit& commit);
   Task<Status> send_queued(const Commit& commit);
   Task<Result<bool>> has_landed(const Transaction& transaction);

@@ -17,11 +17,11 @@ class Contention {
     inodes_[id].extend(runtime_.now(), unit / 4, 16 * unit);
     all_.extend(runtime_.now(), unit / 1024, unit / 4);
   }
-  bool allows(InodeId id) const {
+  bool is_shared(InodeId id) const {
     const auto found = inodes_.find(id);
-    return runtime_.now() >=
-           std::max(all_.until, found == inodes_.end() ? Time() : found->second.until);
+    return found != inodes_.end() && runtime_.now() < found->second.until;
   }
+  bool allows(InodeId id) const { return runtime_.now() >= all_.until && !is_shared(id); }
 
  private:
   struct Pause {
