@@ -23,7 +23,7 @@ function(lhrs_tests folder)
   gtest_discover_tests(${folder}_tests DISCOVERY_MODE PRE_TEST TEST_FILTER ${alone} PROPERTIES ${properties} RUN_SERIAL ON)
 endfunction()
 
-lhrs_library(lhrs_simulator sim lhrs_coordinator lhrs_fsck lhrs_node lhrs_simulated_runtime)
+lhrs_library(lhrs_simulator sim lhrs_admin lhrs_coordinator lhrs_fsck lhrs_node lhrs_simulated_runtime)
 lhrs_tests(sim lhrs_simulator lhrs_allocator)
 # For scripts/seeds: without the scenarios.
 add_executable(seed_tests EXCLUDE_FROM_ALL sim/trial_test.cc)

@@ -20,9 +20,18 @@ bool has_feature(const pb::Volume& volume, Feature feature) {
     case Feature::kDelegations:
     case Feature::kHeads:
     case Feature::kDirectoryShards:
+    case Feature::kSnapshots:
+    case Feature::kTrash:
+    case Feature::kQuotas:
+    case Feature::kClientKeys:
       return volume.format() >= 2;
   }
   return false;
+}
+
+Status check_feature(const pb::Volume& volume, Feature feature) {
+  if (has_feature(volume, feature)) return Ok{};
+  return invalid("the volume's format is too old for that; run lhrsfs upgrade first");
 }
 
 Status check_peer_format(const pb::Volume& volume, Peer peer, uint32_t format) {

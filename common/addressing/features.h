@@ -20,11 +20,18 @@ enum class Feature : uint8_t {
   kDelegations,       // a mount that works alone on an inode asks nobody, and others recall that
   kHeads,             // a small file's content lies beside its inode
   kDirectoryShards,   // a huge directory spreads over several hashes
+  kSnapshots,         // buckets keep old versions, and a restore shuts other writers out
+  kTrash,             // an inode outlives its last name
+  kQuotas,            // each change of an inode also changes its directories' counters
+  kClientKeys,        // read-only mounts keep their locks in records of their own
 };
 
 // What only nodes see is on once all of them know it. What an earlier mount would misread waits for
 // `lhrsfs upgrade`.
 bool has_feature(const pb::Volume& volume, Feature feature);
+
+// Refuses, with the remedy, unless the volume has the feature.
+Status check_feature(const pb::Volume& volume, Feature feature);
 
 // Stored formats count from 1, and format 1 did not store its number.
 constexpr uint32_t stored_format(uint32_t number) { return number == 0 ? 1 : number; }

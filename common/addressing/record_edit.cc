@@ -4,6 +4,7 @@
 #include <set>
 #include <utility>
 
+#include "common/addressing/eras.h"
 #include "common/addressing/settings.h"
 
 namespace lhrs {
@@ -27,7 +28,8 @@ Status check_changes(const google::protobuf::RepeatedPtrField<pb::Change>& chang
   auto payload = payloads.begin();
   for (const pb::Change& change : changes) {
     const std::string& name = change.key().name();
-    if (name.empty() || name.size() > kLongestKeyName) return invalid("a key's length is wrong");
+    if (name.empty() || name.size() > (is_version(name) ? kLongestVersionName : kLongestKeyName))
+      return invalid("a key's length is wrong");
     if (!names.insert(name).second || (change.rank() != 0 && !staged.insert(change.rank()).second))
       return invalid("a batch changes one record twice");
     if (!pb::Change::Kind_IsValid(change.kind())) return invalid("unknown kind of change");
@@ -54,6 +56,7 @@ RecordEdit RecordEdit::of(const pb::Change& change, Bytes payload, uint32_t old_
   if (change.kind() == pb::Change::PUT) {
     return {0, std::max(size, change.length()), 0, 0, std::move(payload), change.tag()};
   }
+  if (change.kind() == pb::Change::ADD) return {.tag = (old_tag + change.tag()) & ~kLostFlag};
   const uint64_t generation = old_tag & ~kLostFlag;
   RecordEdit edit{old_length, 0, change.offset(), 0, {}, std::max(generation, change.tag())};
   for (const pb::Cut& cut : change.cuts()) {

@@ -3,6 +3,7 @@
 #include <fmt/format.h>
 
 #include "common/addressing/cluster_map.h"
+#include "common/addressing/eras.h"
 #include "common/addressing/ranks.h"
 #include "common/addressing/settings.h"
 
@@ -48,8 +49,10 @@ class Form {
                          is_group_size(file.receiver().group_size())));
   }
 
+  static bool holds(const pb::Eras& eras) { return std::ranges::is_sorted(eras.kept()); }
+
   static bool holds(const pb::BucketState& state) {
-    return state.level() < 32 && state.generation() <= kLastGeneration &&
+    return state.level() < 32 && holds(state.eras()) && state.generation() <= kLastGeneration &&
            (!state.shape().has_sender() || holds(state.shape()));
   }
   static bool holds(const pb::Prepare::Source& source) {
@@ -73,7 +76,7 @@ class Form {
   bool holds(const pb::Volume& volume) {
     return check_settings(volume.settings()) &&
            std::cmp_less_equal(volume.files_size(), kFileCount) && volume.level() <= kMostParity &&
-           volume.scrubbed_at() >= 0 && all_hold(volume.files());
+           volume.scrubbed_at() >= 0 && holds(eras_of(volume)) && all_hold(volume.files());
   }
 
   bool holds(const pb::Poll& poll) {
@@ -91,6 +94,7 @@ class Form {
            (!reshape.has_next() || (holds(reshape.next()) && holds(reshape.receivers()))) &&
            (!reshape.has_ahead() ||
             (!reshape.has_next() && holds(reshape.ahead()) && holds(reshape.receivers()))) &&
+           holds(access.import().eras()) && holds(access.era_change().eras()) &&
            all_hold(access.import().receipts()) && all_hold(access.import().changes()) &&
            (!access.has_probe() || holds(access.probe().piece()));
   }
@@ -124,7 +128,7 @@ class Form {
     const uint32_t capacity = capacity_of(Rank{change.rank()});
     const pb::Cell& cell = change.cell();
     return change.offset() + parts_[next_part_++].size() <= capacity && cell.length() <= capacity &&
-           cell.key().name().size() <= kLongestKeyName && pb::Cell::State_IsValid(cell.state());
+           cell.key().name().size() <= kLongestVersionName && pb::Cell::State_IsValid(cell.state());
   }
 
   bool holds(const pb::Delta& delta) {

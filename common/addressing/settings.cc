@@ -5,6 +5,7 @@
 #include <bit>
 #include <cmath>
 
+#include "common/addressing/eras.h"
 #include "common/base/units.h"
 #include "common/coding/code.h"
 
@@ -12,10 +13,18 @@ namespace lhrs {
 Status check_values(const pb::Settings& settings) {
   constexpr uint64_t kLongestMilliseconds = 4'000'000'000'000;
   constexpr uint32_t kSmallestPage = 64;
-  if (std::max({settings.rebuild_after_ms(), settings.io_timeout_ms(), settings.scrub_every_ms()}) >
+  const auto unless_off = [](uint64_t value) { return value == kOff ? 0 : value; };
+  if (std::max({settings.rebuild_after_ms(), settings.io_timeout_ms(), settings.scrub_every_ms(),
+                unless_off(settings.trash_ms()), unless_off(settings.snapshot_every_ms())}) >
           kLongestMilliseconds ||
       !std::isfinite(settings.target_mttf_years()))
     return invalid("a time is too long; use 100 years at most");
+  if (time_unless_off(settings.snapshot_every_ms()).value_or(1s) < 1s)
+    return invalid("--snapshot-every is too short; use 1s or more, or off");
+  if (settings.snapshot_keep() >= kMostSnapshots)
+    return invalid(fmt::format("--snapshot-keep is too high; use {} at most", kMostSnapshots - 1));
+  if (!std::isfinite(settings.node_failure_rate()) || settings.node_failure_rate() < 0)
+    return invalid("--node-failure-rate is not possible; use 0.2, for example");
   if (!std::has_single_bit(settings.page_size()) || settings.page_size() < kSmallestPage ||
       settings.page_size() > kLargestRecord / kMostPages)
     return invalid("the page size is not possible; leave it out");

@@ -1,6 +1,7 @@
 #pragma once
 
 #include <bit>
+#include <optional>
 
 #include "common/addressing/availability.h"
 #include "common/addressing/scheme_registry.h"
@@ -23,6 +24,20 @@ inline constexpr uint32_t kLargestGroup = 32;
 inline constexpr uint32_t kMostPages = 256;
 constexpr bool is_group_size(uint32_t size) {
   return std::has_single_bit(size) && size <= kLargestGroup;
+}
+
+// For a setting, since 0 means that it is left as it is.
+inline constexpr uint64_t kOff = UINT64_MAX;
+inline std::optional<Duration> time_unless_off(uint64_t milliseconds) {
+  if (milliseconds == 0 || milliseconds == kOff) return std::nullopt;
+  return from_milliseconds(milliseconds);
+}
+// Format 1 has stored neither.
+inline uint32_t snapshots_to_keep(const pb::Settings& settings) {
+  return settings.snapshot_keep() != 0 ? settings.snapshot_keep() : 24;
+}
+inline double node_failure_rate(const pb::Settings& settings) {
+  return settings.node_failure_rate() > 0 ? settings.node_failure_rate() : 0.2;
 }
 
 pb::Settings default_settings();

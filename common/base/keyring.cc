@@ -1,14 +1,43 @@
 #include "common/base/keyring.h"
 
+#include <fmt/format.h>
 #include <openssl/crypto.h>
 #include <openssl/hmac.h>
 #include <openssl/sha.h>
 
 #include <algorithm>
+#include <charconv>
 
 #include "common/base/bytes.h"
 
 namespace lhrs {
+
+constexpr size_t kIdDigits = 16;
+constexpr size_t kClaimSize = kIdDigits + 3;
+
+std::optional<KeyClaim> KeyClaim::parse(std::string_view text) {
+  if (text.size() != kClaimSize) return std::nullopt;
+  KeyClaim claim{0, text.ends_with("ro")};
+  std::from_chars(text.data(), text.data() + kIdDigits, claim.id, 16);
+  return claim.text() == text ? std::optional(claim) : std::nullopt;
+}
+
+std::optional<KeyClaim> KeyClaim::of_key(std::string_view key) {
+  return key.starts_with(kKeyPrefix) ? parse(key.substr(kKeyPrefix.size(), kClaimSize))
+                                     : std::nullopt;
+}
+
+std::string KeyClaim::text() const {
+  return fmt::format("{:016x}-{}", id, read_only ? "ro" : "rw");
+}
+
+std::string KeyClaim::key(std::string_view secret) const {
+  const std::string start = std::string(kKeyPrefix) + text();
+  std::string whole = start + "-";
+  for (const char byte : keyed_hash(secret, start))
+    whole += fmt::format("{:02x}", static_cast<uint8_t>(byte));
+  return whole;
+}
 
 bool Keyring::holds(std::string_view secret) const {
   return std::ranges::find(secrets(), secret) != secrets().end();

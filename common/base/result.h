@@ -16,10 +16,11 @@ enum class Code : uint8_t {
   kNoSpace = 3,
   kDamaged = 4,  // bytes fail their checksum and cannot be decoded
   kInvalid = 5,
-  kDenied = 6,    // wrong secret, volume or protocol
-  kRevoked = 7,   // the client's lease was taken away
-  kPosix = 8,     // see Error::posix
-  kOutdated = 9,  // the record has changed since it was read, or its stripe is gone
+  kDenied = 6,      // wrong secret, volume or protocol
+  kRevoked = 7,     // the client's lease was taken away
+  kPosix = 8,       // see Error::posix
+  kOutdated = 9,    // the record has changed since it was read, or its stripe is gone
+  kForbidden = 10,  // the caller has a key that is revoked, or may not do this
 };
 
 struct Error {

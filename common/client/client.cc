@@ -25,7 +25,8 @@ Found found_in(Response response) {
          record.tag(),
          std::move(response.parts[found.records.size()]),
          record.followed(),
-         record.version()});
+         record.version(),
+         record.absent()});
   }
   return found;
 }
@@ -38,6 +39,10 @@ Written written_in(const pb::Accessed& accessed, bool synced) {
       {BucketId{accessed.bucket()}, position.site().group_size(), Epoch{position.stamp().epoch()}},
       DeltaNumber{position.stamp().number()},
       synced ? std::optional(accessed.rollbacks()) : std::nullopt};
+}
+
+Client::SlowVisitor at_once(Client::Visitor visit) {
+  return [visit = std::move(visit)](Found& found) -> Task<Result<bool>> { co_return visit(found); };
 }
 
 pb::Access access_to(FileId file) {
@@ -72,6 +77,24 @@ Client::Client(Runtime& runtime, std::vector<std::string> coordinators, Keyring 
   for (uint32_t slot = kWriteSlots; slot > 0; --slot) free_slots_.push_back(slot);
 }
 
+std::unique_ptr<Client> Client::sibling() const {
+  auto other = std::make_unique<Client>(runtime_, locator_.coordinators(), caller_.keyring());
+  other->locator_.learn(locator_.map().changes_since(0));
+  other->timeout_ = timeout_;
+  other->hedger_.mode = hedger_.mode;
+  return other;
+}
+
+bool Client::is_behind_barrier() const {
+  const pb::Volume& volume = locator_.map().volume();
+  return !volume.has_restore() && barrier_.value_or(volume.barrier()) < volume.barrier();
+}
+
+void Client::pass_barrier() {
+  const pb::Volume& volume = locator_.map().volume();
+  barrier_ = volume.has_restore() ? 0 : volume.barrier();
+}
+
 FileImage Client::image(FileId file) const {
   const pb::FileState& state = state_of(file);
   const auto& [step_id, buckets] = images_.at(raw(file));
@@ -101,6 +124,9 @@ Task<Result<Response>> Client::access(pb::Access request, Parts parts) {
   Backoff backoff(runtime_, 2ms, 100ms);
   if (request.client() == 0) request.set_client(id_);
   if (background_) request.set_background(true);
+  if (!barrier_) pass_barrier();
+  if (request.has_write()) request.mutable_write()->set_barrier(barrier_.value_or(0));
+  if (request.has_read() && as_of_ != 0) request.mutable_read()->set_as_of(as_of_);
   for (bool relayed = false, first_try = true;; first_try = false) {
     const uint64_t step_id = state_of(file).step_id();
     const BucketId bucket = bucket_of(file, request.hash());
@@ -126,6 +152,8 @@ Task<Result<Response>> Client::access(pb::Access request, Parts parts) {
                                           std::max(deadline, runtime_.now() + 1s));
     if (response) {
       runtime_.meters().forwards += response->reply.accessed().hops();
+      if (response->reply.accessed().rules_version() > locator_.map().volume().rules_version())
+        locator_.ask_for_map();
       if (!relayed) cut_off_.erase(server);
       if (relayed) cut_off_[server].via = via;
       if (relayed && !prefer_relay) cut_off_[server].until = runtime_.now() + kRelayFor;
@@ -161,7 +189,7 @@ Task<Result<Written>> Client::write(FileId file, uint64_t hash, pb::Write reques
 
 Task<Result<Found>> Client::search(FileId file, uint64_t hash, pb::Read request) {
   const bool hedges = hedger_.mode != Hedging::kOff && request.names_size() == 1 &&
-                      !request.has_range() && !request.durable();
+                      !request.has_range() && !request.durable() && as_of_ + request.as_of() == 0;
   pb::Access outer = access_to(file);
   outer.set_hash(hash);
   *outer.mutable_read() = std::move(request);
@@ -171,6 +199,7 @@ Task<Result<Found>> Client::search(FileId file, uint64_t hash, pb::Read request)
 }
 
 Task<Result<Written>> Client::submit(FileId file, uint64_t hash, pb::Write request, Parts parts) {
+  if (as_of_ != 0) co_return posix(EROFS);
   // Only the fence is in doubt if it fails. This write has not been sent.
   if (const Status fenced = abandoned_.empty() ? Ok{} : co_await fence_abandoned(file, hash);
       !fenced)
@@ -250,6 +279,10 @@ Task<Result<Rollbacks>> Client::sync_hash(FileId file, uint64_t hash, bool backg
 }
 
 Task<Status> Client::scan(FileId file, pb::Read request, Visitor visit) {
+  return scan_slowly(file, std::move(request), at_once(std::move(visit)));
+}
+
+Task<Status> Client::scan_slowly(FileId file, pb::Read request, SlowVisitor visit) {
   pb::Access outer;
   *outer.mutable_read() = std::move(request);
   outer.mutable_read()->mutable_range();
@@ -261,15 +294,15 @@ Task<Status> Client::scan(FileId file, ScanTarget part, pb::Read request, Visito
   outer.set_background(true);
   *outer.mutable_read() = std::move(request);
   outer.mutable_read()->mutable_range();
-  co_return co_await descend(part, std::move(outer), visit);
+  co_return co_await descend(part, std::move(outer), at_once(std::move(visit)));
 }
 
 Task<Status> Client::broadcast(FileId file, pb::Access request) {
-  const Visitor ignore = [](Found& /*found*/) { return false; };
+  const SlowVisitor ignore = at_once([](Found& /*found*/) { return false; });
   co_return co_await traverse(file, std::move(request), ignore);
 }
 
-Task<Status> Client::traverse(FileId file, pb::Access request, const Visitor& visit) {
+Task<Status> Client::traverse(FileId file, pb::Access request, const SlowVisitor& visit) {
   request.set_file(raw(file));
   const FileImage known = image(file);
   request.set_background(true);
@@ -282,7 +315,7 @@ Task<Status> Client::traverse(FileId file, pb::Access request, const Visitor& vi
   co_return co_await all_ok(runtime_, std::move(buckets), kBucketsAtOnce);
 }
 
-Task<Status> Client::descend(ScanTarget target, pb::Access request, const Visitor& visit) {
+Task<Status> Client::descend(ScanTarget target, pb::Access request, const SlowVisitor& visit) {
   // As a hash, a bucket's number leads to that bucket, or to the one that it has merged into.
   request.set_hash(raw(target.bucket));
   std::vector<Task<Status>> children;
@@ -302,7 +335,8 @@ Task<Status> Client::descend(ScanTarget target, pb::Access request, const Visito
       request.mutable_read()->mutable_range()->set_from(response.reply.accessed().next());
     Found found = found_in(std::move(response));
     found.bucket = target.bucket;
-    more = visit(found) && found.more;
+    CO_LET(const bool wanted, co_await visit(found));
+    more = wanted && found.more;
   }
   co_return co_await all_ok(runtime_, std::move(children), kBucketsAtOnce);
 }

@@ -28,6 +28,7 @@ struct Record {
   Bytes bytes;  // the range that was asked for
   bool followed = false;
   pb::Record::Version version;  // if it was asked for
+  bool absent = false;          // of a difference between snapshots
 };
 
 struct Found {
@@ -89,6 +90,20 @@ class Client {
   void work_in_background() { background_ = true; }
   // Its writes mostly wait for each other, so their delay counts for more than their messages.
   void accept_vouchers() { accepts_vouchers_ = true; }
+  // From now on it reads that snapshot, and writes nothing.
+  void read_as_of(uint64_t era) { as_of_ = era; }
+  uint64_t as_of() const { return as_of_; }
+  // Another client of the same volume, with this one's map.
+  std::unique_ptr<Client> sibling() const;
+  bool has_read_only_key() const { return key_ && key_->read_only; }
+
+  // A restore has replaced records since the client began, and its writes are refused.
+  bool is_behind_barrier() const;
+  // It has forgotten what it read before.
+  void pass_barrier();
+  // For the client that restores.
+  void set_barrier(uint64_t barrier) { barrier_ = barrier; }
+
   FileImage image(FileId file) const;
   // By the image, so the bucket may forward a request for the hash.
   BucketId bucket_of(FileId file, uint64_t hash) const { return image(file).address(hash); }
@@ -99,7 +114,7 @@ class Client {
   void set_image(FileId file, uint32_t buckets);
   uint64_t id() const { return id_; }
   // After a revocation. Calls that are under way keep the old id.
-  void take_new_id() { id_ = runtime_.random() | 1; }
+  void take_new_id() { id_ = (key_ ? key_->client_id(runtime_.random()) : runtime_.random()) | 1; }
   // They count up from a random start, so that the order of ranks is that of the disks.
   uint64_t next_stripe_number() { return stripe_number_++; }
   // How often a bucket has failed to answer.
@@ -124,6 +139,9 @@ class Client {
   // meanwhile keeps its number here.
   using Visitor = std::function<bool(Found&)>;
   Task<Status> scan(FileId file, pb::Read request, Visitor visit);
+  // The same, and a bucket's next page waits for the visitor.
+  using SlowVisitor = std::function<Task<Result<bool>>(Found&)>;
+  Task<Status> scan_slowly(FileId file, pb::Read request, SlowVisitor visit);
   // Only of the records that one such bucket would own.
   Task<Status> scan(FileId file, ScanTarget part, pb::Read request, Visitor visit);
   // Has every bucket of the file carry out a sync, a revocation or the like.
@@ -144,8 +162,8 @@ class Client {
   }
   // False if the answer is only that the bucket is closed.
   bool adjust_image(FileId file, BucketId first, const pb::Accessed& accessed);
-  Task<Status> traverse(FileId file, pb::Access request, const Visitor& visit);
-  Task<Status> descend(ScanTarget target, pb::Access request, const Visitor& visit);
+  Task<Status> traverse(FileId file, pb::Access request, const SlowVisitor& visit);
+  Task<Status> descend(ScanTarget target, pb::Access request, const SlowVisitor& visit);
 
   Runtime& runtime_;
   Caller caller_;
@@ -153,7 +171,10 @@ class Client {
   Hedger hedger_;
   VoucherCollector vouchers_{runtime_, caller_, locator_};
   bool accepts_vouchers_ = false;
+  std::optional<KeyClaim> key_ = caller_.keyring().claim();
   uint64_t id_ = 0;
+  uint64_t as_of_ = 0;
+  std::optional<uint64_t> barrier_;  // from its first request on
   bool background_ = false;
   std::optional<Duration> timeout_;
   struct Image {

@@ -26,6 +26,7 @@ class Locator {
   // Tries the coordinators in turn until one leads.
   Task<Result<pb::Reply>> ask_coordinator(pb::Request request, Time deadline);
   const pb::NodeInfo* random_node();
+  const std::vector<std::string>& coordinators() const { return coordinators_; }
 
  private:
   Task<> fetch(std::string address);

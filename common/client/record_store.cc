@@ -2,6 +2,7 @@
 
 #include <spdlog/fmt/fmt.h>
 
+#include "common/addressing/eras.h"
 #include "common/addressing/settings.h"
 #include "common/coding/checksum.h"
 
@@ -9,6 +10,7 @@ namespace lhrs {
 namespace {
 
 Status check_record_key(const std::string& key) {
+  if (is_version(key)) return invalid("keys that start so are kept for snapshots; use another");
   if (!key.empty() && key.size() <= kLongestKeyName) return Ok{};
   return invalid(fmt::format("a key of {} is not possible; use 1 to {}",
                              counted(key.size(), "byte"), kLongestKeyName));
@@ -32,7 +34,15 @@ Task<Status> RecordStore::change(pb::Write request, pb::Change::Kind kind, std::
   pb::Change& change = *request.add_changes();
   change.set_kind(kind);
   *change.mutable_key() = to_message(Key{hash, std::move(key)});
-  CO_TRY(co_await client_.write(FileId::kRecords, hash, std::move(request), {std::move(value)}));
+  auto written = co_await client_.write(FileId::kRecords, hash, request, {value});
+  if (written.is(Code::kRevoked)) {
+    // The volume has been restored, and this write builds on nothing that was read before.
+    CO_TRY(co_await client_.locator().connect(client_.runtime().now() + client_.io_timeout()));
+    client_.pass_barrier();
+    written =
+        co_await client_.write(FileId::kRecords, hash, std::move(request), {std::move(value)});
+  }
+  CO_TRY(written);
   co_return Ok{};
 }
 

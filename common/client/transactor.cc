@@ -75,6 +75,18 @@ struct Transactor::Batch {
   void set(const Version& version) {
     set(version.key, version.stored, version.content ? version.content->tag() : 0);
   }
+  void count(const std::map<std::string, int64_t>& counts) {
+    for (const auto& [counter, amount] : counts) {
+      if (amount == 0) continue;
+      pb::Change& change = *write.add_changes();
+      change.set_kind(pb::Change::ADD);
+      *change.mutable_key() = to_message(Key{hash, counter});
+      append_number(*change.mutable_key()->mutable_name(), hash);
+      change.set_tag(amount);
+      parts.emplace_back();
+    }
+  }
+
   // For clean-ups, which a full disk must take.
   static Batch swap(const Key& key, const std::optional<std::string>& from,
                     const std::optional<std::string>& to) {
@@ -172,6 +184,7 @@ Task<Result<Written>> Transactor::commit(const Transaction& transaction) {
   for (const auto& [key, item] : transaction.items) {
     if (item.written) batch.set(*item.written);
   }
+  batch.count(transaction.counts);
   batch.write.set_sync(transaction.sync);
   co_return co_await send(std::move(batch));
 }
@@ -224,6 +237,7 @@ Task<Result<Written>> Transactor::commit_in_two_phases(const Transaction& transa
     for (const auto& [item_key, item] : transaction.items) {
       if (item_key.hash == primary && item.written) decide.set(*item.written);
     }
+    decide.count(transaction.counts);
     decide.expect(key, pending);
     decide.set(key, committed);
     decide.write.set_sync(true);

@@ -27,6 +27,8 @@ struct Transaction {
   // Ranges that must hold no record but those that it erases. An item under the same hash must
   // guard against new ones.
   std::multimap<uint64_t, pb::NameRange> empty;
+  // What it adds to counters. Each has a record under any hash, named by this and that hash.
+  std::map<std::string, int64_t> counts;
   // The hash whose records change without intents; best the one most likely to conflict.
   std::optional<uint64_t> primary;
   // It is on disk when it returns. One of two phases always is.
@@ -45,6 +47,9 @@ struct Transaction {
   // Whatever the record holds. Another item under the same hash must guard it.
   void overwrite(Version version);
 };
+
+// A counter is the sum of its records' tags, modulo 2^63.
+inline int64_t as_count(uint64_t sum) { return static_cast<int64_t>(sum << 1) >> 1; }
 
 // Transactions over one LH*RS file. Records under one hash change in one conditional batch; others
 // by two-phase commit, with intents that whoever meets them can finish or undo.

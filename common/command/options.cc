@@ -34,7 +34,7 @@ Result<uint64_t> parse_count(std::string_view text) {
 }
 
 Result<uint64_t> parse_rate(std::string_view text) {
-  if (text == "off") return UINT64_MAX;
+  if (text == "off") return kOff;
   LET(const uint64_t size, parse_size(text));
   if (size < kKiB) return invalid("that rate is too low; use 1K or more, or off");
   return size;
@@ -47,6 +47,21 @@ Result<double> parse_years(std::string_view text) {
   if (problem == std::errc() && rest == text.end() && years > 0 && std::isfinite(years))
     return years;
   return invalid(quote(text) + " is not a number of years; write it like 1000 or 1e6, or off");
+}
+
+Result<uint64_t> parse_time_or_off(std::string_view text) {
+  if (text == "off") return kOff;
+  LET(const Duration time, parse_duration(text));
+  return time == 0s ? kOff : to_milliseconds(time);
+}
+
+Result<double> parse_failure_rate(std::string_view text) {
+  constexpr double kLeast = 1e-6;
+  constexpr double kMost = 1000;
+  const auto rate = parse_years(text);
+  if (rate && *rate >= kLeast && *rate <= kMost) return rate;
+  return invalid(quote(text) +
+                 " is not a number of failures a year; write it like 0.2, from 1e-6 to 1000");
 }
 
 void check_so_far(const pb::Settings& settings) {
@@ -102,7 +117,45 @@ void add_sizes(CLI::App& command, pb::Settings& settings) {
       ->group(kSettingsGroup);
 }
 
+void add_safeguards(CLI::App& command, pb::Settings& settings) {
+  const auto time = [&](const std::string& flag, void (pb::Settings::*set)(uint64_t),
+                        const std::string& help) {
+    const auto take = [&settings, set](uint64_t value) {
+      (settings.*set)(value);
+      check_so_far(settings);
+    };
+    add_parsed<uint64_t>(command, flag, parse_time_or_off, take, help)
+        ->type_name("TIME|off")
+        ->group(kSettingsGroup);
+  };
+  time("--trash", &pb::Settings::set_trash_ms, "How long deleted files are kept (off)");
+  time("--snapshot-every", &pb::Settings::set_snapshot_every_ms,
+       "How often the volume takes a snapshot (off)");
+  add_parsed<uint64_t>(
+      command, "--snapshot-keep", parse_count,
+      [&settings](uint64_t value) {
+        settings.set_snapshot_keep(value);
+        check_so_far(settings);
+      },
+      "How many of those it keeps (24)")
+      ->type_name("N")
+      ->group(kSettingsGroup);
+  add_parsed<double>(
+      command, "--node-failure-rate", parse_failure_rate,
+      [&settings](double rate) { settings.set_node_failure_rate(rate); },
+      "Failures of a node or domain a year, for --target-mttf and the estimate in status (0.2)")
+      ->type_name("RATE")
+      ->group(kSettingsGroup);
+}
+
 }  // namespace
+
+CLI::Option* add_size(CLI::App& command, const std::string& flag, std::optional<uint64_t>& value,
+                      const std::string& help) {
+  return add_parsed<uint64_t>(
+             command, flag, parse_positive_size, [&value](uint64_t size) { value = size; }, help)
+      ->type_name("SIZE");
+}
 
 CLI::Option* add_duration(CLI::App& command, const std::string& flag,
                           std::function<void(Duration)> take, const std::string& help) {
@@ -180,6 +233,7 @@ void add_settings(CLI::App& command, pb::Settings& settings) {
        "How long a call waits for unavailable data (30s)");
   time("--scrub-every", &Settings::set_scrub_every_ms,
        "How often the volume verifies itself (168h)");
+  add_safeguards(command, settings);
   add_name(command, settings, "--code", &Settings::mutable_code,
            "The code of blocks: rs8, rs16, evenodd, convolutional or bcode; fixed (rs8)");
   add_name(command, settings, "--scheme", &Settings::mutable_scheme,

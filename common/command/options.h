@@ -17,6 +17,8 @@ CLI::Option* add_text(CLI::App& command, const std::string& flag,
                       const std::string& help);
 CLI::Option* add_count(CLI::App& command, const std::string& flag, uint32_t& value,
                        const std::string& help);
+CLI::Option* add_size(CLI::App& command, const std::string& flag, std::optional<uint64_t>& value,
+                      const std::string& help);
 void add_tls(CLI::App& command, Tls& tls);
 
 // Flags that are left out leave their fields at zero. A value that no volume could have is refused.

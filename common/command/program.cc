@@ -8,6 +8,7 @@
 #include <sys/resource.h>
 #include <sys/stat.h>
 
+#include "common/addressing/settings.h"
 #include "common/base/bytes.h"
 #include "common/base/units.h"
 
@@ -31,11 +32,16 @@ std::vector<std::string> settings_flags(const pb::Settings& settings) {
   add("--rebuild-after", settings.rebuild_after_ms(), "ms");
   add("--io-timeout", settings.io_timeout_ms(), "ms");
   add("--scrub-every", settings.scrub_every_ms(), "ms");
-  if (settings.background_rate() == UINT64_MAX) {
-    flags.emplace_back("--background-rate=off");
-  } else {
-    add("--background-rate", settings.background_rate());
-  }
+  const auto add_unless_off = [&](std::string_view flag, uint64_t value, std::string_view unit) {
+    if (value == kOff) flags.push_back(fmt::format("{}=off", flag));
+    if (value != kOff) add(flag, value, unit);
+  };
+  add_unless_off("--background-rate", settings.background_rate(), "");
+  add_unless_off("--trash", settings.trash_ms(), "ms");
+  add_unless_off("--snapshot-every", settings.snapshot_every_ms(), "ms");
+  add("--snapshot-keep", settings.snapshot_keep());
+  if (settings.node_failure_rate() != 0)
+    flags.push_back(fmt::format("--node-failure-rate={}", settings.node_failure_rate()));
   if (const double years = settings.target_mttf_years(); years != 0) {
     flags.push_back(years < 0 ? "--target-mttf=off" : fmt::format("--target-mttf={}", years));
   }

@@ -31,6 +31,8 @@ Result<std::vector<std::string>> parse_secrets(std::string_view text) {
     if (line.size() < kShortestSecret)
       return invalid(fmt::format("is shorter than {} characters on line {}; {}", kShortestSecret,
                                  number, kCure));
+    if (line.starts_with(kKeyPrefix) && !KeyClaim::of_key(line))
+      return invalid(fmt::format("has a garbled key on line {}; copy it again, whole", number));
     secrets.push_back(std::move(line));
   }
   if (secrets.empty()) return invalid(fmt::format("is empty; {}", kCure));

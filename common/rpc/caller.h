@@ -42,6 +42,8 @@ class Caller {
   Task<Result<Response>> call(const pb::NodeInfo* node, pb::Request request, Parts parts = {},
                               Time deadline = kNever);
 
+  const Keyring& keyring() const { return keyring_; }
+
   std::function<void(const pb::Voucher&)> on_voucher;
 
  private:

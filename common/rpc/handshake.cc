@@ -38,12 +38,16 @@ Handshake::Handshake(Runtime& runtime, Keyring keyring, Side side, Connection& c
   own_.set_protocol(protocols.newest);
   while (own_.nonce().size() < kNonceSize) append_number(*own_.mutable_nonce(), runtime.random());
   connection_.limit_frames(kLargestGreeting);
-  if (side_ == Side::kCaller) connection_.send({serialize(own_)});
+  if (side_ == Side::kServer) return;
+  key_ = keyring_.claim();
+  if (key_) own_.set_key(key_->text());
+  connection_.send({serialize(own_)});
 }
 
 Status Handshake::receive(const Parts& frame) {
   pb::Greeting greeting;
   if (!parse(frame.front().text(), greeting)) return garbled_greeting();
+  if (greeting.refusal() == pb::Greeting::WRONG_SECRET && key_) return wrong_key();
   if (greeting.refusal() != pb::Greeting::NONE) return error_of(greeting.refusal());
   return greetings_.empty() ? take_greeting(greeting) : take_proof(greeting);
 }
@@ -58,6 +62,7 @@ Status Handshake::take_greeting(const pb::Greeting& greeting) {
                              protocols_in_words(greeting), protocols_in_words(own_))};
   }
   if (greeting.nonce().size() != kNonceSize) return garbled_greeting();
+  if (side_ == Side::kServer) key_ = KeyClaim::parse(greeting.key());
   greetings_ = side_ == Side::kCaller ? summary_of(own_) + summary_of(greeting)
                                       : summary_of(greeting) + summary_of(own_);
   // Any user could take the port of a daemon that has stopped, and pass its callers on to another.
@@ -69,12 +74,16 @@ Status Handshake::take_greeting(const pb::Greeting& greeting) {
 Status Handshake::take_proof(const pb::Greeting& greeting) {
   const Side peer = side_ == Side::kCaller ? Side::kServer : Side::kCaller;
   for (const std::string& secret : keyring_.secrets()) {
-    if (same_digest(greeting.proof(), proof_of(peer, secret))) secret_ = secret;
+    if (same_digest(greeting.proof(), proof_of(peer, shared(secret)))) secret_ = secret;
   }
   if (!done()) return refuse(pb::Greeting::WRONG_SECRET);
-  if (side_ == Side::kServer) send_proof(secret_);
+  if (side_ == Side::kServer) send_proof(shared(secret_));
   connection_.limit_frames(kLargestFrame);
   return Ok{};
+}
+
+std::string Handshake::shared(const std::string& secret) const {
+  return side_ == Side::kServer && key_ ? key_->key(secret) : secret;
 }
 
 void Handshake::send_proof(std::string_view secret) {

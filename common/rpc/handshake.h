@@ -29,12 +29,16 @@ class Handshake {
   uint32_t protocol() const { return protocol_; }
   // The secret that was proved has been given up since.
   bool outdated() const { return done() && !keyring_.holds(secret_); }
+  // The caller's, unless it has the secret.
+  const std::optional<KeyClaim>& key() const { return key_; }
   Status receive(const Parts& frame);
 
  private:
   Status take_greeting(const pb::Greeting& greeting);
   Status take_proof(const pb::Greeting& greeting);
   void send_proof(std::string_view secret);
+  // What the caller holds, if the server has this secret.
+  std::string shared(const std::string& secret) const;
   Error refuse(pb::Greeting::Refusal refusal);
   std::string proof_of(Side side, std::string_view secret) const;
 
@@ -45,6 +49,7 @@ class Handshake {
   std::string greetings_;
   uint32_t protocol_ = 0;
   std::string secret_;
+  std::optional<KeyClaim> key_;
 };
 
 }  // namespace lhrs

@@ -98,7 +98,8 @@ class Server::Session final : public Connection::Receiver {
       on_close(invalid("garbled request; check that the peer runs this version"));
     } else if (request.id() == 0) {
       connection_->send({Bytes()});
-    } else if (request.has_listen()) {
+    } else if (const auto& key = handshake_->key();
+               request.has_listen() && (!key || key->has_client(request.listen()))) {
       stop_listening();
       server_.listeners_[client_ = request.listen()] = id_;
       pb::Reply reply;
@@ -106,7 +107,7 @@ class Server::Session final : public Connection::Receiver {
       send(reply);
     } else {
       frame.erase(frame.begin());
-      server_.take(connection_, handshake_->protocol(), std::move(request), std::move(frame));
+      server_.take(connection_, *handshake_, std::move(request), std::move(frame));
     }
   }
 
@@ -170,8 +171,8 @@ void Server::accept(std::unique_ptr<Connection> connection) {
   if (expiry_.empty()) expiry_.spawn(expire_strangers());
 }
 
-void Server::take(std::weak_ptr<Connection> connection, uint32_t format, pb::Request request,
-                  Parts parts) {
+void Server::take(std::weak_ptr<Connection> connection, const Handshake& handshake,
+                  pb::Request request, Parts parts) {
   // What members ask of each other is bounded by their protocol, and must never wait for users.
   const pb::Access& access = request.access();
   const bool for_parity = holds_parity(static_cast<FileId>(access.file())) || access.has_probe() ||
@@ -179,7 +180,8 @@ void Server::take(std::weak_ptr<Connection> connection, uint32_t format, pb::Req
   const bool of_user = (access.has_hash() && !for_parity) || is_from_client(request.member());
   Call call(runtime_, std::move(connection), of_user ? backlog_ : nullptr, std::move(request),
             std::move(parts));
-  call.format = format;
+  call.format = handshake.protocol();
+  call.key = handshake.key();
   if (!of_user || (backlog_->calls <= kMostWaitingCalls && backlog_->bytes <= kMostWaitingBytes)) {
     handler_(std::move(call));
     return;

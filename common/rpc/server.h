@@ -28,7 +28,8 @@ class Call {
 
   pb::Request request;
   Parts parts;
-  uint32_t format = kFormat;  // the newest that both the caller and this program know
+  uint32_t format = kFormat;    // the newest that both the caller and this program know
+  std::optional<KeyClaim> key;  // unless the caller has the secret
 
  private:
   std::weak_ptr<Connection> connection_;
@@ -41,7 +42,7 @@ class Call {
 
 inline Task<> answer(Call call, Task<Result<Response>> task) { call.answer(co_await task); }
 
-// Accepts connections that prove the secret, and hands their requests on.
+// Accepts connections that prove the secret or a key, and hands their requests on.
 class Server {
  public:
   using Handler = std::function<void(Call)>;
@@ -58,7 +59,7 @@ class Server {
  private:
   class Session;
   void accept(std::unique_ptr<Connection> connection);
-  void take(std::weak_ptr<Connection> connection, uint32_t format, pb::Request request,
+  void take(std::weak_ptr<Connection> connection, const Handshake& handshake, pb::Request request,
             Parts parts);
   void close(uint64_t id, const Error& reason);
   Task<> expire_strangers();

@@ -22,6 +22,8 @@ Status rotate_secret(const Volume& volume);
 Status note_drained(const Path& dir, uint32_t id);
 // Returns once the mount serves, or with `foreground` once it has ended. Call it without threads.
 Status mount(const Volume& volume, const Path& point, const MountOptions& options, bool foreground);
+// Only the options that the kernel keeps can change.
+Status remount(const Path& point, const MountOptions& options);
 // It is mounted there, and its process lives.
 bool is_mounted(const Volume& volume, const Path& point);
 
@@ -39,6 +41,8 @@ Status put_record(const Volume& volume, const std::string& key, std::optional<st
 Status get_record(const Volume& volume, const std::string& key);
 Status delete_record(const Volume& volume, const std::string& key);
 Status scan_records(const Volume& volume, const RecordStore::Filter& filter, bool keys_only);
+
+inline Task<> pause(Runtime& runtime, Duration duration) { co_await runtime.sleep(duration); }
 
 void print_page_address(const pb::VolumeStatus& status);
 // Replaces the last line, on a terminal.

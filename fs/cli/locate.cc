@@ -56,16 +56,9 @@ Task<Status> print_places(Client& client, InodeId id) {
 }  // namespace
 
 Status locate(const std::string& path) {
-  struct stat status{};
-  if (stat(path.c_str(), &status) != 0) return system_error("find", path);
-  const std::vector<MountEntry> mounts = list_mounts();
-  const auto mount = std::ranges::find(mounts, status.st_dev, &MountEntry::device);
-  if (mount == mounts.end() || !mount->ours)
-    return invalid(quote(path) + " is not on an lhrsfs mount; name a file that is");
-  LET(const Volume volume, Volume::of_source(mount->source));
-  LET(const auto link, Link::to(volume));
-  TRY(link->connect());
-  return link->runtime.run(print_places(link->client, InodeId{status.st_ino}));
+  LET(const VolumeFile file, VolumeFile::at(path));
+  LET(const auto link, Link::connected(file.volume));
+  return link->runtime.run(print_places(link->client, file.id));
 }
 
 }  // namespace lhrs

@@ -2,7 +2,7 @@
 #include <spdlog/spdlog.h>
 
 #include "common/command/options.h"
-#include "fs/cli/commands.h"
+#include "fs/cli/command_table.h"
 #include "fs/cli/mount_table.h"
 #include "fs/cli/plan.h"
 
@@ -11,16 +11,20 @@ namespace {
 
 constexpr uint32_t kMostLocalNodes = 256;
 
-class CommandLine {
+class CommandLine : CommandTable {
  public:
   CommandLine() {
-    program_.footer(
+    program().footer(
         "VOLUME is a mount point, a folder made by up, or HOST:PORT,... with --secret-file.\nEach "
         "command has its own --help.");
     add_lifecycle();
     add_inspection();
     add_maintenance();
     add_records();
+    add_snapshot_commands(*this);
+    add_trash_commands(*this);
+    add_quota_commands(*this);
+    add_key_commands(*this);
   }
 
   int run(int argc, char** argv) {
@@ -29,53 +33,21 @@ class CommandLine {
     std::string command = "mount";
     as_helper_ =
         argc == 5 && std::string_view(argv[3]) == "-o" &&
-        program_.get_subcommands([&](const CLI::App* known) { return known->check_name(argv[1]); })
+        program()
+            .get_subcommands([&](const CLI::App* known) { return known->check_name(argv[1]); })
             .empty();
     if (as_helper_) words.insert(words.begin() + 1, command.data());
     if (const auto code =
-            parse_command_line(program_, static_cast<int>(words.size()), words.data()))
+            parse_command_line(program(), static_cast<int>(words.size()), words.data()))
       return *code;
     // Scripts read the output, so only a mount logs.
     spdlog::set_level(spdlog::level::off);
-    const CLI::App* chosen = &program_;
-    while (!chosen->get_subcommands().empty()) chosen = chosen->get_subcommands().front();
-    const Status done = actions_.at(chosen)();
+    const Status done =
+        mount_options_.remount ? remount(resolve(up_.mount_point), mount_options_) : run_chosen();
     return done ? 0 : report_failure("lhrsfs", done.error());
   }
 
  private:
-  CLI::App& add(const std::string& name, const std::string& summary, const std::string& example,
-                std::function<Status()> action) {
-    const size_t space = name.find(' ');
-    CLI::App& parent =
-        space == std::string::npos ? program_ : *program_.get_subcommand(name.substr(0, space));
-    CLI::App* command = parent.add_subcommand(name.substr(space + 1), summary)
-                            ->footer("Example:\n  lhrsfs " + name + " " + example);
-    actions_[command] = std::move(action);
-    return *command;
-  }
-
-  CLI::App& add_for_volume(const std::string& name, const std::string& summary,
-                           const std::string& example,
-                           std::function<Status(const Volume&)> action) {
-    CLI::App& command = add(name, summary, example, [this, action = std::move(action)]() -> Status {
-      LET(Volume volume, Volume::find(volume_, secret_file_));
-      volume.tls = mount_options_.tls.value_or(tls_);
-      return action(volume);
-    });
-    command
-        .add_option("VOLUME", volume_,
-                    "A mount point, a folder made by up, or HOST:PORT,... of coordinators")
-        ->type_name("")
-        ->required();
-    command
-        .add_option("--secret-file", secret_file_,
-                    "The volume's secret, if VOLUME is an address (/etc/lhrsfs/secret)")
-        ->type_name("FILE");
-    add_tls(command, tls_);
-    return command;
-  }
-
   void add_lifecycle() {
     CLI::App& start = add("up", "Make or reopen a volume on this machine, start it and mount it",
                           "~/mnt --dir ~/volume --parity 2", [this] { return up(up_); });
@@ -92,12 +64,13 @@ class CommandLine {
     add_settings(start, up_.settings);
     add_for_volume("down", "Unmount and stop what up started; the data stays", "~/mnt", down);
     CLI::App& attach = add_for_volume("mount", "Mount a running volume once more; umount ends it",
-                                      "~/volume ~/other -o noatime", [this](const Volume& volume) {
+                                      "~/volume ~/other -o noatime", [this](Volume volume) {
                                         const Path point = resolve(up_.mount_point);
                                         // mount -a cannot tell, since the mount table spells the
                                         // source in another way.
                                         if (as_helper_ && is_mounted(volume, point))
                                           return Status(Ok{});
+                                        volume.tls = mount_options_.tls.value_or(volume.tls);
                                         return mount(volume, point, mount_options_, foreground_);
                                       });
     attach.add_option("MOUNTPOINT", up_.mount_point, "An existing folder")
@@ -110,11 +83,11 @@ class CommandLine {
               auto parsed = MountOptions::parse(fmt::format("{}", fmt::join(lists, ",")));
               if (!parsed) throw CLI::ValidationError("-o", parsed.error().message);
               mount_options_ = std::move(*parsed);
-              if (!mount_options_.secret_file.empty()) secret_file_ = mount_options_.secret_file;
+              if (!mount_options_.secret_file.empty()) secret_file = mount_options_.secret_file;
             },
             "ro, noatime, relatime, strictatime, suid, dev, noexec, sync, allow_other, "
             "io_timeout=TIME, hedge=adaptive|always|off, secret_file=FILE, tls=auto|always|off, "
-            "http=HOST:PORT")
+            "http=HOST:PORT, writeback, subdir=PATH, snapshot=NAME, wait=TIME|forever, remount")
         ->type_name("OPTIONS")
         ->allow_extra_args(false);
     attach.add_flag("-f,--foreground", foreground_, "Stay in the foreground, and log there");
@@ -122,8 +95,8 @@ class CommandLine {
 
   void add_inspection() {
     add_for_volume("status", "Show health, nodes, groups, space and work under way", "~/mnt --json",
-                   [this](const Volume& volume) { return show_status(volume, json_); })
-        .add_flag("--json", json_, "Print JSON");
+                   [this](const Volume& volume) { return show_status(volume, json); })
+        .add_flag("--json", json, "Print JSON");
     CLI::App& waiting = add_for_volume(
         "wait", "Wait until no split, repair, compaction or deletion is running or due",
         "~/mnt --timeout 5m",
@@ -147,8 +120,8 @@ class CommandLine {
 
   void add_maintenance() {
     add_for_volume("scrub", "Verify checksums and parity, and repair", "~/mnt",
-                   [this](const Volume& volume) { return scrub(volume, json_); })
-        .add_flag("--json", json_, "Print JSON");
+                   [this](const Volume& volume) { return scrub(volume, json); })
+        .add_flag("--json", json, "Print JSON");
     CLI::App& checking = add_for_volume(
         "fsck", "Verify the namespace against itself and the blocks", "~/mnt --repair",
         [this](const Volume& volume) { return check(volume, fsck_); });
@@ -173,9 +146,7 @@ class CommandLine {
   }
 
   void add_records() {
-    program_.add_subcommand("record", "Use the volume as a store of keys and values")
-        ->footer("Example:\n  lhrsfs record put ~/mnt colour blue")
-        ->require_subcommand(1);
+    add_group("record", "Use the volume as a store of keys and values", "put ~/mnt colour blue");
     const auto keyed = [this](CLI::App& command) -> CLI::App& {
       command.add_option("KEY", key_, "Up to 1024 bytes")->type_name("")->required();
       return command;
@@ -201,11 +172,6 @@ class CommandLine {
     scan.add_flag("--keys", keys_only_, "Print no values");
   }
 
-  CLI::App program_{"A distributed filesystem that adds parity as it grows.", "lhrsfs"};
-  std::map<const CLI::App*, std::function<Status()>> actions_;
-  std::string volume_;
-  std::string secret_file_;
-  Tls tls_ = Tls::kAuto;
   std::string path_;
   uint32_t node_ = 0;
   std::string key_;
@@ -217,7 +183,7 @@ class CommandLine {
   FsckOptions fsck_;
   PlanOptions plan_;
   std::optional<Duration> timeout_;
-  bool json_ = false;
+
   bool foreground_ = false;
   bool healthy_ = false;
   bool as_helper_ = false;

@@ -28,8 +28,7 @@ Status scrub(const Volume& volume, bool as_json) {
 }
 
 Status check(const Volume& volume, FsckOptions options) {
-  LET(const auto link, Link::to(volume));
-  TRY(link->connect());
+  LET(const auto link, Link::connected(volume));
   // Buckets that are known to be unavailable are not worth the whole I/O timeout each.
   const auto status = link->status();
   if (status && status->health() == pb::VolumeStatus::UNAVAILABLE && !options.accept_loss)
@@ -71,6 +70,8 @@ Status tune(const Volume& volume, const pb::Settings& settings) {
   *request.mutable_tune() = settings;
   TRY(link->ask(std::move(request)));
   LET(const pb::VolumeStatus after, link->status());
+  // Mounts hear of it with the renewal of their leases.
+  if (settings.trash_ms() != 0) std::this_thread::sleep_for(kRenewEvery * 3 / 2);
   const uint32_t level = after.files(raw(FileId::kBlocks)).intended_parity();
   if (level < before.least_parity()) {
     fmt::print("This lowers what the volume tolerates from {} to {}.\n", before.least_parity(),

@@ -2,10 +2,12 @@
 #include <spdlog/sinks/syslog_sink.h>
 #include <spdlog/spdlog.h>
 #include <sys/file.h>
+#include <sys/mount.h>
 #include <sys/wait.h>
 
 #include "common/command/program.h"
 #include "common/web/metrics.h"
+#include "fs/admin/snapshots.h"
 #include "fs/cli/commands.h"
 #include "fs/cli/mount_table.h"
 
@@ -33,7 +35,51 @@ Document mount_metrics(const Meters& meters) {
   return metrics.document();
 }
 
-Status serve(const Volume& volume, const Path& point, const MountOptions& options,
+// At boot, the other machines may take minutes.
+Status connect_patiently(Link& link, Duration patience) {
+  for (const Time start = link.runtime.now();; link.runtime.run_task(pause(link.runtime, 1s))) {
+    const Status connected = link.connect();
+    if (!connected.is(Code::kUnavailable) || link.runtime.now() - start >= patience)
+      return connected;
+  }
+}
+
+// One whose command has died is undone within seconds.
+Status await_end_of_restore(Link& link, Duration patience) {
+  const pb::Volume& volume = link.client.locator().map().volume();
+  for (const Time start = link.runtime.now(); volume.has_restore();) {
+    if (volume.restore().state() == pb::Restore::RUNNING &&
+        link.runtime.now() - start >= std::max<Duration>(patience, 12s))
+      return invalid(
+          "a rollback or a receive is under way; mount with -o ro, or once it has ended");
+    link.runtime.run_task(pause(link.runtime, 100ms));
+    TRY(connect_patiently(link, patience));
+  }
+  return Ok{};
+}
+
+// Returns the mount's root.
+Result<InodeId> prepare(Link& link, Vfs& vfs, const MountOptions& options) {
+  link.client.set_io_timeout(kBriefly);
+  for (const Time start = link.runtime.now(); link.client.as_of() == 0;) {
+    const Status rooted = link.runtime.run(vfs.make_root({geteuid(), getegid()}));
+    if (rooted.is(Code::kForbidden))
+      return invalid(
+          "the volume has no root yet; mount it once with the secret, or a key that may write");
+    if (!rooted)
+      spdlog::warn("the root directory cannot be read for now: {}", rooted.error().message);
+    if (!rooted.is(Code::kUnavailable) || link.runtime.now() - start >= options.wait) break;
+  }
+  link.client.set_io_timeout(options.io_timeout);
+  if (options.subdir.empty() && options.snapshot.empty()) return kRootInode;
+  const auto root = link.runtime.run(vfs.names().lookup_path(options.subdir));
+  if (!root.is(Code::kPosix)) return root ? Result<InodeId>(root->id) : root.error();
+  return invalid(fmt::format("the {} has no directory {}; name one from its root, without links",
+                             options.snapshot.empty() ? "volume" : "snapshot",
+                             quote(options.subdir.empty() ? "/" : options.subdir)));
+}
+
+Status serve(const Volume& volume, const Path& point, MountOptions options,
              std::function<void()> on_ready) {
   // `down` waits for this lock, so that it stops no node before the mount has synced.
   const auto lock =
@@ -47,19 +93,23 @@ Status serve(const Volume& volume, const Path& point, const MountOptions& option
                   link->runtime, options.http, "-o http=",
                   {{"/metrics", [&](auto) { return mount_metrics(link->runtime.meters()); }}}));
   }
-  TRY(link->connect());
-  Vfs vfs(link->client, options.access_times);
-  link->client.set_io_timeout(kBriefly);
-  if (const Status rooted = link->runtime.run(vfs.make_root({geteuid(), getegid()})); !rooted) {
-    spdlog::warn("the root directory cannot be read for now: {}", rooted.error().message);
+  TRY(connect_patiently(*link, options.wait));
+  if (!options.snapshot.empty()) {
+    LET(const pb::Snapshot snapshot, snapshot_named(link->client, options.snapshot));
+    link->client.read_as_of(snapshot.era());
   }
-  link->client.set_io_timeout(options.io_timeout);
+  Vfs vfs(link->client, options.access_times);
+  const bool read_only = vfs.catalog().read_only |= options.read_only;
+  if (read_only) options.kernel.emplace_back("ro");
+  if (!read_only) TRY(await_end_of_restore(*link, options.wait));
+  LET(const InodeId root, prepare(*link, vfs, options));
   link->client.hedger().mode = options.hedging;
   if (options.writeback) vfs.write_back();
-  vfs.start();
+  if (options.snapshot.empty()) vfs.start();
   link->runtime.poll_before_sleeping(300us);
   const Status served = link->runtime.run(
-      serve_mount(link->runtime, vfs, point, volume.source(), options, std::move(on_ready)));
+      serve_mount(link->runtime, vfs, root, point, volume.source(), options, std::move(on_ready)));
+  if (!options.snapshot.empty()) return served;
   link->client.set_io_timeout(kBriefly);
   if (const Status stopped = link->runtime.run(vfs.stop()); !stopped) {
     spdlog::warn("the mount ends without a last sync: {}", stopped.error().message);
@@ -107,6 +157,32 @@ bool is_mounted(const Volume& volume, const Path& point) {
   const auto mount = mount_at(point);
   return mount && mount->ours && mount->whole && volume.is_named_by(mount->source) &&
          !is_dead(*mount);
+}
+
+// The mount hears of it while no program can write.
+Status remount(const Path& point, const MountOptions& options) {
+  const auto entry = mount_at(point);
+  if (!entry || !entry->ours)
+    return invalid(quote(point.string()) + " is no mount of lhrsfs; mount it first");
+  LET(const Descriptor root, open_path(point, O_RDONLY | O_DIRECTORY));
+  const auto tell = [&](unsigned command) -> Status {
+    if (ioctl(root.get(), command) == 0 || errno == ENOTTY) return Ok{};
+    return errno == EROFS ? invalid("a snapshot, or a mount with a read-only key, stays read-only")
+                          : system_error("remount", point);
+  };
+  const auto has = [&](const char* option) {
+    return std::ranges::count(options.kernel, option) > 0;
+  };
+  const unsigned long flags = MS_REMOUNT | (options.read_only ? MS_RDONLY : 0) |
+                              (has("suid") ? 0 : MS_NOSUID) | (has("dev") ? 0 : MS_NODEV) |
+                              (has("noexec") ? MS_NOEXEC : 0) | (has("sync") ? MS_SYNCHRONOUS : 0);
+  if (!options.read_only) TRY(tell(kRemountedWritable));
+  if (::mount(nullptr, point.c_str(), nullptr, flags, nullptr) != 0) {
+    return errno == EBUSY
+               ? invalid(quote(point.string()) + " has files open for writing; close them first")
+               : system_error("remount", point);
+  }
+  return options.read_only ? tell(kRemountedReadOnly) : Ok{};
 }
 
 Status mount(const Volume& volume, const Path& point, const MountOptions& options,

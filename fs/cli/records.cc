@@ -2,37 +2,20 @@
 
 #include "common/addressing/settings.h"
 #include "fs/cli/commands.h"
+#include "fs/cli/output.h"
 
 namespace lhrs {
 namespace {
 
 template <class T>
 Result<T> on_store(const Volume& volume, const std::function<Task<Result<T>>(RecordStore&)>& call) {
-  LET(const auto link, Link::to(volume));
-  TRY(link->connect());
+  LET(const auto link, Link::connected(volume));
   RecordStore store(link->client);
   return link->runtime.run(call(store));
 }
 
 Error no_record(const std::string& key) {
   return invalid("no record has the key " + quote(key) + "; lhrsfs record scan lists them");
-}
-
-// So that a record is one line, and one tab parts its key from its value.
-std::string on_one_line(std::string_view bytes) {
-  std::string line;
-  for (const char letter : bytes) {
-    const auto byte = static_cast<uint8_t>(letter);
-    line += byte < ' ' || byte == 0x7f || letter == '\\' ? fmt::format("\\x{:02x}", byte)
-                                                         : std::string(1, letter);
-  }
-  return line;
-}
-
-Status flush_output() {
-  return std::fflush(stdout) == 0 && std::ferror(stdout) == 0
-             ? Status(Ok{})
-             : system_error("write", "standard output");
 }
 
 }  // namespace

@@ -6,6 +6,7 @@
 #include "common/addressing/scheme.h"
 #include "common/runtime/real/address.h"
 #include "fs/cli/commands.h"
+#include "fs/cli/output.h"
 
 namespace lhrs {
 namespace {
@@ -14,17 +15,6 @@ namespace json = boost::json;
 
 // More would not fit one screen.
 constexpr size_t kMostNodesShown = 9;
-
-// JSON holds only UTF-8, and a path may be any bytes.
-json::string as_text(const std::string& bytes) {
-  json::string text(bytes);
-  boost::system::error_code error;
-  json::parse(json::serialize(text), error);
-  if (error)
-    std::ranges::replace_if(
-        text, [](char letter) { return static_cast<uint8_t>(letter) > INT8_MAX; }, '?');
-  return text;
-}
 
 json::object process_of(const pb::NodeInfo& info) {
   return {{"address", as_text(info.address())},
@@ -85,6 +75,10 @@ json::object to_json(const pb::VolumeStatus& status) {
           {"free_bytes", status.free_bytes()},
           {"mttf_years", status.mttf_years()},
           {"target_mttf_years", target > 0 ? json::value(target) : json::value()},
+          {"node_failure_rate", node_failure_rate(status.settings())},
+          {"snapshots", status.snapshots()},
+          {"snapshot_bytes", status.snapshot_bytes()},
+          {"trash_bytes", status.trash_bytes()},
           {"moved_buckets", status.moved_buckets()},
           {"work", texts_of(status.work())},
           {"blocked", texts_of(status.blocked())},
@@ -122,6 +116,11 @@ void print_files(const pb::VolumeStatus& status) {
                format_size(file.data_bytes()), format_size(file.parity_bytes()));
   }
   fmt::print("Free: {}\n", format_size(status.free_bytes()));
+  if (status.snapshots() > 0)
+    fmt::print("Snapshots: {}, which alone hold {}\n", status.snapshots(),
+               format_size(status.snapshot_bytes()));
+  if (status.trash_bytes() > 0 || time_unless_off(status.settings().trash_ms()))
+    fmt::print("Trash: {}\n", format_size(status.trash_bytes()));
   if (const uint32_t format = stored_format(status.format()); format < kFormat)
     fmt::print("Format: {}; lhrsfs upgrade switches on format {}\n", format, kFormat);
   if (const double target = status.settings().target_mttf_years(); target > 0) {

@@ -3,12 +3,14 @@
 #include <fcntl.h>
 #include <fmt/format.h>
 #include <sys/file.h>
+#include <sys/statvfs.h>
 
 #include <boost/json.hpp>
 
 #include "common/command/program.h"
 #include "common/runtime/real/address.h"
 #include "fs/cli/mount_table.h"
+#include "fs/fuse/node_numbers.h"
 
 namespace lhrs {
 namespace {
@@ -150,11 +152,32 @@ Status Volume::check_not_hidden_by(const Path& point) const {
                              quote(point.string())));
 }
 
+Result<VolumeFile> VolumeFile::at(const Path& path) {
+  struct stat status{};
+  struct statvfs usage{};
+  if (stat(path.c_str(), &status) != 0) return system_error("find", path);
+  const std::vector<MountEntry> mounts = list_mounts();
+  const auto mount = std::ranges::find(mounts, status.st_dev, &MountEntry::device);
+  if (mount == mounts.end() || !mount->ours)
+    return invalid(quote(path.string()) + " is not on an lhrsfs mount; name a file that is");
+  if (status.st_ino >= NodeNumbers::kSnapshotFolder)
+    return invalid(quote(path.string()) + " is in .snapshots; name a file of the live tree");
+  LET(Volume volume, Volume::of_source(mount->source));
+  return VolumeFile{std::move(volume), InodeId{status.st_ino}, S_ISDIR(status.st_mode),
+                    statvfs(path.c_str(), &usage) == 0 && (usage.f_flag & ST_RDONLY) != 0};
+}
+
 Result<std::unique_ptr<Link>> Link::to(const Volume& volume) {
   LET(std::vector<std::string> coordinators, parse_addresses(volume.coordinators));
   LET(std::vector<std::string> secrets, read_secrets(volume.secret_file));
   return std::make_unique<Link>(volume, std::move(coordinators),
                                 Keyring(std::move(secrets), volume.tls));
+}
+
+Result<std::unique_ptr<Link>> Link::connected(const Volume& volume) {
+  LET(auto link, to(volume));
+  TRY(link->connect());
+  return link;
 }
 
 Duration Link::fitted(Duration patience) const {

@@ -6,6 +6,7 @@
 #include "common/command/secret_file.h"
 #include "common/runtime/real/posix.h"
 #include "common/runtime/real/real_runtime.h"
+#include "fs/metadata/layout.h"
 
 namespace lhrs {
 
@@ -45,10 +46,21 @@ struct Volume {
   Status check_not_hidden_by(const Path& point) const;
 };
 
+// A file of the live tree, as a path on one of its mounts names it.
+struct VolumeFile {
+  Volume volume;
+  InodeId id{};
+  bool is_directory = false;
+  bool read_only = false;  // the mount
+
+  static Result<VolumeFile> at(const Path& path);
+};
+
 // A command's connection to a volume.
 class Link {
  public:
   static Result<std::unique_ptr<Link>> to(const Volume& volume);
+  static Result<std::unique_ptr<Link>> connected(const Volume& volume);
   Link(Volume volume, std::vector<std::string> coordinators, Keyring keyring)
       : client(runtime, std::move(coordinators), keyring), volume_(std::move(volume)) {
     following_.spawn(follow_secret_file(runtime, volume_.secret_file, keyring));

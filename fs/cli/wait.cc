@@ -20,6 +20,7 @@ Task<Status> await_idle(Client& client, Time deadline) {
   request.mutable_status();
   Time busy_at = runtime.now();
   for (uint64_t searches = 0;; co_await runtime.sleep(100ms)) {
+    if (client.is_behind_barrier()) reclaimer.start_afresh();
     const auto reply = co_await client.locator().ask_coordinator(request, runtime.now());
     const pb::VolumeStatus& status = reply ? reply->status() : pb::VolumeStatus::default_instance();
     std::vector<std::string> work(status.work().begin(), status.work().end());

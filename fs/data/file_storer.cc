@@ -87,6 +87,7 @@ Task<Status> FileStorer::store_in_queue(FileUpdate update, std::function<void()>
 }
 
 void FileStorer::give_up() {
+  catalog_.quotas().release(id_);
   table_.on_lost(id_);
   table_.half_written.insert(id_);
 }
@@ -237,6 +238,7 @@ Task<Result<FileStorer::InodeUpdate>> FileStorer::update_inode(Operation& operat
   if (update.changes_head()) CO_TRY(co_await operation.expect_head(id_));
   CO_TRY(usable());
   CO_LET(pb::Inode * inode, co_await operation.inode(id_));
+  operation.ignore_quotas();
   operation.transaction().use_reserve = true;
   if (inode->generation() != before.generation() || !update.fits_head(*inode)) co_return result;
   // An append beyond the old end may land on these blocks, or have done so. They are written

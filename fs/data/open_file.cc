@@ -28,11 +28,13 @@ OpenFile::~OpenFile() {
   if (!usable()) return;
   table_.files.erase(id_);
   table_.delegated.erase(id_);
+  catalog_.quotas().release(id_);
 }
 
 void OpenFile::revoke() {
   table_.files.erase(id_);
   storer_.revoke();
+  catalog_.quotas().release(id_);
   table_.on_lost(id_);
   if (has_unsent() || !sending_.empty()) catalog_.unsynced().note_given_up(id_);
   dirty_ = {};

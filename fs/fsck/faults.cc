@@ -31,10 +31,13 @@ class Inspector {
     check_names();
     check_belongings();
     check_heads();
+    check_trash();
     for (const auto& [id, file] : all_.files) check_shards(id, file);
     check_reachability();
     for (const auto& [id, file] : all_.files) check_inode(id, file);
     check_orphaned_blocks();
+    for (const auto& [id, file] : all_.files) check_realms(id, file);
+    check_counts();
     return std::move(faults_);
   }
 
@@ -51,6 +54,7 @@ class Inspector {
           CO_LET(const Version now, co_await operation.get(seen.key));
           if (now.stored != seen.stored) co_return Error{Code::kConflict, "it has changed"};
         }
+        operation.ignore_quotas();
         operation.transaction().use_reserve = true;
         co_return co_await change(operation);
       });
@@ -144,7 +148,9 @@ class Inspector {
     }
     for (const Version& intent : all_.intents) {
       faults_.push_back(
-          {"a transaction has left an intent on " + named(InodeId{owner_of(intent.key)}),
+          {"a transaction has left an intent on " + named(kind_of(intent.key) == Kind::kTrash
+                                                              ? inode_in_trash(intent.key)
+                                                              : InodeId{owner_of(intent.key)}),
            intent.stored.value_or(""),
            [&catalog = catalog_, &intent] { return catalog.transactor().clear_intent(intent); }});
     }
@@ -180,6 +186,60 @@ class Inspector {
             operation.transaction().overwrite(Version{head_key(id)});
             co_return Ok{};
           });
+    }
+  }
+
+  void check_trash() {
+    std::map<InodeId, uint32_t> names;
+    for (const Version& version : all_.trash) {
+      const InodeId id = inode_in_trash(version.key);
+      ++names[id];
+      if (!all_.files.contains(id))
+        add_removal("the trash lists the missing " + named(id), version, {Version{inode_key(id)}});
+    }
+    for (const auto& [id, file] : all_.files) {
+      const auto found = names.find(id);
+      const uint32_t count = found == names.end() ? 0 : found->second;
+      if (count == file.inode.trashed()) continue;
+      add_correction(fmt::format("{} has {} in the trash, but counts {}", named(id),
+                                 counted(count, "name"), file.inode.trashed()),
+                     id, [count](pb::Inode& wrong) { wrong.set_trashed(count); });
+    }
+  }
+
+  // A file with several names may lie in quotas through any of them, or have done so.
+  void check_realms(InodeId id, const File& file) {
+    const auto above = file.names.empty() ? all_.above(id) : file.names.front()->directory;
+    if (!above) return;
+    const pb::Inode& parent = all_.files.at(*above).inode;
+    if (std::ranges::includes(file.inode.realms(), parent.realms())) return;
+    add_correction(named(id) + " does not count in the quota of its directory", id,
+                   [realms = parent.realms()](pb::Inode& wrong) {
+                     for (const uint64_t realm : realms) set_realm(wrong, InodeId{realm}, true);
+                   });
+  }
+
+  // A mount that is at work changes both figures, so the fault is not found again.
+  void check_counts() {
+    Counts actual;
+    for (const auto& [counter, amount] : all_.counts) actual[counter] = 0;
+    for (const auto& [id, file] : all_.files) charge(actual, id, file.inode, 1);
+    for (const auto& [counter, amount] : actual) {
+      const int64_t stored = all_.counts.contains(counter) ? all_.counts.at(counter) : 0;
+      if (stored == amount) continue;
+      const InodeId realm = realm_of(counter);
+      pb::Change change;
+      change.set_kind(pb::Change::ADD);
+      *change.mutable_key() = to_message(Key{hash_of(realm), counter});
+      append_number(*change.mutable_key()->mutable_name(), hash_of(realm));
+      change.set_tag(amount - stored);
+      faults_.push_back(
+          {fmt::format("{} has {} {}, but counts {}",
+                       realm == kTrashRealm ? "the trash" : "the quota of " + named(realm), amount,
+                       measure_of(counter) == Measure::kBytes ? "bytes" : "files", stored),
+           "", [&client = client_, change] {
+             return overwrite(client, FileId::kNames, change, false);
+           }});
     }
   }
 
@@ -239,7 +299,7 @@ class Inspector {
     }
     for (const std::string& name : inode.attribute_names()) {
       if (present_.contains(key_of(Kind::kAttribute, id, name).name) ||
-          (inode.links() == 0 && has_reclaim_job(id)))
+          (is_orphan(inode) && has_reclaim_job(id)))
         continue;
       add_correction(named(id) + " has lost the attribute " + quote(name), id,
                      [name](pb::Inode& wrong) {
@@ -247,7 +307,7 @@ class Inspector {
                            std::ranges::find(wrong.attribute_names(), name));
                      });
     }
-    if ((inode.links() == 0 || !inode.truncations().empty()) && !has_reclaim_job(id)) {
+    if ((is_orphan(inode) || !inode.truncations().empty()) && !has_reclaim_job(id)) {
       add(named(id) + " has blocks to delete, and nobody knows", {file.version},
           [id](Operation& operation) { return operation.add_reclaim_job(id); });
     }

@@ -63,6 +63,9 @@ Status file_away(Inventory& inventory, Version version) {
     case Kind::kReclaimJob:
       inventory.belongings.push_back(std::move(version));
       break;
+    case Kind::kTrash:
+      inventory.trash.push_back(std::move(version));
+      break;
     case Kind::kNextSerial: {
       LET(const pb::Serials serials, value_of<pb::Serials>(version));
       if (!serials.firsts().empty()) inventory.next_serial = serials.firsts(0);
@@ -95,6 +98,10 @@ Task<Result<Inventory>> Inventory::take(Client& client, Transactor& transactor) 
   CO_TRY(co_await scan_file(client, FileId::kNames, all_else, inventory, [&](Record& record) {
     if ((record.tag & kLostFlag) != 0) {
       inventory.unreadable.push_back(record.key);
+    } else if (kind_of(record.key) == Kind::kCounter) {
+      int64_t& sum =
+          inventory.counts[counter_of(realm_of(record.key.name), measure_of(record.key.name))];
+      sum = as_count(static_cast<uint64_t>(sum) + record.tag);
     } else if (!record.key.name.starts_with(Transactor::kDecisionPrefix)) {
       records.push_back(std::move(record));
     }

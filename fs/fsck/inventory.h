@@ -4,6 +4,7 @@
 
 #include "fs/data/blocks.h"
 #include "fs/metadata/head_cache.h"
+#include "fs/metadata/quota/realms.h"
 
 namespace lhrs {
 
@@ -37,6 +38,8 @@ struct Inventory {
   std::map<InodeId, File> files;
   std::deque<Name> names;
   std::vector<Version> belongings;  // attributes, locks and jobs
+  std::vector<Version> trash;
+  Counts counts;
   std::vector<Version> intents;
   std::vector<Key> unreadable;
   std::map<InodeId, std::map<uint64_t, StoredBlock>> blocks;

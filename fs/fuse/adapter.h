@@ -1,12 +1,6 @@
 #pragma once
 
-#include "fs/fuse/handlers/attribute_handlers.h"
-#include "fs/fuse/handlers/directory_handlers.h"
-#include "fs/fuse/handlers/file_handlers.h"
-#include "fs/fuse/handlers/lock_handlers.h"
-#include "fs/fuse/handlers/name_handlers.h"
-#include "fs/fuse/handlers/write_handlers.h"
-#include "fs/fuse/open_file_watch.h"
+#include "fs/fuse/snapshot_folder.h"
 
 namespace lhrs {
 
@@ -17,16 +11,18 @@ struct OperationName {
   std::array<char, kSize> text{};
 };
 
-// Hands each of the kernel's requests to its handler, as a task of its own.
+// Hands each of the kernel's requests to its handler in the right tree, as a task of its own.
 class Adapter {
  public:
-  Adapter(RealRuntime& runtime, Vfs& vfs);
-  Adapter(const Adapter&) = delete;
-  Adapter& operator=(const Adapter&) = delete;
-  ~Adapter();
+  // The root, which the Vfs holds, is the directory at `subdir`.
+  Adapter(RealRuntime& runtime, Vfs& vfs, InodeId root, std::string subdir)
+      : runtime_(runtime),
+        vfs_(vfs),
+        live_(runtime, vfs, NodeNumbers::with_root(root)),
+        snapshots_(runtime, live_, std::move(subdir)) {}
 
   static fuse_lowlevel_ops operations();
-  void attach(fuse_session* session) { cache_.attach(session); }
+  void attach(fuse_session* session) { live_.cache().attach(session); }
   // Fails all requests that are under way, so that no thread stays blocked on one.
   void stop() { tasks_.cancel(); }
   bool initialized() const { return initialized_; }
@@ -34,25 +30,27 @@ class Adapter {
   ByteSpan buffer();
 
  private:
-  // Starts the handler with copies of libfuse's arguments, which last only for the call.
-  template <auto handler, Interrupt interrupt, OperationName name, class... Arguments>
-  static void dispatch(fuse_req_t raw, Arguments... arguments);
-  Task<> conclude(std::shared_ptr<Request> request, Task<Status> handler, Interrupt interrupt);
-  static void init(void* self, fuse_conn_info* connection);
+  class Route;
 
-  template <class Owner, class Method>
-  Owner& owner_of(Method Owner::* /*handler*/) {
-    return std::get<Owner>(handlers_);
-  }
+  // Starts the handler with copies of libfuse's arguments, which last only for the call. A request
+  // on
+  // `.snapshots` goes to the other handler, if there is one.
+  template <auto handler, Interrupt interrupt, OperationName name, auto in_folder = nullptr,
+            class... Arguments>
+  static void dispatch(fuse_req_t raw, Arguments... arguments);
+  // The tree, unless it is the live one, must outlast the handler.
+  Task<> conclude(std::shared_ptr<Request> request, Task<Status> handler, Interrupt interrupt,
+                  std::shared_ptr<Tree> tree);
+  static void init(void* self, fuse_conn_info* connection);
+  static void lookup(fuse_req_t raw, fuse_ino_t directory, const char* name);
+  static void forget(fuse_req_t raw, fuse_ino_t node, uint64_t count);
+  static void write(fuse_req_t raw, fuse_ino_t node, const char* data, size_t size, off_t offset,
+                    fuse_file_info* file);
 
   RealRuntime& runtime_;
   Vfs& vfs_;
-  KernelCache cache_;
-  OpenFileWatch watch_{vfs_, cache_};
-  HandleTable handles_;
-  std::tuple<NameHandlers, AttributeHandlers, DirectoryHandlers, FileHandlers, WriteHandlers,
-             LockHandlers>
-      handlers_;
+  Tree live_;
+  SnapshotFolder snapshots_;
   bool initialized_ = false;
   Bytes buffer_;
   Scope tasks_;

@@ -2,8 +2,8 @@
 
 namespace lhrs {
 
-KernelCache::KernelCache(RealRuntime& runtime, Vfs& vfs)
-    : runtime_(runtime), vfs_(vfs), changed_(runtime) {
+KernelCache::KernelCache(RealRuntime& runtime, Vfs& vfs, NodeNumbers numbers)
+    : runtime_(runtime), vfs_(vfs), numbers_(numbers), changed_(runtime) {
   vfs_.validity().on_stale = [this](InodeId id) { start_dropping_pages(id); };
 }
 
@@ -126,14 +126,14 @@ Task<> KernelCache::drop_for_direct_io(InodeId id) {
 }
 
 void KernelCache::drop_attributes(InodeId id) {
-  fuse_lowlevel_notify_inval_inode(session_, raw(id), -1, 0);
+  fuse_lowlevel_notify_inval_inode(session_, numbers_.node(id), -1, 0);
 }
 
 // On another thread, since the kernel may wait for a request that this one has yet to answer.
 Task<> KernelCache::invalidate(InodeId id, uint64_t from, uint64_t length) {
   const auto drop = drops_.emplace(id, ++last_drop_).first;
-  co_await runtime_.offload([session = session_, id, from, length] {
-    fuse_lowlevel_notify_inval_inode(session, raw(id), static_cast<off_t>(from),
+  co_await runtime_.offload([session = session_, node = numbers_.node(id), from, length] {
+    fuse_lowlevel_notify_inval_inode(session, node, static_cast<off_t>(from),
                                      static_cast<off_t>(length));
   });
   drops_.erase(drop);

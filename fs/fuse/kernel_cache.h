@@ -1,6 +1,7 @@
 #pragma once
 
 #include "common/runtime/real/real_runtime.h"
+#include "fs/fuse/node_numbers.h"
 #include "fs/fuse/request.h"
 
 namespace lhrs {
@@ -11,11 +12,13 @@ inline constexpr unsigned kRequestsInBackground = 128;
 // which are stale; this class knows when they can be dropped, and does so.
 class KernelCache {
  public:
-  KernelCache(RealRuntime& runtime, Vfs& vfs);
+  KernelCache(RealRuntime& runtime, Vfs& vfs, NodeNumbers numbers);
   KernelCache(const KernelCache&) = delete;
   KernelCache& operator=(const KernelCache&) = delete;
   ~KernelCache() { vfs_.validity().on_stale = nullptr; }
   void attach(fuse_session* session) { session_ = session; }
+  fuse_session* session() const { return session_; }
+  const NodeNumbers& numbers() const { return numbers_; }
 
   void note_attributes(const Inode& inode);
   bool knows_more_than(InodeId id, uint64_t size) const;
@@ -71,6 +74,7 @@ class KernelCache {
 
   RealRuntime& runtime_;
   Vfs& vfs_;
+  NodeNumbers numbers_;
   fuse_session* session_ = nullptr;
   std::unordered_map<InodeId, File> files_;
   std::set<std::pair<InodeId, uint64_t>> drops_;

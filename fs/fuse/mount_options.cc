@@ -11,6 +11,33 @@ namespace {
 
 using OptionNames = std::vector<std::string>;
 
+Status take_value(MountOptions& options, const std::string& name, const std::string& value) {
+  if (name == "io_timeout") {
+    LET(options.io_timeout, parse_duration(value));
+  } else if (name == "wait") {
+    LET(options.wait, value == "forever" ? Duration(100 * 365 * 24h) : parse_duration(value));
+  } else if (name == "hedge") {
+    LET(const size_t mode, choose_name(value, {"off", "adaptive", "always"}, "a way to hedge"));
+    options.hedging = static_cast<Hedging>(mode);
+  } else if (name == "tls") {
+    LET(options.tls, parse_tls(value));
+  } else if (name == "http") {
+    TRY(split_address(value));
+    options.http = value;
+  } else if (name == "subdir") {
+    if ((value + "/").find("/../") != std::string::npos || !value.starts_with('/'))
+      return invalid(
+          "subdir is a path from the volume's root, without ..; write it like subdir=/a/b");
+    options.subdir = value;
+  } else if (name == "snapshot") {
+    options.snapshot = value;
+  } else {
+    require(name == "secret_file");
+    options.secret_file = value;
+  }
+  return Ok{};
+}
+
 Status take_option(MountOptions& options, const std::string& word) {
   static const OptionNames passed{"ro",   "rw",     "suid", "nosuid", "dev",         "nodev",
                                   "exec", "noexec", "sync", "async",  "allow_other", "allow_root"};
@@ -18,8 +45,10 @@ Status take_option(MountOptions& options, const std::string& word) {
   static const OptionNames ignored{
       "defaults", "auto",       "noauto",   "nofail",     "_netdev", "default_permissions",
       "user",     "users",      "nouser",   "owner",      "group",   "comment",
-      "diratime", "nodiratime", "lazytime", "nolazytime", "acl",     "user_xattr"};
-  static const OptionNames valued{"io_timeout", "secret_file", "tls", "http", "hedge"};
+      "diratime", "nodiratime", "lazytime", "nolazytime", "acl",     "user_xattr",
+      "user_id",  "group_id"};
+  static const OptionNames valued{"io_timeout", "secret_file", "tls",      "http",
+                                  "hedge",      "subdir",      "snapshot", "wait"};
   static const std::map<std::string, AccessTimes> times{{"noatime", AccessTimes::kNever},
                                                         {"relatime", AccessTimes::kRelative},
                                                         {"atime", AccessTimes::kRelative},
@@ -34,7 +63,7 @@ Status take_option(MountOptions& options, const std::string& word) {
   OptionNames all = passed;
   all.insert(all.end(), valued.begin(), valued.end());
   all.insert(all.end(), ignored.begin(), ignored.end());
-  all.emplace_back("writeback");
+  all.insert(all.end(), {"writeback", "remount"});
   for (const auto& [time, rule] : times) all.push_back(time);
   TRY(choose_name(name, all, "a mount option"));
   if (among(valued) && value.empty())
@@ -47,19 +76,10 @@ Status take_option(MountOptions& options, const std::string& word) {
     options.access_times = times.at(name);
   } else if (name == "writeback") {
     options.writeback = true;
-  } else if (name == "io_timeout") {
-    LET(options.io_timeout, parse_duration(value));
-  } else if (name == "hedge") {
-    LET(const size_t mode, choose_name(value, {"off", "adaptive", "always"}, "a way to hedge"));
-    options.hedging = static_cast<Hedging>(mode);
-  } else if (name == "tls") {
-    LET(options.tls, parse_tls(value));
-  } else if (name == "http") {
-    TRY(split_address(value));
-    options.http = value;
+  } else if (name == "remount") {
+    options.remount = true;
   } else {
-    require(name == "secret_file");
-    options.secret_file = value;
+    return take_value(options, name, value);
   }
   return Ok{};
 }
@@ -68,13 +88,12 @@ Status take_option(MountOptions& options, const std::string& word) {
 
 Result<MountOptions> MountOptions::parse(std::string_view list) {
   MountOptions options;
-  bool read_only = false;
   std::istringstream words{std::string(list)};
   for (std::string word; std::getline(words, word, ',');) {
     TRY(take_option(options, word));
-    read_only = word == "ro" || (read_only && word != "rw");
+    options.read_only = word == "ro" || (options.read_only && word != "rw");
   }
-  if (read_only) options.access_times = AccessTimes::kNever;
+
   return options;
 }
 

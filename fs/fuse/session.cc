@@ -55,15 +55,15 @@ Task<Status> receive(RealRuntime& runtime, fuse_session* session, Adapter& adapt
 
 }  // namespace
 
-Task<Status> serve_mount(RealRuntime& runtime, Vfs& vfs, Path mount_point, std::string source,
-                         MountOptions options, std::function<void()> on_ready) {
+Task<Status> serve_mount(RealRuntime& runtime, Vfs& vfs, InodeId root, Path mount_point,
+                         std::string source, MountOptions options, std::function<void()> on_ready) {
   std::string list = "default_permissions,subtype=lhrsfs,fsname=" + source;
   if (geteuid() == 0) list += ",allow_other";
   for (const std::string& option : options.kernel) list += "," + option;
   fuse_set_log_func(note_complaint);
   fuse_args arguments{};
   for (const char* word : {"lhrsfs", "-o", list.c_str()}) fuse_opt_add_arg(&arguments, word);
-  Adapter adapter(runtime, vfs);
+  Adapter adapter(runtime, vfs, root, options.subdir);
   const fuse_lowlevel_ops operations = Adapter::operations();
   fuse_session* session = fuse_session_new(&arguments, &operations, sizeof operations, &adapter);
   fuse_opt_free_args(&arguments);

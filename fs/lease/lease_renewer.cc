@@ -16,12 +16,34 @@ LeaseRenewer::LeaseRenewer(FileTable& files)
 
 Task<> LeaseRenewer::keep_renewing() {
   for (;;) {
+    if (client_.is_behind_barrier()) on_restored();
+    const uint64_t number = ++begun_;
     const Status renewed = co_await renew();
+    if (renewed) stored_ = number;
     if (renewed.is(Code::kRevoked)) start_over();
     if (!renewed) lease_.reset();
     renewed_.notify();
-    co_await client_.runtime().sleep(renewed ? kRenewEvery : kRenewEvery / 10);
+    const Duration pause = renewed || renewed.is(Code::kForbidden) ? kRenewEvery : kRenewEvery / 10;
+    co_await renewed_.until([this] { return wanted_ > begun_; }, client_.runtime().now() + pause);
   }
+}
+
+Task<Status> LeaseRenewer::renew_now() {
+  const uint64_t number = wanted_ = begun_ + 1;
+  renewed_.notify();
+  if (co_await renewed_.until([&] { return stored_ >= number; },
+                              client_.runtime().now() + client_.io_timeout()))
+    co_return Ok{};
+  co_return unavailable("the mount cannot write its lease");
+}
+
+Task<Status> LeaseRenewer::publish_recall(InodeId id, pb::Delegation delegation) {
+  auto& [recall, until] = recalls_[delegation.mount()];
+  if (recall.delegation().term() <= delegation.term())
+    *recall.mutable_delegation() = std::move(delegation);
+  recall.set_inode(raw(id));
+  until = client_.runtime().now() + 10 * kRenewEvery;
+  return renew_now();
 }
 
 Task<Status> LeaseRenewer::renew() {
@@ -31,6 +53,13 @@ Task<Status> LeaseRenewer::renew() {
   if (lease.revoked() || (established_ && !last.content)) co_return Error{Code::kRevoked};
   // Failed attempts do not count: others rely on each list being made after the last was stored.
   lease.set_renewals(lease.renewals() + 1);
+  lease.set_read_only(catalog_.read_only);
+  lease.set_writes_back(catalog_.committer().writes_back);
+  std::erase_if(recalls_, [this](const auto& recall) {
+    return recall.second.second < client_.runtime().now();
+  });
+  lease.clear_recalls();
+  for (const auto& [holder, recall] : recalls_) *lease.add_recalls() = recall.first;
   CO_TRY(co_await open_list_.write(lease));
   Transaction transaction;
   transaction.rest_on(last);

@@ -31,7 +31,7 @@ Task<Status> MountWatch::look() {
   // An empty write. While nobody can write, silence is no sign of death.
   CO_TRY(co_await client_.write(FileId::kNames, 0, {}, {}));
   std::map<uint64_t, pb::MountLease> leases;
-  CO_LET(const auto records, co_await catalog_.volume_records(prefix_of(Kind::kLease)));
+  CO_LET(const auto records, co_await catalog_.records_under(volume_key(Kind::kLease)));
   for (const Version& record : records) {
     CO_LET(leases[owner_of(record.key)], value_of<pb::MountLease>(record));
   }
@@ -50,13 +50,26 @@ Task<Status> MountWatch::look() {
   for (auto& [mount, lease] : leases) {
     Watched& watched = mounts_[mount];
     if (auto read = spilled.extract(mount)) watched.spilled = std::move(read.mapped());
+    follow_recalls(lease);
     note(watched, std::move(lease), passed);
-    if ((watched.silent >= kMountTimeout || watched.lease.revoked()) && eviction_.empty()) {
+    if ((watched.silent >= kMountTimeout || watched.lease.revoked()) && eviction_.empty() &&
+        !client_.has_read_only_key()) {
       eviction_.spawn(evict(mount, watched.lease.renewals()));
     }
   }
   looked_.notify();
   co_return Ok{};
+}
+
+void MountWatch::follow_recalls(const pb::MountLease& lease) {
+  Delegations& delegations = catalog_.delegations();
+  for (const pb::MountLease::Recall& recall : lease.recalls()) {
+    if (recall.delegation().mount() != client_.id() ||
+        recall.delegation().term() != delegations.term().number() || !delegations.term().is_valid())
+      continue;
+    delegations.contention().note_recall(InodeId{recall.inode()});
+    delegations.term().end();
+  }
 }
 
 void MountWatch::note(Watched& watched, pb::MountLease lease, Duration passed) const {
@@ -130,9 +143,21 @@ Task<Status> MountWatch::revoke(uint64_t mount, uint64_t renewals) {
   }
   std::vector<Task<Status>> sweeps;
   sweeps.reserve(open.size());
-  for (const InodeId id : open) sweeps.push_back(sweep(mount, id, InodeId{raw(id) + 1}, true));
+  for (const InodeId id : open) {
+    sweeps.push_back(lease.read_only() ? erase_read_locks(mount, id)
+                                       : sweep(mount, id, InodeId{raw(id) + 1}, true));
+  }
   CO_TRY(co_await all_ok(client_.runtime(), std::move(sweeps), kBlocksAtOnce));
   co_return co_await forget_mount(catalog_, mount);
+}
+
+Task<Status> MountWatch::erase_read_locks(uint64_t mount, InodeId id) {
+  return catalog_.run([key = read_locks_key(id, mount)](Operation& operation) -> Task<Status> {
+    CO_LET(const Version locks, co_await operation.get(key));
+    if (locks.content) operation.transaction().erase(key);
+    operation.transaction().use_reserve = true;
+    co_return Ok{};
+  });
 }
 
 // A power cut can keep blocks and lose the inode, or the reach, that was written before them.

@@ -14,6 +14,7 @@ class MountWatch {
  public:
   explicit MountWatch(Catalog& catalog);
   Task<> run();
+  void stop() { eviction_.cancel(); }
 
   // Has the leases read again soon. What happened before the call is before the returned look.
   uint64_t next_look();
@@ -24,6 +25,9 @@ class MountWatch {
   size_t doubtful() const;
   // For other mounts, as of the last look.
   bool has_lease(uint64_t mount) const { return mounts_.contains(mount); }
+  bool is_overdue(uint64_t mount) const {
+    return has_lease(mount) && mounts_.at(mount).silent >= kMountTimeout;
+  }
   uint64_t looks() const { return looks_; }
   Signal& looked() { return looked_; }
 
@@ -40,8 +44,10 @@ class MountWatch {
 
   Task<Status> look();
   void note(Watched& watched, pb::MountLease lease, Duration passed) const;
+  void follow_recalls(const pb::MountLease& lease);
   Task<> evict(uint64_t mount, uint64_t renewals);
   Task<Status> revoke(uint64_t mount, uint64_t renewals);
+  Task<Status> erase_read_locks(uint64_t mount, InodeId id);
   Task<Status> sweep(uint64_t mount, InodeId first, InodeId end, bool was_open);
 
   Catalog& catalog_;

@@ -81,8 +81,7 @@ void OpenList::reset() {
 }
 
 Task<Result<std::set<InodeId>>> read_spilled_inodes(Catalog& catalog, uint64_t mount) {
-  CO_LET(const auto records,
-         co_await catalog.volume_records(mount_key(Kind::kOpenInodes, mount).name));
+  CO_LET(const auto records, co_await catalog.records_under(mount_key(Kind::kOpenInodes, mount)));
   std::set<InodeId> ids;
   for (const Version& record : records) {
     CO_LET(const pb::OpenInodes list, value_of<pb::OpenInodes>(record));
@@ -92,8 +91,7 @@ Task<Result<std::set<InodeId>>> read_spilled_inodes(Catalog& catalog, uint64_t m
 }
 
 Task<Status> erase_spilled_inodes(Catalog& catalog, uint64_t mount) {
-  CO_LET(const auto records,
-         co_await catalog.volume_records(mount_key(Kind::kOpenInodes, mount).name));
+  CO_LET(const auto records, co_await catalog.records_under(mount_key(Kind::kOpenInodes, mount)));
   for (const Version& record : records) {
     CO_TRY(co_await catalog.run([&](Operation& operation) -> Task<Status> {
       CO_LET(const Version current, co_await operation.get(record.key));

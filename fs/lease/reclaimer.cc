@@ -4,6 +4,7 @@
 
 #include "common/runtime/coverage.h"
 #include "fs/lease/small_orphans.h"
+#include "fs/lease/trash_purge.h"
 
 namespace lhrs {
 namespace {
@@ -44,9 +45,25 @@ Reclaimer::Reclaimer(FileTable& files)
     : files_(files), catalog_(files.catalog), client_(catalog_.client()), watch_(catalog_) {}
 
 void Reclaimer::start(Duration search_every) {
+  search_every_ = search_every;
   tasks_.spawn(watch_.run());
+  if (client_.has_read_only_key()) return;
   tasks_.spawn(keep_searching(search_every));
   tasks_.spawn(keep_working());
+}
+
+void Reclaimer::stop() {
+  tasks_.cancel();
+  watch_.stop();
+}
+
+void Reclaimer::start_afresh() {
+  stop();
+  jobs_.clear();
+  decisions_.clear();
+  files_.half_written.clear();
+  client_.pass_barrier();
+  start(search_every_);
 }
 
 void Reclaimer::notice(InodeId id, bool orphan) {
@@ -69,6 +86,7 @@ MountWatch::Use Reclaimer::use_of(InodeId id, const Job& job) const {
 }
 
 std::optional<size_t> Reclaimer::backlog() const {
+  if (client_.has_read_only_key()) return 0;
   if (searches_ == 0 || watch_.looks() == 0) return std::nullopt;
   const size_t jobs = std::ranges::count_if(jobs_, [this](const auto& entry) {
     return !entry.second.orphan || use_of(entry.first, entry.second) != MountWatch::Use::kOpen;
@@ -99,6 +117,11 @@ Task<Status> Reclaimer::search() {
     }
     return jobs_.size() < kMostJobs;
   }));
+  // It may have been turned off since, or have come with a stream.
+  if (client_.settings().trash_ms() != 0 || client_.locator().map().volume().barrier() != 0) {
+    CO_TRY(co_await purge_trash(catalog_, client_.runtime().wall_time(),
+                                [this](InodeId id) { notice(id, true); }));
+  }
   // A live mount removes its own within a second.
   const std::set<Key> earlier = std::exchange(decisions_, decisions);
   for (const Key& decision : decisions) {
@@ -190,7 +213,7 @@ Task<Status> Reclaimer::work_on(std::vector<InodeId> ids) {
   for (const Version& version : *versions) {
     const InodeId id{owner_of(version.key)};
     Result<Inode> inode = inode_in(version, {});
-    if (inode && inode->data.links() == 0 && is_small_orphan(inode->data) && before[id].orphan &&
+    if (inode && is_orphan(inode->data) && is_small_orphan(inode->data) && before[id].orphan &&
         use_of(id, before[id]) == MountWatch::Use::kClosed) {
       small.push_back(std::move(*inode));
     } else {
@@ -217,7 +240,7 @@ void Reclaimer::finish(InodeId id, const Job& before) {
 
 Task<Status> Reclaimer::work_on(InodeId id, Job before, Result<Inode> inode) {
   if (!inode && !is_errno(inode.error(), ESTALE)) co_return inode.error();
-  if (inode && inode->data.links() > 0) {
+  if (inode && !is_orphan(inode->data)) {
     CO_TRY(co_await reap_truncations(std::move(*inode)));
   } else if (inode && !before.orphan) {
     // The job may have been for a truncation when it was noticed.
@@ -253,7 +276,7 @@ Task<Status> Reclaimer::reap_truncations(Inode inode) {
                   }));
     data->set_allocated(std::max<int64_t>(static_cast<int64_t>(data->allocated()) + growth, 0));
     CO_LET(const Version job, co_await operation.get(key_of(Kind::kReclaimJob, inode.id)));
-    if (job.content && pending.empty() && data->links() > 0) operation.transaction().erase(job.key);
+    if (job.content && pending.empty() && !is_orphan(*data)) operation.transaction().erase(job.key);
     operation.transaction().use_reserve = true;
     operation.mark_transient();
     co_return Ok{};

@@ -11,7 +11,10 @@ class Reclaimer {
   explicit Reclaimer(FileTable& files);
   // It searches the volume for work so often.
   void start(Duration search_every);
-  void stop() { tasks_.cancel(); }
+  void stop();
+  // After a restore: forgets all that it has found, and lets the client write again.
+  void start_afresh();
+  const MountWatch& watch() const { return watch_; }
 
   // The inode has just got a job: a record which says that it has blocks to remove.
   void notice(InodeId id, bool orphan = false);
@@ -55,6 +58,7 @@ class Reclaimer {
   std::map<InodeId, Job> jobs_;
   std::set<Key> decisions_;
   uint64_t searches_ = 0;
+  Duration search_every_{};
   Scope tasks_;
 };
 

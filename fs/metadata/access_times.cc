@@ -21,7 +21,8 @@ bool AccessClock::is_due(const pb::Inode& inode) const {
 }
 
 bool AccessClock::note_read(const Inode& inode) {
-  if (!is_due(inode.data) || pending_.size() >= kMostPendingTimes) return false;
+  if (catalog_.read_only || !is_due(inode.data) || pending_.size() >= kMostPendingTimes)
+    return false;
   pending_[inode.id] = {inode.data.atime(), catalog_.now()};
   if (writer_.empty()) writer_.spawn(keep_writing());
   return true;

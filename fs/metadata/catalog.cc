@@ -158,12 +158,12 @@ Task<Result<Bytes>> Catalog::head_of(Inode& inode, bool ask) {
   }
 }
 
-Task<Result<std::vector<Version>>> Catalog::volume_records(std::string prefix) {
+Task<Result<std::vector<Version>>> Catalog::records_under(Key prefix) {
   std::vector<Version> versions;
   pb::Read request;
-  *request.mutable_range() = with_prefix(prefix);
+  *request.mutable_range() = with_prefix(prefix.name);
   for (bool more = true; more;) {
-    CO_LET(Found found, co_await client_.read(FileId::kNames, 0, request));
+    CO_LET(Found found, co_await client_.read(FileId::kNames, prefix.hash, request));
     more = found.more;
     for (Record& record : found.records) {
       request.mutable_range()->set_from(record.key.name + '\0');
@@ -225,7 +225,7 @@ Task<Status> Catalog::run(Body body) {
       last = std::move(operation.transaction());
       continue;
     }
-    status = co_await committer_.commit(std::move(operation.commit_));
+    status = co_await quotas_.commit(std::move(operation.commit_));
     if (!status.is(Code::kConflict)) co_return status;
     if (runtime.now() >= deadline)
       co_return unavailable("other mounts keep changing the same records");

@@ -3,6 +3,7 @@
 #include "fs/metadata/committer.h"
 #include "fs/metadata/delegation/recaller.h"
 #include "fs/metadata/head_cache.h"
+#include "fs/metadata/quota/quotas.h"
 
 namespace lhrs {
 
@@ -38,8 +39,14 @@ class Catalog {
   RecordCache& cache() { return cache_; }
   Delegations& delegations() { return delegations_; }
   Committer& committer() { return committer_; }
-  const Recaller& recaller() const { return recaller_; }
+  Recaller& recaller() { return recaller_; }
   HeadCache& heads() { return heads_; }
+  Quotas& quotas() { return quotas_; }
+
+  // Programs cannot change anything through the mount.
+  bool read_only = false;
+  // For a mount that may not clean up after the dead: another has been silent for long enough.
+  std::function<bool(uint64_t mount)> counts_as_dead;
   // In ticks, as on a local disk, so that changes within one need not rewrite an inode.
   pb::Timestamp now() const {
     return timestamp_of(client_.runtime().wall_time() / kTimeTick.count() * kTimeTick.count());
@@ -54,8 +61,8 @@ class Catalog {
   // Ends another mount's delegation of the inode, if there is one.
   Task<Status> recall(InodeId id);
   Task<Result<Version>> get(Key key, bool durable = false);
-  // All records under the hash 0 whose names start so.
-  Task<Result<std::vector<Version>>> volume_records(std::string prefix);
+  // All records under that hash whose names start so.
+  Task<Result<std::vector<Version>>> records_under(Key prefix);
   // Entries of a directory or shard, with its inode and those that they name in its bucket. It
   // has what another mount has buffered too. `more` if the request's limit has cut it short.
   Task<Result<Versions>> read_in(InodeId directory, pb::Read request, bool& more);
@@ -98,6 +105,7 @@ class Catalog {
   Delegations delegations_{client_, transactor_};
   Recaller recaller_{client_, transactor_, delegations_.contention()};
   Committer committer_{client_, transactor_, cache_, unsynced_, delegations_};
+  Quotas quotas_{client_, transactor_, committer_};
 };
 
 }  // namespace lhrs

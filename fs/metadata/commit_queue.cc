@@ -128,6 +128,8 @@ size_t CommitQueue::merge_front(Commit& merged) const {
       if (item.written) first.written = item.written;
     }
     all.empty.insert(next.empty.begin(), next.empty.end());
+    for (const auto& [counter, amount] : next.counts)
+      all.counts[counter] = as_count(static_cast<uint64_t>(all.counts[counter] + amount));
     bytes += bytes_in(next);
     merged.subjects.insert(commit.subjects.begin(), commit.subjects.end());
   }

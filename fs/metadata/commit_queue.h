@@ -10,7 +10,8 @@ namespace lhrs {
 struct Commit {
   Transaction transaction;
   std::set<std::pair<InodeId, UnsyncedWrites::Part>> subjects;
-  bool may_wait = true;  // in a queue; otherwise the caller builds on its being in the store
+  bool may_wait = true;    // in a queue; otherwise the caller builds on its being in the store
+  bool needs_room = true;  // within the quotas
 };
 
 // With `-o writeback`: the operations that have returned and are yet to commit. They do so in their

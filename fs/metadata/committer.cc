@@ -46,7 +46,8 @@ Result<bool> Committer::may_queue(const Commit& commit) {
   if (!commit.may_wait || transaction.sync) return false;
   for (const auto& [key, item] : transaction.items) {
     // Its inode guards it.
-    if (kind_of(key) == Kind::kHead) continue;
+    if (kind_of(key) == Kind::kHead || (kind_of(key) == Kind::kTrash && !item.checked)) continue;
+    if (kind_of(key) == Kind::kTrash) return false;
     const InodeId owner{owner_of(key)};
     const auto has_it = [&key](const Transaction* other) { return other->items.contains(key); };
     if (key.hash != transaction.items.begin()->first.hash ||

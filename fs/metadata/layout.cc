@@ -33,6 +33,19 @@ std::string_view entry_name(const Key& key) {
   return std::string_view(key.name).substr(std::min(kPrefixSize, key.name.size()));
 }
 
+Key read_locks_key(InodeId id, uint64_t mount) {
+  Key key = key_of(Kind::kReadLocks, id);
+  append_number(key.name, mount);
+  return key;
+}
+
+Key trash_key(int64_t expiry, InodeId id, uint64_t name_version) {
+  Key key{hash_of(id), prefix_of(Kind::kTrash)};
+  for (const uint64_t number : {static_cast<uint64_t>(expiry), raw(id), name_version})
+    append_number(key.name, number);
+  return key;
+}
+
 pb::Timestamp timestamp_of(int64_t nanoseconds) {
   const auto seconds = std::chrono::floor<std::chrono::seconds>(Duration(nanoseconds));
   pb::Timestamp time;
@@ -50,6 +63,7 @@ void remove_writer(pb::Inode& inode, uint64_t mount) {
 
 int errno_of(const Error& error) {
   if (error.code == Code::kPosix) return error.posix;
+  if (error.code == Code::kForbidden) return EACCES;
   return error.code == Code::kNoSpace ? ENOSPC : EIO;
 }
 

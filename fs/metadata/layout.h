@@ -2,6 +2,7 @@
 
 #include <sys/stat.h>
 
+#include "common/addressing/reserved_names.h"
 #include "common/client/transactor.h"
 
 // How the namespace is laid out in the records of `names`; docs/formats.md has the table.
@@ -10,8 +11,6 @@ namespace lhrs {
 // A serial that is never used twice, and below it the hash of the inode's records in `names`.
 enum class InodeId : uint64_t {};
 inline constexpr InodeId kRootInode{1};
-inline constexpr int kHashBits = 24;
-
 inline constexpr size_t kLongestName = 255;
 inline constexpr uint32_t kMostLinks = 65000;
 inline constexpr uint64_t kLargestFile = uint64_t{1} << 62;
@@ -30,12 +29,16 @@ enum class Kind : char {
   kEntry = 'e',
   kInode = 'i',
   kLocks = 'l',
-  kLease = 'm',
+  kLease = kLeaseMark,
   kMailbox = 'n',
-  kOpenInodes = 'o',
+  kOpenInodes = kOpenInodesMark,
+  kReadLocks = kReadLocksMark,
+  kQuota = kQuotaMark,
   kDirectoryMoves = 'r',
   kNextSerial = 's',
   kSerials = 't',
+  kCounter = kTrashBytesPrefix.front(),
+  kTrash = 'v',
   kAttribute = 'x',
 };
 
@@ -67,6 +70,16 @@ inline Error wrong_shard() { return posix(EREMCHG); }
 inline bool has_any_shard(const pb::Inode& inode) {
   return std::ranges::any_of(inode.shards().ids(), [](uint64_t id) { return id != 0; });
 }
+
+Key read_locks_key(InodeId id, uint64_t mount);
+// The trash sorts by expiry, so the inode comes second.
+Key trash_key(int64_t expiry, InodeId id, uint64_t name_version);
+inline int64_t expiry_of(const Key& trashed) {
+  return static_cast<int64_t>(number_at(trashed.name, 1));
+}
+inline InodeId inode_in_trash(const Key& trashed) { return InodeId{number_at(trashed.name, 9)}; }
+// It has no name, not even in the trash.
+inline bool is_orphan(const pb::Inode& inode) { return inode.links() == 0 && inode.trashed() == 0; }
 
 pb::Timestamp timestamp_of(int64_t nanoseconds);
 inline bool earlier(const pb::Timestamp& a, const pb::Timestamp& b) {

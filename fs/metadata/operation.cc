@@ -44,6 +44,7 @@ Task<Result<pb::Inode*>> Operation::inode(InodeId id) {
     CO_LET(inode, inode_in(version, {}));
   }
   waited_ += runtime.now() - start;
+  charge(transaction_.counts, id, inode.data, -1);
   co_return &(inodes_[id] = std::move(inode.data));
 }
 
@@ -79,6 +80,8 @@ Task<Result<pb::Inode*>> Operation::directory(const NamePlace& place) {
   if (!found && place.shard != place.directory && is_errno(found.error(), ESTALE))
     co_return wrong_shard();
   if (found && !S_ISDIR((*found)->mode())) co_return posix(ENOTDIR);
+  // It is in the trash.
+  if (found && (*found)->links() == 0) co_return posix(ESTALE);
   co_return found;
 }
 
@@ -252,6 +255,7 @@ bool Operation::finalize() {
   for (auto& [id, inode] : inodes_) {
     // Any mount may delete it.
     if (inode.links() == 0) inode.clear_delegation();
+    charge(transaction_.counts, id, inode, 1);
     const Key key = inode_key(id);
     transaction_.rest_on(Version{key});
     const Version& read = transaction_.items.at(key).read;
@@ -260,6 +264,7 @@ bool Operation::finalize() {
       transaction_.put(key, std::move(value), revision_of(read) + 1);
     }
   }
+  std::erase_if(transaction_.counts, [](const auto& count) { return count.second == 0; });
   bool writes = false;
   for (const auto& [key, item] : transaction_.items) {
     writes |= item.written.has_value();

@@ -22,6 +22,8 @@ class Operation {
   bool may_guess() const { return use_cache_; }
   // The caller builds on its being in the store, so it is not written back.
   void commit_at_once() { commit_.may_wait = false; }
+  // What it adds is in the files already, or has had room set aside.
+  void ignore_quotas() { commit_.needs_room = false; }
   // No sync waits for it, and nobody is told if a power cut undoes it.
   void mark_transient() { part_.reset(); }
   // It changes what a file holds.

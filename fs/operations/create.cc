@@ -66,6 +66,7 @@ Task<Result<pb::Inode>> create_inode(Operation& operation, const Credentials& wh
   inode.set_device(wanted.device);
   inode.set_target(wanted.target);
   inode.set_size(wanted.target.size());
+  inherit_realms(id, inode, *parent);
   if (S_ISDIR(wanted.mode)) {
     inode.set_parent(raw(place.directory));
     parent->set_links(parent->links() + 1);
@@ -75,6 +76,18 @@ Task<Result<pb::Inode>> create_inode(Operation& operation, const Credentials& wh
     operation.delegate(id);
   CO_TRY(co_await inherit_permissions(operation, place, id, who.umask));
   operation.put_entry(place, id, wanted.mode);
+  co_return inode;
+}
+
+Task<Result<pb::Inode>> create_unnamed(Operation& operation, const Credentials& who,
+                                       InodeId directory, InodeId id, uint32_t mode) {
+  const NamePlace place{directory, directory};
+  CO_TRY(co_await operation.directory(place));
+  pb::Inode& inode = make_inode(operation, id, mode, who.uid, who.gid);
+  inode.set_links(0);
+  CO_TRY(co_await inherit_permissions(operation, place, id, who.umask));
+  CO_TRY(co_await operation.add_reclaim_job(id));
+  operation.commit_at_once();
   co_return inode;
 }
 

@@ -39,6 +39,11 @@ Task<Result<Inode>> move(Operation& operation, const pb::Entry& entry, const Sid
                          const Side& to) {
   const InodeId id{entry.inode()};
   CO_LET(pb::Inode * inode, co_await operation.inode(id));
+  if (from.place.directory != to.place.directory && !same_realms(*from.parent, *to.parent)) {
+    // All below a directory, and a file's other names, would have to change quotas too.
+    if (S_ISDIR(inode->mode()) || inode->links() > 1) co_return posix(EXDEV);
+    inherit_realms(id, *inode, *to.parent);
+  }
   if (S_ISDIR(inode->mode()) && from.place.directory != to.place.directory) {
     CO_TRY(co_await check_no_loop(operation, id, to.place.directory));
     inode->set_parent(raw(to.place.directory));
@@ -81,6 +86,10 @@ Task<Result<Renamed>> rename_entry(Operation& operation, const Rename& rename) {
   CO_LET(result.moved.emplace_back(), co_await move(operation, *source.entry, source, target));
   if (target.entry && rename.mode == RenameMode::kExchange) {
     CO_LET(result.moved.emplace_back(), co_await move(operation, *target.entry, target, source));
+  } else if (rename.whiteout) {
+    const auto& [id, who] = *rename.whiteout;
+    inherit_realms(id, make_inode(operation, id, S_IFCHR, who.uid, who.gid), *source.parent);
+    operation.put_entry(rename.from, id, S_IFCHR);
   } else {
     operation.erase_entry(rename.from);
   }
@@ -89,7 +98,7 @@ Task<Result<Renamed>> rename_entry(Operation& operation, const Rename& rename) {
     // The source was read in it. Whatever a later read finds, it must not be erased here.
     if (InodeId{target.entry->inode()} == rename.from.directory) co_return posix(ENOTEMPTY);
     CO_LET(result.replaced,
-           co_await unlink_inode(operation, InodeId{target.entry->inode()}, *target.parent));
+           co_await unlink_inode(operation, InodeId{target.entry->inode()}, rename.to));
   }
   operation.touch(*source.parent);
   operation.touch(*target.parent);

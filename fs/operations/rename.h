@@ -1,5 +1,6 @@
 #pragma once
 
+#include "fs/operations/create.h"
 #include "fs/operations/remove.h"
 
 namespace lhrs {
@@ -12,6 +13,8 @@ struct Rename {
   RenameMode mode{};
   // Puts the content of a file on disk, before it takes another's name.
   std::function<Task<Status>(const pb::Entry&)> secure;
+  // For overlayfs: the inode and the owner of a device 0:0 that takes the old name.
+  std::optional<std::pair<InodeId, Credentials>> whiteout;
 };
 
 struct Renamed {

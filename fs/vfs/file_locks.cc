@@ -15,6 +15,11 @@ Task<Result<bool>> FileLocks::ask_keeper(InodeId id, int turn) {
 
 Task<Status> FileLocks::change(FileHandle& handle, const LockRequest& request) {
   OpenFile& file = *handle.file;
+  if (catalog_.client().as_of() != 0) {
+    const Status applied = apply_lock(of_snapshot_[file.id()], catalog_.client().id(), request);
+    if (of_snapshot_[file.id()].locks().empty()) of_snapshot_.erase(file.id());
+    co_return applied;
+  }
   CO_LET(pb::FileLocks * kept, co_await kept_.find(file));
   if (kept != nullptr) {
     reached("lock changed in memory");
@@ -65,6 +70,12 @@ Task<Result<std::optional<pb::FileLock>>> FileLocks::test_lock(FileHandle& handl
                                                                LockRequest request) {
   const Lock::Guard guard = co_await handle.file->locking.exclusive();
   const InodeId id = handle.file->id();
+  if (catalog_.client().as_of() != 0) {
+    const auto own = of_snapshot_.find(id);
+    co_return own == of_snapshot_.end()
+        ? std::nullopt
+        : blocking_lock(own->second, catalog_.client().id(), request);
+  }
   CO_LET(const pb::FileLocks* kept, co_await kept_.find(*handle.file));
   if (kept != nullptr) co_return blocking_lock(*kept, catalog_.client().id(), request);
   for (int turn = 0;; ++turn) {

@@ -29,6 +29,7 @@ class FileLocks {
   LeaseRenewer& lease_;
   CacheValidity& validity_;
   KeptLocks kept_{catalog_};
+  std::map<InodeId, pb::FileLocks> of_snapshot_;  // which no other mount needs to know
 };
 
 }  // namespace lhrs

@@ -26,6 +26,7 @@ Status report_losses(const FileHandle& handle, Status own) {
 }  // namespace
 
 Task<Result<std::unique_ptr<FileHandle>>> Files::open(InodeId id, int flags, uint32_t pid) {
+  if (client_.as_of() != 0 && (flags & (O_ACCMODE | O_TRUNC)) != O_RDONLY) co_return posix(EROFS);
   // Listed in a lease from before it is seen to have a name, so that nobody deletes it.
   const bool leased = co_await lease_.await_lease();
   if (!files_.files.contains(id)) CO_TRY(co_await lease_.check_room());
@@ -43,7 +44,8 @@ Task<Result<std::unique_ptr<FileHandle>>> Files::open(InodeId id, int flags, uin
   CO_LET(const Inode inode, co_await catalog_.inode(id, Catalog::Freshness::kNow, with_head));
   if (held_.is_stale(inode, was_open, pid)) co_return posix(ESTALE);
   for (const uint64_t writer : inode.data.writers()) {
-    if (writer != client_.id()) files_.tasks.spawn(drop_if_gone(catalog_, id, writer));
+    if (writer != client_.id() && !catalog_.read_only)
+      files_.tasks.spawn(drop_if_gone(catalog_, id, writer));
   }
   handle->changed = validity_.revalidate(inode);
   handle->size = inode.data.size();
@@ -70,6 +72,16 @@ Task<Result<Parts>> Files::read(FileHandle& handle, uint64_t offset, uint64_t le
   co_return parts;
 }
 
+Task<Result<uint64_t>> Files::reserve(FileHandle& handle, uint64_t offset, uint64_t length,
+                                      uint64_t least) {
+  const InodeId id = handle.file->id();
+  CO_LET(Inode inode, co_await catalog_.inode(id, Catalog::Freshness::kRecent));
+  if (inode.data.realms().empty() || offset + length > kLargestFile) co_return length;
+  CO_LET(const uint64_t end, co_await catalog_.quotas().reserve(id, std::move(inode.data),
+                                                                offset + least, offset + length));
+  co_return end - offset;
+}
+
 Task<Status> Files::allocate(FileHandle& handle, int mode, uint64_t offset, uint64_t length,
                              std::function<bool()> called_off) {
   const int clearing = FALLOC_FL_PUNCH_HOLE | FALLOC_FL_ZERO_RANGE;
@@ -83,6 +95,7 @@ Task<Status> Files::allocate(FileHandle& handle, int mode, uint64_t offset, uint
     if (now.used_bytes > 0 && length > now.free_bytes + inode.data.allocated())
       co_return posix(ENOSPC);
   }
+  if ((mode & FALLOC_FL_KEEP_SIZE) == 0) CO_TRY(co_await reserve(handle, offset, length, length));
   co_return co_await handle.file->clear(offset, (mode & clearing) != 0 ? end : offset,
                                         (mode & FALLOC_FL_KEEP_SIZE) != 0 ? 0 : end,
                                         std::move(called_off));

@@ -28,6 +28,11 @@ class Files {
   Task<Result<std::unique_ptr<FileHandle>>> open(InodeId id, int flags, uint32_t pid);
   std::unique_ptr<FileHandle> open_new(const Inode& inode, int flags);
   Task<Result<Parts>> read(FileHandle& handle, uint64_t offset, uint64_t length);
+  // Before a write within a quota: sets room aside, and returns how much of it may be written.
+  // EDQUOT if
+  // that is less than `least`.
+  Task<Result<uint64_t>> reserve(FileHandle& handle, uint64_t offset, uint64_t length,
+                                 uint64_t least);
   Task<Status> allocate(FileHandle& handle, int mode, uint64_t offset, uint64_t length,
                         std::function<bool()> called_off = {});
   // These also report writes that were given up or undone since the handle's last sync. A flush

@@ -21,6 +21,9 @@ class HeldInodes {
   // True if it is held no longer.
   bool forget(InodeId id, uint64_t count);
 
+  bool holds(InodeId id) const { return held_.contains(id); }
+  // The root is held from the start.
+  bool holds_nothing() const { return held_.size() == 1 && held_.begin()->second.count == 1; }
   // This mount has erased the inode, which the caller can still ask about.
   void note_removed(Inode inode);
   void forget_removal(InodeId id) { removed_.erase(id); }

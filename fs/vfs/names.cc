@@ -2,7 +2,10 @@
 
 #include <sys/stat.h>
 
+#include <sstream>
+
 #include "fs/operations/link.h"
+#include "fs/operations/trash.h"
 
 namespace lhrs {
 namespace {
@@ -33,6 +36,17 @@ Task<Result<Inode>> Names::lookup(InodeId directory, std::string name, uint32_t 
     if (parent && held_.was_renamed(*parent)) co_return posix(ESTALE);
   }
   co_return found;
+}
+
+Task<Result<Inode>> Names::lookup_path(std::string path) {
+  CO_LET(Inode inode, co_await catalog_.inode(kRootInode, Catalog::Freshness::kRecent));
+  std::istringstream names(path);
+  for (std::string name; std::getline(names, name, '/');) {
+    if (name.empty() || name == ".") continue;
+    CO_LET(inode, co_await reader_.lookup(inode.id, name));
+    if (!S_ISDIR(inode.data.mode())) co_return posix(ENOTDIR);
+  }
+  co_return held_.hold(std::move(inode));
 }
 
 template <class T>
@@ -80,6 +94,28 @@ Task<Result<Inode>> Names::create(Credentials who, InodeId directory, std::strin
   });
 }
 
+Task<Result<Inode>> Names::create_unnamed(Credentials who, InodeId directory, uint32_t mode) {
+  CO_TRY(co_await lease_.check_room());
+  CO_LET(const uint64_t serial, co_await serials_.next());
+  Inode made{make_inode_id(serial, hash_of(directory)), {}, client_.runtime().now()};
+  const auto listed = files_.open(made.id);
+  CO_LET(made.data, co_await catalog_.run<pb::Inode>([&](Operation& operation) {
+    return lhrs::create_unnamed(operation, who, directory, made.id, mode);
+  }));
+  reclaimer_.notice(made.id, true);
+  co_return held_.hold(std::move(made));
+}
+
+Task<Status> Names::restore(Key trashed, InodeId directory, std::string name) {
+  co_return co_await change<Ok>({directory}, [&]() -> Task<Status> {
+    CO_LET(const NamePlace place, co_await shards_.find_or_make_room(directory, name));
+    CO_TRY(co_await catalog_.run<pb::Inode>(
+        [&](Operation& operation) { return restore_name(operation, trashed, place); }));
+    co_await shards_.touch(place);
+    co_return Ok{};
+  });
+}
+
 Task<Result<Inode>> Names::link(InodeId id, InodeId directory, std::string name) {
   co_return co_await change<Inode>({directory}, [&]() -> Task<Result<Inode>> {
     CO_LET(const NamePlace place, co_await shards_.find_or_make_room(directory, name));
@@ -114,13 +150,14 @@ void Names::after_unlink(Unlinked unlinked) {
     shards_.hashes().note_removed(unlinked.inode.id, unlinked.inode.data.mode());
   if (unlinked.orphaned) {
     reclaimer_.notice(unlinked.inode.id, true);
-  } else if (unlinked.inode.data.links() == 0) {
+  } else if (is_orphan(unlinked.inode.data)) {
     held_.note_removed(std::move(unlinked.inode));
   }
 }
 
 Task<Status> Names::rename(InodeId from, std::string name, InodeId to, std::string new_name,
-                           RenameMode mode) {
+                           RenameMode mode, std::optional<Credentials> whiteout) {
+  CO_LET(const uint64_t serial, whiteout ? co_await serials_.next() : 0);
   // Once for all attempts.
   std::set<uint64_t> secured;
   const auto secure = [&](const pb::Entry& entry) -> Task<Status> {
@@ -131,6 +168,8 @@ Task<Status> Names::rename(InodeId from, std::string name, InodeId to, std::stri
   co_return co_await change<Ok>({from, to}, [&]() -> Task<Status> {
     Rename request{.mode = mode, .secure = secure};
     CO_LET(request.from, co_await shards_.find(from, name));
+    if (whiteout)
+      request.whiteout.emplace(make_inode_id(serial, hash_of(request.from.shard)), *whiteout);
     CO_LET(request.to,
            co_await (mode == RenameMode::kExchange ? shards_.find(to, new_name)
                                                    : shards_.find_or_make_room(to, new_name)));

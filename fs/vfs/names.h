@@ -34,9 +34,13 @@ class Names {
   Task<Result<Inode>> create(Credentials who, InodeId directory, std::string name, NewInode wanted);
   Task<Result<Inode>> link(InodeId id, InodeId directory, std::string name);
 
+  // These two hold it too. The path is of a directory, from the root and without links.
+  Task<Result<Inode>> lookup_path(std::string path);
+  Task<Result<Inode>> create_unnamed(Credentials who, InodeId directory, uint32_t mode);
+  Task<Status> restore(Key trashed, InodeId directory, std::string name);
   Task<Status> remove(InodeId directory, std::string name, bool is_directory);
   Task<Status> rename(InodeId from, std::string name, InodeId to, std::string new_name,
-                      RenameMode mode);
+                      RenameMode mode, std::optional<Credentials> whiteout = {});
 
   // Hands over the writes that the caller still holds for a file.
   std::function<Task<>(InodeId)> collect_writes;

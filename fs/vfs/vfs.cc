@@ -15,7 +15,7 @@ Vfs::Vfs(Client& client, AccessTimes access_times)
       reclaimer_(table_),
       validity_(client),
       held_(table_, access_clock_, validity_),
-      space_(client),
+      space_(catalog_),
       names_(table_, lease_, reclaimer_, held_, reader_, listings_, files_ahead_),
       attributes_(table_, access_clock_, reclaimer_, held_),
       directories_(catalog_, access_clock_, attributes_, held_, reader_, listings_, files_ahead_),
@@ -27,6 +27,13 @@ Vfs::Vfs(Client& client, AccessTimes access_times)
   table_.on_rollback = [this] { note_rollback(); };
   catalog_.committer().on_late_job = [this](InodeId id) { reclaimer_.note_stored(id); };
   catalog_.unsynced().on_undone = [this](InodeId id) { note_undone(id); };
+  lease_.on_restored = [this] { note_restore(); };
+  catalog_.read_only = client.as_of() != 0 || client.has_read_only_key();
+  if (!client.has_read_only_key()) return;
+  catalog_.counts_as_dead = [this](uint64_t mount) { return reclaimer_.watch().is_overdue(mount); };
+  catalog_.recaller().ask_through_lease = [this](InodeId id, pb::Delegation delegation) {
+    return lease_.publish_recall(id, std::move(delegation));
+  };
 }
 
 Vfs::~Vfs() { table_.tasks.cancel(); }
@@ -55,8 +62,7 @@ Task<> Vfs::drain() {
   co_await locks_.kept().hand_all_back();
 }
 
-Task<Status> Vfs::stop() {
-  reclaimer_.stop();
+Task<Status> Vfs::store_all() {
   std::vector<std::shared_ptr<OpenFile>> files;
   std::vector<Task<Status>> flushes;
   flushes.reserve(table_.files.size());
@@ -69,7 +75,20 @@ Task<Status> Vfs::stop() {
   pb::Access request;
   request.mutable_sync();
   CO_TRY(co_await client().broadcast(FileId::kBlocks, std::move(request)));
-  CO_TRY(co_await catalog_.unsynced().sync_all());
+  co_return co_await catalog_.unsynced().sync_all();
+}
+
+Task<Status> Vfs::set_read_only(bool read_only) {
+  if (client().as_of() != 0 || client().has_read_only_key())
+    co_return read_only ? Status(Ok{}) : posix(EROFS);
+  if (read_only) CO_TRY(co_await store_all());
+  catalog_.read_only = read_only;
+  co_return co_await lease_.renew_now();
+}
+
+Task<Status> Vfs::stop() {
+  reclaimer_.stop();
+  CO_TRY(co_await store_all());
   CO_TRY(co_await reclaimer_.mend_half_written());
   renewals_.cancel();
   catalog_.delegations().term().close();
@@ -86,6 +105,15 @@ void Vfs::note_undone(InodeId id) {
   table_.half_written.insert(id);
   reclaimer_.reconsider(id);
   validity_.note_stale(id);
+}
+
+// Only a mount that was frozen, or has raced with the restore, can have had anything to write.
+void Vfs::note_restore() {
+  reached("mount went on after a restore");
+  while (!catalog_.read_only && !table_.files.empty())
+    table_.files.begin()->second.lock()->revoke();
+  note_rollback();
+  reclaimer_.start_afresh();
 }
 
 void Vfs::note_rollback() {

@@ -17,8 +17,13 @@ class Vfs {
   // If the volume has none yet.
   Task<Status> make_root(Credentials owner);
   // Before the start. Names and closes then return before they are in the store.
-  void write_back() { catalog_.committer().writes_back = true; }
+  void write_back() {
+    catalog_.committer().writes_back = catalog_.delegations().term().always_listens = true;
+  }
+  // One that shows a snapshot needs neither this nor `stop`.
   void start();
+  // For a remount. It stores all that was written first.
+  Task<Status> set_read_only(bool read_only);
   // Leaves all that was written on disk, and gives up the lease.
   Task<Status> stop();
 
@@ -42,6 +47,8 @@ class Vfs {
   Task<> drain();
   void note_undone(InodeId id);
   void note_rollback();
+  void note_restore();
+  Task<Status> store_all();
 
   Catalog catalog_;
   AccessClock access_clock_;

@@ -21,6 +21,8 @@ void Bucket::start(Scope& scope) {
   scope.spawn(cleaner_.run());
   scope.spawn(sweeper_.run());
   scope.spawn(deletions_.run());
+  eras_.start(scope);
+  versions_.start(scope);
   scope.spawn(salvage(leader_, *scheme_));
   scheme_->start(scope);
 }
@@ -44,8 +46,9 @@ Task<Result<Bucket::Outcome>> Bucket::try_to_serve(const pb::Access& access, con
     CO_LET(Response response, co_await scheme_->answer(access));
     co_return Outcome(std::move(response));
   }
-  if (access.has_reshape()) {
-    CO_LET(Response response, co_await reshaper_.reshape(access.reshape()));
+  if (access.has_reshape() || access.has_era_change()) {
+    CO_LET(Response response, co_await (access.has_reshape() ? reshaper_.reshape(access.reshape())
+                                                             : eras_.serve(access.era_change())));
     co_return Outcome(std::move(response));
   }
   if (access.has_hash() == access.has_import()) co_return invalid("the request has no key");
@@ -118,13 +121,16 @@ void Bucket::revoke(uint64_t client) {
 
 void Bucket::forget_loss() {
   DeltaBuilder builder = leader_.new_delta();
-  (*builder.delta.message.mutable_state() = leader_.state()).set_lost(false);
+  pb::BucketState& next = *builder.delta.message.mutable_state() = leader_.state();
+  // fsck marks only what the live tree has lost.
+  if (next.lost() && next.has_eras()) next.mutable_eras()->set_damaged(next.eras().current());
+  next.set_lost(false);
   leader_.submit(builder);
 }
 
 bool Bucket::at_rest() const {
   return !leader_.state().leftovers() && leader_.column().record.hidden() == 0 &&
-         cleaner_.at_rest() && !report().undelivered();
+         cleaner_.at_rest() && !versions_.has_work() && !report().undelivered();
 }
 
 pb::BucketReport Bucket::report() const {
@@ -139,7 +145,9 @@ pb::BucketReport Bucket::report() const {
   report.set_records(leader_.column().record.records());
   report.set_data_bytes(leader_.column().record.data_bytes());
   report.set_slot_bytes(leader_.slot_bytes());
-  const bool erases = state.leftovers() || sweeper_.has_work();
+  report.set_version_bytes(leader_.column().record.version_bytes());
+  report.set_trash_bytes(leader_.column().record.trash_bytes());
+  const bool erases = state.leftovers() || sweeper_.has_work() || versions_.has_work();
   report.set_cleaning_up((erases && endangered_.known().empty()) || cleaner_.compacts());
   report.set_salvaging(state.salvaging());
   scheme_->add_to(report);

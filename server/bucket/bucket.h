@@ -5,6 +5,7 @@
 #include "server/bucket/background/stripe_sweeper.h"
 #include "server/bucket/clones/rank_closer.h"
 #include "server/bucket/reshaper.h"
+#include "server/bucket/snapshots/version_sweeper.h"
 
 namespace lhrs {
 
@@ -48,6 +49,8 @@ class Bucket {
   Cleaner cleaner_;
   StripeSweeper sweeper_;
   DeletionWatch deletions_{leader_};
+  EraKeeper eras_{leader_};
+  VersionSweeper versions_{leader_, endangered_};
 };
 
 }  // namespace lhrs

@@ -1,47 +1,30 @@
 #include "server/bucket/bucket_reads.h"
 
 #include "common/addressing/settings.h"
+#include "server/bucket/listing.h"
 
 namespace lhrs {
 namespace {
 
-constexpr size_t kMostRecordsPerRead = 1024;
 constexpr uint64_t kMostBytesPerRead = 24 * kMiB;
 
-// Up to `limit` owned records of the range, and as many bytes as one message should carry. Returns
-// the name from which more may follow.
-std::optional<std::string> list_records(ColumnLeader& leader, const pb::Read& request, size_t limit,
-                                        std::vector<Located>& found, CacheMisses& misses) {
-  const uint32_t length = request.has_length() ? request.length() : UINT32_MAX;
-  const pb::Scan& scan = request.scan();
-  std::optional<std::string> next;
-  uint64_t bytes = 0;
-  size_t skipped = 0;
-  size_t missed = 0;
-  leader.peers().shard().list(
-      leader.number(), request.range().from(), request.range().to(),
-      [&](std::string_view name, Rank rank) {
-        std::optional<Located> cached;
-        misses.attempt([&] { cached = leader.reader().at(rank); });
-        // It goes on, so that all misses of the page are fetched at once.
-        if (!cached) return found.size() + ++missed < limit;
-        Located record = std::move(*cached);
-        const uint64_t hash = record.cell.key().hash();
-        const bool wanted =
-            leader.owns(hash) && raw(hash_at_level(hash, scan.level())) == scan.bucket() &&
-            (scan.parity_level() == 0 ||
-             raw(hash_at_level(parity_hash(rank), scan.parity_level())) == scan.parity_bucket());
-        // Only a scan can go on from an empty page.
-        if (!wanted && (!request.has_scan() || ++skipped < kMostRecordsPerRead)) return true;
-        if (!wanted || found.size() >= limit || bytes >= kLargestRecord) {
-          next = name;
-          return false;
-        }
-        bytes += std::min(length, record.cell.length());
-        found.push_back(std::move(record));
-        return true;
-      });
-  return next;
+Status check_read(const ColumnLeader& leader, const pb::Read& request) {
+  if (std::cmp_greater(request.names_size(), kMostRecordsPerRead)) return invalid("too many keys");
+  if (std::max(request.scan().level(), request.scan().parity_level()) > 32)
+    return invalid("no bucket has that level");
+  for (const uint64_t era : {request.as_of(), request.differs_from()}) {
+    if (era != 0 && era != kPresent && !can_show(leader.state().eras(), era))
+      return Error{Code::kOutdated, "the snapshot has been deleted"};
+  }
+  return Ok{};
+}
+
+// Records that it should see may have been lost.
+bool shows_damaged_snapshot(const ColumnLeader& leader, const pb::Read& request) {
+  const auto is_damaged = [&](uint64_t era) {
+    return era != 0 && era <= leader.state().eras().damaged();
+  };
+  return is_damaged(request.as_of()) || is_damaged(request.differs_from());
 }
 
 bool is_emptied(ColumnLeader& leader, const pb::NameRange& range, const pb::Write& write) {
@@ -64,30 +47,26 @@ bool is_emptied(ColumnLeader& leader, const pb::NameRange& range, const pb::Writ
 
 Task<Result<Response>> read_records(ColumnLeader& leader, const pb::Read& request,
                                     Lock::Guard guard, CacheMisses& misses) {
-  if (std::cmp_greater(request.names_size(), kMostRecordsPerRead))
-    co_return invalid("too many keys");
-  if (std::max(request.scan().level(), request.scan().parity_level()) > 32)
-    co_return invalid("no bucket has that level");
+  CO_TRY(check_read(leader, request));
   const uint32_t length = request.has_length() ? request.length() : UINT32_MAX;
   Response response;
   pb::Accessed& accessed = *response.reply.mutable_accessed();
-  std::vector<Located> found;
+  accessed.set_lost(shows_damaged_snapshot(leader, request));
+  Listing page;
+  std::vector<Located>& found = page.records;
   DeltaNumber newest{};
   const auto look_up = [&](const std::string& name) {
     newest = std::max(newest, leader.replicator().in_flight(name));
     misses.attempt([&] {
-      auto record = leader.reader().find(name);
+      auto record = leader.reader().find_as_of(name, era_of(request));
       if (record && leader.owns(record->cell.key().hash())) found.push_back(std::move(*record));
     });
   };
   if (request.has_range()) {
-    newest = leader.replicator().in_flight(request.range());
-    const size_t limit = request.limit() == 0 ? kMostRecordsPerRead : request.limit();
-    misses.attempt([&] {
-      if (auto next =
-              list_records(leader, request, std::min(limit, kMostRecordsPerRead), found, misses))
-        accessed.set_next(std::move(*next));
-    });
+    newest = request.differs_from() != 0 ? leader.replicator().applied()
+                                         : leader.replicator().in_flight(request.range());
+    misses.attempt([&] { page = list_records(leader, request, misses); });
+    if (page.next) accessed.set_next(std::move(*page.next));
   }
   const size_t listed = found.size();
   std::ranges::for_each(request.names(), look_up);
@@ -116,6 +95,11 @@ Task<Result<Response>> read_records(ColumnLeader& leader, const pb::Read& reques
     pb::Record& record = *accessed.add_records() =
         to_message(std::move(found[i]), values[i].has_value(), request.with_versions());
     record.set_followed(i >= direct);
+    if (is_version(record.key().name()) && !request.as_stored()) {
+      reached("old version read");
+      record.mutable_key()->set_name(record_name(record.key().name()));
+    }
+    record.set_absent(page.absent.contains(record.key().name()));
     response.parts.push_back(values[i].value_or(Bytes()));
   }
   // What is not committed could still be undone by a failover.

@@ -1,5 +1,6 @@
 #include "server/bucket/bucket_writes.h"
 
+#include "common/addressing/authority.h"
 #include "common/runtime/coverage.h"
 #include "server/bucket/bucket_reads.h"
 
@@ -23,6 +24,7 @@ Task<Status> plan_write(ColumnLeader& leader, BucketScheme& scheme, DeltaBuilder
   for (const pb::Change& change : request.changes()) {
     if (!leader.owns(change.key().hash()))
       co_return Error{Code::kConflict, "a batch must stay within one bucket"};
+    if (is_version(change.key().name())) co_return invalid("an old version cannot be changed");
     if (!change.unless_newer()) continue;
     const auto record = leader.reader().find(change.key().name());
     if (record && (record->cell.tag() & ~kLostFlag) > change.tag())
@@ -32,7 +34,9 @@ Task<Status> plan_write(ColumnLeader& leader, BucketScheme& scheme, DeltaBuilder
     reached("write refused for lack of space");
     co_return refusal(Code::kNoSpace);
   }
-  co_return co_await scheme.edit(builder, request.changes(), parts);
+  CO_TRY(co_await scheme.edit(builder, request.changes(), parts));
+  // What was meant to free space would take more.
+  co_return builder.copies_for_snapshots&& scheme.full() ? refusal(Code::kNoSpace) : Status(Ok{});
 }
 
 Task<Result<pb::Receipt>> apply_write(ColumnLeader& leader, BucketScheme& scheme,
@@ -84,11 +88,14 @@ void look_ahead(ColumnLeader& leader, const pb::Write& request, const Parts& par
     misses.attempt([&] { record = leader.reader().find(change.key().name()); });
     if (!record || !record->record.has_slot()) continue;
     const std::span one(&*record, 1);
+    const pb::Eras& eras = leader.state().eras();
+    const bool is_kept = is_seen(eras, record->cell.birth(), eras.current());
     if (change.kind() == pb::Change::UPDATE || change.kind() == pb::Change::MIX ||
         change.kind() == pb::Change::ZERO) {
-      leader.reader().read_stored(one, change.offset(),
-                                  std::max<uint32_t>(change.length(), parts[i].size()), misses);
-    } else if (!leader.has_closed(record->rank)) {
+      leader.reader().read_stored(
+          one, is_kept ? 0 : change.offset(),
+          is_kept ? UINT32_MAX : std::max<uint32_t>(change.length(), parts[i].size()), misses);
+    } else if (!leader.has_closed(record->rank) && !is_kept) {
       leader.reader().read_stored(one, 0, UINT32_MAX, misses);
     }
   }
@@ -106,6 +113,11 @@ Task<Result<Response>> write_records(ColumnLeader& leader, BucketScheme& scheme,
   }
   if (receipt && receipt->sequence() == asked.sequence()) {
     reached("retry answered from its receipt");
+  } else if (request.barrier() < leader.state().eras().barrier() &&
+             !(request.changes().empty() ||
+               (leader.peers().file() == FileId::kNames && is_bookkeeping(request)))) {
+    reached("write refused at a barrier");
+    co_return Error{Code::kRevoked, "a snapshot is being restored, or has been since this began"};
   } else {
     CO_LET(receipt, co_await apply_write(leader, scheme, request, parts));
   }

@@ -21,6 +21,7 @@ pb::Record to_message(Located record, bool readable, bool with_version) {
     message.mutable_version()->set_rank(raw(record.rank));
     *message.mutable_version()->mutable_stamp() = cell.stamp();
     message.mutable_version()->set_checksum(cell.checksum());
+    message.mutable_version()->set_birth(cell.birth());
   }
   return message;
 }
@@ -39,6 +40,19 @@ std::optional<Located> ColumnReader::find(std::string_view name) const {
     throw DiskFailure(DiskFailure::Kind::kCorrupt, "the key index names another record");
   }
   return located;
+}
+
+std::optional<Located> ColumnReader::find_as_of(std::string_view name, uint64_t era) const {
+  std::optional<Located> found = find(name);
+  if (era == kPresent || (found && is_seen_at(found->cell, era))) return found;
+  found.reset();
+  peers_.shard().list(column_, version_name(name, era), version_name(name, kPresent),
+                      [&](std::string_view /*name*/, Rank rank) {
+                        if (Located first = at(rank); is_seen_at(first.cell, era))
+                          found = std::move(first);
+                        return false;
+                      });
+  return found;
 }
 
 Task<Result<ColumnReader::Values>> ColumnReader::read(std::span<const Located> records,

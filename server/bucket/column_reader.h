@@ -1,5 +1,6 @@
 #pragma once
 
+#include "common/addressing/eras.h"
 #include "common/addressing/record_edit.h"
 #include "server/recovery/decoder.h"
 
@@ -10,6 +11,10 @@ struct Located {
   pb::Cell cell;
   pb::RankRecord record;
 };
+
+inline bool is_seen_at(const pb::Cell& cell, uint64_t era) {
+  return cell.birth() < era && era <= death_of(cell.key().name());
+}
 
 pb::Record to_message(Located record, bool readable, bool with_version);
 
@@ -26,6 +31,8 @@ class ColumnReader {
 
   Located at(Rank rank) const;
   std::optional<Located> find(std::string_view name) const;
+  // As the snapshot of that era sees it, so perhaps under the name of an old version.
+  std::optional<Located> find_as_of(std::string_view name, uint64_t era) const;
 
   using Values = std::vector<std::optional<Bytes>>;
   // One range of each record, cut at its end; nothing for a record that cannot be decoded.

@@ -10,6 +10,8 @@
 namespace lhrs {
 
 Task<Status> DeltaBuilder::add(const pb::Change& change, Bytes payload) {
+  birth_ = imports ? change.birth() : birth_in(eras());
+  if (change.kind() == pb::Change::REVERT) co_return co_await revert(change);
   if (change.kind() == pb::Change::PUBLISH) co_return co_await publish(change);
   if (change.kind() == pb::Change::REPLACE) co_return co_await swap_in(change);
   const auto record = reader_.find(change.key().name());
@@ -17,11 +19,13 @@ Task<Status> DeltaBuilder::add(const pb::Change& change, Bytes payload) {
                              record ? record->cell.tag() : 0);
   names.push_back(change.key().name());
   if (change.kind() == pb::Change::ERASE ||
-      (change.kind() == pb::Change::ZERO && edit.length == 0)) {
+      (change.kind() == pb::Change::ZERO && edit.length == 0) ||
+      (change.kind() == pb::Change::ADD && edit.tag == 0)) {
     if (!record) co_return Ok{};
-    if (!has_closed(record->rank) && capacity_of(record->rank) > shard_.store().page_size())
+    if (!must_keep(*record) && !has_closed(record->rank) &&
+        capacity_of(record->rank) > shard_.store().page_size())
       deleted_from_slots += record->cell.length();
-    co_return co_await erase(*record);
+    co_return co_await retire(*record);
   }
   if (!record) {
     insert(change.key(), edit, {}, branch_for(change.key(), edit.length));
@@ -30,11 +34,53 @@ Task<Status> DeltaBuilder::add(const pb::Change& change, Bytes payload) {
   // Bytes written into a lost record could never be read.
   if (edit.kept > 0 && (edit.tag & kLostFlag) != 0 && !edit.written.empty())
     co_return undecodable();
+  if (must_keep(*record)) co_return co_await edit_beside_version(*record, edit);
   if (class_for(edit.length, shard_.store().page_size()) == class_of(record->rank)) {
     const Status edited = co_await edit_in_place(*record, edit);
     if (!edited.is(Code::kDamaged) || edit.kept > 0) co_return edited;
   }
   co_return co_await replace(*record, edit, branch_for(change.key(), edit.length));
+}
+
+Task<Status> DeltaBuilder::retire(const Located& record) {
+  if (!must_keep(record)) co_return co_await erase(record);
+  reached("old version kept");
+  rename(record, version_name(record.cell.key().name(), eras().current()));
+  growth -= static_cast<int64_t>(round_up(record.cell.length(), shard_.store().page_size()));
+  co_return Ok{};
+}
+
+// No byte changes, and so no parity does.
+void DeltaBuilder::rename(const Located& record, std::string name) {
+  pb::Cell& cell = *emit(record.rank, record.cell, record.cell.length(), {}).mutable_cell();
+  cell = record.cell;
+  cell.clear_stamp();
+  names.push_back(is_version(name) ? name : record.cell.key().name());
+  cell.mutable_key()->set_name(std::move(name));
+}
+
+Task<Status> DeltaBuilder::edit_beside_version(const Located& record, const Edit& edit) {
+  CO_LET(const auto old, co_await reader_.read(std::span(&record, 1), 0, edit.kept));
+  CO_LET(const Edit next, old.front() ? edit : without_old_bytes(edit));
+  copies_for_snapshots |= edit.length > shard_.store().page_size();
+  const bool had_lengthened = lengthened;
+  CO_TRY(co_await retire(record));
+  insert(record.cell.key(), next, old.front().value_or(Bytes()),
+         branch_for(record.cell.key(), edit.length));
+  lengthened = had_lengthened || edit.length > record.cell.length();
+  co_return Ok{};
+}
+
+Task<Status> DeltaBuilder::revert(const pb::Change& change) {
+  const std::string& name = change.key().name();
+  if (!can_show(eras(), change.birth())) co_return Error{Code::kOutdated};
+  const auto record = reader_.find(name);
+  if (record && is_seen_at(record->cell, change.birth())) co_return Ok{};
+  reached("record reverted");
+  names.push_back(name);
+  if (record) CO_TRY(co_await erase(*record));
+  if (const auto version = reader_.find_as_of(name, change.birth())) rename(*version, name);
+  co_return Ok{};
 }
 
 // Members of a later epoch have not promised that they hold the stripe.
@@ -46,6 +92,7 @@ pb::Cell& DeltaBuilder::reveal(const Located& staged, const pb::Key& key) {
   pb::Cell& cell = *emit(staged.rank, staged.cell, staged.cell.length(), {}).mutable_cell();
   *cell.mutable_key() = key;
   cell.set_checksum(staged.cell.checksum());
+  cell.set_birth(birth_);
   return cell;
 }
 
@@ -55,7 +102,7 @@ Task<Status> DeltaBuilder::publish(const pb::Change& change) {
   if (!is_staged(staged.cell) || (record && record->cell.length() > staged.cell.length()))
     co_return Error{Code::kConflict, "the stripe is not staged"};
   names.push_back(change.key().name());
-  if (record) CO_TRY(co_await erase(*record));
+  if (record) CO_TRY(co_await retire(*record));
   reveal(staged, change.key())
       .set_tag(std::max(change.tag(), record ? record->cell.tag() & ~kLostFlag : 0));
   co_return Ok{};
@@ -68,7 +115,7 @@ Task<Status> DeltaBuilder::swap_in(const pb::Change& change) {
       (change.has_replaces() && change.replaces() != (record ? raw(record->rank) : 0)))
     co_return Error{Code::kOutdated, "the record has changed, or its stripe is gone"};
   names.push_back(change.key().name());
-  if (record) CO_TRY(co_await erase(*record));
+  if (record) CO_TRY(co_await retire(*record));
   if (change.rank() != 0) reveal(staged, change.key()).set_tag(change.tag());
   co_return Ok{};
 }
@@ -81,6 +128,7 @@ void DeltaBuilder::stage(Rank rank, uint32_t length, uint64_t checksum) {
 }
 
 void DeltaBuilder::move_to_clone(const Located& record, Rank clone) {
+  birth_ = record.cell.birth();
   names.push_back(record.cell.key().name());
   mark_dead(record);
   reveal(reader_.at(clone), record.cell.key()).set_tag(record.cell.tag());
@@ -145,6 +193,7 @@ Task<Status> DeltaBuilder::edit_in_place(const Located& record, const Edit& edit
   pb::Cell& cell = *change.mutable_cell();
   *cell.mutable_key() = old.key();
   cell.set_tag(edit.tag);
+  cell.set_birth(birth_);
   cell.set_checksum(checksum);
   if (edit.mixes && checksum == 0) change.clear_cell();
   co_return Ok{};
@@ -160,14 +209,17 @@ Task<Result<std::optional<Bytes>>> DeltaBuilder::bytes_to_remove(const Located& 
   co_return std::move(values.front());
 }
 
+Result<RecordEdit> DeltaBuilder::without_old_bytes(Edit edit) const {
+  if (edit.kept == 0) return edit;
+  if (!edit.written.empty()) return undecodable();
+  if (!reader_.failure_is_final()) return not_decodable_now();
+  edit.tag |= kLostFlag;
+  return edit;
+}
+
 Task<Status> DeltaBuilder::replace(const Located& record, const Edit& edit, uint32_t branch) {
   CO_LET(const auto old, co_await bytes_to_remove(record));
-  Edit next = edit;
-  if (!old && edit.kept > 0) {
-    if (!edit.written.empty()) co_return undecodable();
-    if (!reader_.failure_is_final()) co_return not_decodable_now();
-    next.tag |= kLostFlag;
-  }
+  CO_LET(const Edit next, old ? edit : without_old_bytes(edit));
   remove(record, old);
   insert(record.cell.key(), next, old.value_or(Bytes()), branch);
   co_return Ok{};
@@ -188,12 +240,14 @@ void DeltaBuilder::give_up(const Located& record) {
   names.push_back(record.cell.key().name());
   // Not as a dead cell, whose unknown bytes would keep its neighbours' parity from being encoded.
   take_out(record, std::nullopt);
-  if (peers_.file() == FileId::kRecords) return;
+  if (peers_.file() == FileId::kRecords && !is_version(record.cell.key().name())) return;
+  birth_ = record.cell.birth();
   insert(record.cell.key(), {0, record.cell.length(), 0, 0, {}, record.cell.tag() | kLostFlag}, {},
          0);
 }
 
 Task<Status> DeltaBuilder::move(const Located& record) {
+  birth_ = record.cell.birth();
   const Edit unchanged{record.cell.length(), record.cell.length(), 0, 0, {}, record.cell.tag()};
   // What is left of a file with holes may have another branch in each column.
   co_return co_await replace(record, unchanged,
@@ -242,6 +296,7 @@ void DeltaBuilder::insert(const pb::Key& key, const Edit& edit, const Bytes& old
   pb::Cell& cell = *change.mutable_cell();
   *cell.mutable_key() = key;
   cell.set_tag(edit.tag);
+  cell.set_birth(birth_);
   cell.set_checksum(record_checksum(bytes.span(), 0, page_size));
 }
 

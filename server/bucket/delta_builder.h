@@ -41,15 +41,29 @@ class DeltaBuilder {
   int64_t growth = 0;  // in whole pages
   bool lengthened = false;
   uint64_t deleted_from_slots = 0;  // bytes that clients have erased in open ranks
+  // The changes are another bucket's records, with their births, and leave no old versions.
+  bool imports = false;
+  bool copies_for_snapshots = false;  // more than a page
 
  private:
   using Edit = RecordEdit;
 
+  const pb::Eras& eras() const { return shard_.column(column_).record.state().eras(); }
+  bool must_keep(const Located& record) const {
+    return !imports && is_seen(eras(), record.cell.birth(), eras().current());
+  }
+  // Erases the record, or makes it an old version if a snapshot sees it.
+  Task<Status> retire(const Located& record);
+  void rename(const Located& record, std::string name);
+  Task<Status> edit_beside_version(const Located& record, const Edit& edit);
+  Task<Status> revert(const pb::Change& change);
   Task<Status> publish(const pb::Change& change);
   Task<Status> swap_in(const pb::Change& change);
   pb::Cell& reveal(const Located& staged, const pb::Key& key);
   Task<Status> edit_in_place(const Located& record, const Edit& edit);
   Task<Status> replace(const Located& record, const Edit& edit, uint32_t branch);
+  // The edit as it must be if the old bytes cannot be decoded.
+  Result<Edit> without_old_bytes(Edit edit) const;
   // Nothing if they cannot be decoded, and the record may be removed without them.
   Task<Result<std::optional<Bytes>>> bytes_to_remove(const Located& record);
   bool has_closed(Rank rank) const {
@@ -69,6 +83,7 @@ class DeltaBuilder {
   uint32_t generation_;
   ColumnReader reader_;
   std::map<Rank, uint32_t> next_in_series_;
+  uint64_t birth_ = 0;  // of the record that is being written
 };
 
 }  // namespace lhrs

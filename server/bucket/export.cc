@@ -99,6 +99,7 @@ class Exporter::Attempt {
       if (!batch_.sync()) CO_TRY(co_await send());
     }
     *batch_.mutable_rollbacks() = sender_.rollbacks();
+    if (sender_.state().has_eras()) *batch_.mutable_eras() = sender_.state().eras();
     CO_TRY(co_await send());
     pb::BucketState state = sender_.state();
     *state.mutable_shape() = request_.next();
@@ -281,6 +282,7 @@ class Exporter::Attempt {
     change.set_length(record.cell.length());
     change.set_rank(raw(record.rank));
     *change.mutable_cell() = record.cell;
+    change.set_birth(record.cell.birth());
     return change;
   }
 

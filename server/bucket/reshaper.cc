@@ -60,9 +60,12 @@ Task<Status> Reshaper::take_over(const pb::FileState& shape) {
   *next.mutable_shape() = shape;
   next.set_level(image_of(shape).level_of(leader_.id()));
   next.set_open(true);
+  next.set_sweeps_versions(leader_.column().record.versions() > 0);
   next.set_importing(false);
   leader_.staged().expire_clones(kNever);
   leader_.switch_to(std::move(next));
+  // The sender may not have known of all snapshots that are gone.
+  if (leader_.state().has_eras()) peers_.context().map_changed.notify();
   co_return Ok{};
 }
 
@@ -101,6 +104,7 @@ Task<Result<Response>> Reshaper::import(const pb::Import& request, const Parts& 
     co_return Error{Code::kNoSpace, "a node's disk is full"};
 
   DeltaBuilder builder = leader_.new_delta();
+  builder.imports = true;
   pb::Accessed answer;
   if (std::ranges::any_of(request.changes(), is_offer)) {
     CO_TRY(co_await accept_offers(builder, request, answer));
@@ -123,6 +127,7 @@ Task<Result<Response>> Reshaper::import(const pb::Import& request, const Parts& 
   next.set_lost(request.lost() || (next.open() && next.lost()));
   for (const pb::Rollback& rollback : request.rollbacks())
     add_rollback(*next.mutable_rollbacks(), rollback);
+  if (request.has_eras()) *next.mutable_eras() = merged(next.eras(), request.eras());
   leader_.submit(builder);
   CO_LET(Response response, co_await leader_.await_commit(std::move(guard), request.sync()));
   *response.reply.mutable_accessed() = std::move(answer);
@@ -146,6 +151,7 @@ Task<Status> Reshaper::accept_offers(DeltaBuilder& builder, const pb::Import& re
     change.set_kind(pb::Change::REPLACE);
     *change.mutable_key() = offer.key();
     change.set_tag(offer.cell().tag());
+    change.set_birth(offer.birth());
     change.set_rank(raw(*clone));
   }
   co_return co_await scheme_.edit(builder, accepted, Parts(accepted.size()));

@@ -2,14 +2,17 @@
 
 #include <spdlog/spdlog.h>
 
+#include "common/addressing/authority.h"
 #include "common/addressing/features.h"
 #include "common/addressing/request_form.h"
 #include "common/addressing/settings.h"
 #include "common/runtime/coverage.h"
+#include "server/coordinator/client_keys.h"
 #include "server/coordinator/membership/node_registry.h"
 #include "server/coordinator/placement/parity_levels.h"
 #include "server/coordinator/requests.h"
 #include "server/coordinator/scrubber.h"
+#include "server/coordinator/snapshots/restore_guard.h"
 #include "server/coordinator/status/status_builder.h"
 #include "server/coordinator/upgrader.h"
 
@@ -61,6 +64,12 @@ struct Coordinator::Leadership {
         estimator(context, groups, *scheme),
         status(context, groups, growths, *scheme, estimator),
         upgrader(context, server),
+        snapshots(context, groups),
+        restores(context, groups, snapshots,
+                 [&] {
+                   return std::make_unique<Client>(runtime, std::vector{server.address()},
+                                                   caller.keyring());
+                 }),
         requests(runtime) {
     for (uint32_t file = 0; file < kFileCount; ++file)
       growths.emplace_back(context, groups, *scheme, static_cast<FileId>(file));
@@ -77,6 +86,8 @@ struct Coordinator::Leadership {
   ReliabilityEstimator estimator;
   StatusBuilder status;
   Upgrader upgrader;
+  SnapshotKeeper snapshots;
+  RestoreGuard restores;
   Lock requests;  // each is checked against what the last has left
   bool open = false;
   Scope tasks;
@@ -126,6 +137,8 @@ Task<Error> Coordinator::lead_from(pb::MapUpdate saved) {
     term.tasks.spawn(term.scrubber.keep_schedule());
     term.tasks.spawn(term.estimator.run());
     term.tasks.spawn(term.upgrader.run());
+    term.tasks.spawn(term.restores.run());
+    term.snapshots.start(term.tasks);
   };
   term.tasks.spawn(begin());
   for (;;) {
@@ -230,7 +243,18 @@ std::vector<GroupPicture> Coordinator::groups() const {
   return check_informed() ? term_->status.groups() : std::vector<GroupPicture>();
 }
 
+Status Coordinator::admit_key(const Call& call) const {
+  if (!call.key) return Ok{};
+  TRY(check_authority(*call.key, call.request));
+  TRY(check_leads());
+  return check_key(term_->cluster.map().volume(), *call.key);
+}
+
 void Coordinator::handle(Call call) {
+  if (const Status allowed = admit_key(call); !allowed) {
+    call.answer(allowed.error());
+    return;
+  }
   if (const Status form = call.request.has_join() ? check_form(call.request, call.parts, 0) : Ok{};
       !form) {
     call.answer(form.error());
@@ -293,9 +317,25 @@ Task<Result<Response>> Coordinator::serve(pb::Request request) {
   } else if (request.has_make_file()) {
     CO_TRY(co_await make_file(request.make_file()));
   } else {
-    co_return invalid("a coordinator cannot serve this request");
+    CO_TRY(co_await administer(std::move(request)));
+    *reply.mutable_map()->mutable_volume() = map.volume();
   }
   co_return response;
+}
+
+Task<Status> Coordinator::administer(pb::Request request) {
+  Leadership& term = *term_;
+  if (request.has_administer())
+    co_return check_feature(term.cluster.map().volume(), Feature::kSnapshots);
+  if (request.has_create_snapshot())
+    co_return co_await term.snapshots.create(request.create_snapshot());
+  if (request.has_delete_snapshot())
+    co_return co_await term.snapshots.remove(request.delete_snapshot());
+  if (request.has_restore()) co_return co_await term.restores.serve(request.restore());
+  const Lock::Guard guard = co_await term.requests.exclusive();
+  if (request.has_create_key()) co_return co_await create_key(term.context, request.create_key());
+  if (request.has_revoke_key()) co_return co_await revoke_key(term.context, request.revoke_key());
+  co_return invalid("a coordinator cannot serve this request");
 }
 
 Task<Status> Coordinator::tune(pb::Settings changes) {
@@ -303,8 +343,12 @@ Task<Status> Coordinator::tune(pb::Settings changes) {
   const Lock::Guard guard = co_await term.requests.exclusive();
   const pb::Volume& before = term.cluster.map().volume();
   CO_LET(const pb::Settings settings, retuned(before.settings(), changes));
+  if (time_unless_off(changes.trash_ms())) CO_TRY(check_feature(before, Feature::kTrash));
+  if (time_unless_off(changes.snapshot_every_ms()))
+    CO_TRY(check_feature(before, Feature::kSnapshots));
   const bool sets_level = changes.parity() + changes.max_parity() + changes.parity_step() != 0 ||
-                          changes.target_mttf_years() != 0;
+                          changes.target_mttf_years() != 0 ||
+                          (changes.node_failure_rate() != 0 && settings.target_mttf_years() > 0);
   const auto change = [&](pb::Volume& volume) {
     *volume.mutable_settings() = settings;
     if (sets_level) volume.set_level(term.estimator.level_for_target(settings));
@@ -312,7 +356,7 @@ Task<Status> Coordinator::tune(pb::Settings changes) {
   pb::Volume after = before;
   change(after);
   CO_TRY(check_tuning(before, after, term.status.status()));
-  co_await term.cluster.commit({}, change);
+  co_await commit_rules(term.context, change);
   term.poller.hurry();
   co_return Ok{};
 }

@@ -40,10 +40,13 @@ class Coordinator {
   Task<Error> lead_from(pb::MapUpdate saved);
   Task<pb::MapUpdate> gather_from_nodes();
   Task<> make_files();
+  Status admit_key(const Call& call) const;
   void handle(Call call);
   Status check_leads() const;
   Status check_informed() const;
   Task<Result<Response>> serve(pb::Request request);
+  // The requests that are answered with the volume.
+  Task<Status> administer(pb::Request request);
   Task<Status> tune(pb::Settings changes);
   Task<Status> drain(NodeId id);
   Task<Status> make_file(uint32_t number);

@@ -45,7 +45,10 @@ Task<> Upgrader::run() {
   co_await poller_.reported().until([&] {
     return poller_.complete() && std::ranges::all_of(reports_.nodes(), refuses_old_clients);
   });
-  co_await cluster_.commit({}, [](pb::Volume& next) { next.set_format(kFormat); });
+  co_await cluster_.commit({}, [](pb::Volume& next) {
+    next.set_format(kFormat);
+    next.set_rules_version(next.version());
+  });
   spdlog::info("the volume has format {}", kFormat);
 }
 

@@ -12,6 +12,7 @@
 #include "server/coordinator/coordinator.h"
 #include "server/daemon/etcd_store.h"
 #include "server/daemon/folder.h"
+#include "server/daemon/own_disk.h"
 #include "server/disk/rocks_disk.h"
 #include "server/monitor/daemon_metrics.h"
 #include "server/monitor/status_page.h"
@@ -96,6 +97,10 @@ Status check_reachable(const DaemonOptions& options, const std::vector<std::stri
 
 Result<Keyring> read_keyring(const DaemonOptions& options) {
   LET(std::vector<std::string> secrets, read_secrets(options.secret_file));
+  if (std::ranges::any_of(secrets,
+                          [](const std::string& line) { return line.starts_with(kKeyPrefix); }))
+    return invalid(quote(options.secret_file) +
+                   " holds a client's key; a daemon needs the volume's secret");
   return Keyring(std::move(secrets), options.tls);
 }
 
@@ -145,6 +150,7 @@ Status run_node(const DaemonOptions& options) {
   LET(const Keyring keyring, read_keyring(options));
   LET(node_options.coordinators, parse_addresses(options.coordinators));
   TRY(check_reachable(options, node_options.coordinators));
+  await_own_disk(options.dir);
   LET(const Folder folder, Folder::claim(options.dir, "node", keyring));
   node_options.keyring = keyring;
   node_options.info = describe_self(options, folder);
@@ -179,10 +185,13 @@ Status run_coordinator(const DaemonOptions& options) {
     return invalid("settings need --create; those of a volume that exists change with lhrsfs tune");
   }
   TRY(with_changes(default_settings(), options.settings));
-  std::vector<std::string> etcd;
+  EtcdAccess etcd;
   if (!options.etcd.empty()) {
-    LET(etcd, parse_addresses(options.etcd));
+    LET(etcd.addresses, parse_addresses(options.etcd));
   }
+  LET(etcd.tls, make_etcd_tls(options.etcd_tls));
+  if (etcd.tls && etcd.addresses.empty()) return invalid("--etcd-ca is for --etcd; give that too");
+  await_own_disk(options.dir);
   LET(const Folder folder, Folder::claim(options.dir, "coordinator", keyring));
 
   RealRuntime runtime;
@@ -197,7 +206,7 @@ Status run_coordinator(const DaemonOptions& options) {
   LET(const auto http, serve_http(runtime, options, info, {{"/", page}, {"/metrics", metrics}}));
   const auto disk =
       guarded(folder, options, [&] { return open_rocks_disk(runtime, folder.path()); });
-  const auto store = etcd.empty()
+  const auto store = etcd.addresses.empty()
                          ? make_disk_state_store(*disk)
                          : make_etcd_state_store(runtime, etcd, options.etcd_name, keyring);
   coordinator = std::make_unique<Coordinator>(
@@ -212,8 +221,8 @@ Status run_coordinator(const DaemonOptions& options) {
   beside.spawn(follow_secrets(runtime, options, folder, keyring));
   beside.spawn(log_health(runtime, *coordinator));
   return guarded(folder, options, [&] {
-    const Status ended =
-        runtime.run(until_terminated(runtime, folder, keep_leading(*coordinator, !etcd.empty())));
+    const Status ended = runtime.run(
+        until_terminated(runtime, folder, keep_leading(*coordinator, !etcd.addresses.empty())));
     sd_notify(0, "STOPPING=1");
     runtime.run_task(store->resign());
     return ended;

@@ -4,6 +4,7 @@
 
 #include <boost/asio/connect.hpp>
 #include <boost/asio/ip/tcp.hpp>
+#include <boost/asio/ssl.hpp>
 #include <boost/beast/core/flat_buffer.hpp>
 #include <boost/beast/http.hpp>
 #include <boost/json.hpp>
@@ -40,6 +41,7 @@ struct EtcdClient::Endpoint {
   }
 
   std::string address;
+  EtcdTls tls;
   // Kept while it works. Look-ups share one thread, so one that hangs holds up all later ones.
   asio::ip::tcp::resolver::results_type resolved;
 };
@@ -65,6 +67,7 @@ class EtcdClient::Exchange : public std::enable_shared_from_this<Exchange> {
     request_.prepare_payload();
     response_.body_limit(kGiB);
     const Finally hang_up([this] { end(asio::error::operation_aborted); });
+    if (endpoint_->tls) expect_host(where.host);
     if (endpoint_->resolved.empty()) {
       resolve(where);
     } else {
@@ -74,7 +77,7 @@ class EtcdClient::Exchange : public std::enable_shared_from_this<Exchange> {
       end(asio::error::timed_out);
     if (!error_) co_return response_.release();
     endpoint_->resolved = {};
-    co_return endpoint_->fault(error_.message());
+    co_return endpoint_->fault(error_.message() + advice());
   }
 
  private:
@@ -95,17 +98,47 @@ class EtcdClient::Exchange : public std::enable_shared_from_this<Exchange> {
   void connect() {
     asio::async_connect(socket_, endpoint_->resolved,
                         [this, self = shared_from_this()](ErrorCode error, const auto&) {
-                          if (goes_on(error)) send();
+                          if (goes_on(error)) greet();
                         });
   }
 
-  void send() {
-    http::async_write(socket_, request_,
-                      [this, self = shared_from_this()](ErrorCode error, size_t) {
+  void expect_host(const std::string& host) {
+    tls_ = std::make_unique<asio::ssl::stream<asio::ip::tcp::socket&>>(socket_, *endpoint_->tls);
+    SSL* ssl = tls_->native_handle();
+    if (X509_VERIFY_PARAM_set1_ip_asc(SSL_get0_param(ssl), host.c_str()) == 1) return;
+    SSL_set1_host(ssl, host.c_str());
+    SSL_set_tlsext_host_name(ssl, host.c_str());
+  }
+
+  void greet() {
+    if (!tls_) return send(socket_);
+    tls_->async_handshake(asio::ssl::stream_base::client,
+                          [this, self = shared_from_this()](ErrorCode error) {
+                            if (goes_on(error)) send(*tls_);
+                          });
+  }
+
+  template <class Stream>
+  void send(Stream& stream) {
+    connected_ = true;
+    http::async_write(stream, request_,
+                      [this, &stream, self = shared_from_this()](ErrorCode error, size_t) {
                         if (!goes_on(error)) return;
-                        http::async_read(socket_, buffer_, response_,
+                        http::async_read(stream, buffer_, response_,
                                          [self](ErrorCode outcome, size_t) { self->end(outcome); });
                       });
+  }
+
+  std::string advice() const {
+    if (error_ == asio::error::timed_out || error_ == asio::error::connection_refused) return "";
+    if (!tls_) return connected_ ? "; if it speaks TLS, add --etcd-ca" : "";
+    if (const long verdict = SSL_get_verify_result(tls_->native_handle()); verdict != X509_V_OK) {
+      return fmt::format(
+          " ({}); check --etcd-ca, and that etcd's certificate names the address of --etcd",
+          X509_verify_cert_error_string(verdict));
+    }
+    return connected_ ? "; if it wants a client certificate, give --etcd-cert one that it trusts"
+                      : "; if it speaks plain HTTP, leave --etcd-ca out";
   }
 
   bool goes_on(ErrorCode error) {
@@ -126,6 +159,8 @@ class EtcdClient::Exchange : public std::enable_shared_from_this<Exchange> {
   std::shared_ptr<Endpoint> endpoint_;
   asio::ip::tcp::resolver resolver_;
   asio::ip::tcp::socket socket_;
+  std::unique_ptr<asio::ssl::stream<asio::ip::tcp::socket&>> tls_;
+  bool connected_ = false;
   http::request<http::string_body> request_;
   boost::beast::flat_buffer buffer_;
   http::response_parser<http::string_body> response_;
@@ -134,10 +169,9 @@ class EtcdClient::Exchange : public std::enable_shared_from_this<Exchange> {
   Signal ended_;
 };
 
-EtcdClient::EtcdClient(RealRuntime& runtime, const std::vector<std::string>& addresses)
-    : runtime_(runtime) {
-  for (const std::string& address : addresses)
-    endpoints_.push_back(std::make_shared<Endpoint>(Endpoint{address}));
+EtcdClient::EtcdClient(RealRuntime& runtime, const EtcdAccess& access) : runtime_(runtime) {
+  for (const std::string& address : access.addresses)
+    endpoints_.push_back(std::make_shared<Endpoint>(Endpoint{address, access.tls}));
 }
 
 Task<EtcdClient::Answer> EtcdClient::call(std::string path, json::object body, Duration limit) {

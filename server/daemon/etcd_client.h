@@ -3,6 +3,7 @@
 #include <boost/json/value.hpp>
 
 #include "common/runtime/real/real_runtime.h"
+#include "server/daemon/etcd_tls.h"
 
 namespace lhrs {
 
@@ -14,7 +15,7 @@ class EtcdClient {
   using Answer = Result<boost::json::value>;
   static constexpr Duration kRequestTime = 2s;
 
-  EtcdClient(RealRuntime& runtime, const std::vector<std::string>& addresses);
+  EtcdClient(RealRuntime& runtime, const EtcdAccess& access);
 
   // Asks one endpoint, and then further ones while none has answered. So etcd may get the request
   // several times, also after the call has returned, and that must do no harm.

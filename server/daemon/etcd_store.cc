@@ -16,8 +16,8 @@ constexpr Duration kTimeToLoad = 10s;
 
 class EtcdStateStore final : public StateStore {
  public:
-  EtcdStateStore(RealRuntime& runtime, const std::vector<std::string>& endpoints,
-                 const std::string& name, Keyring keyring)
+  EtcdStateStore(RealRuntime& runtime, const EtcdAccess& endpoints, const std::string& name,
+                 Keyring keyring)
       : runtime_(runtime),
         etcd_(runtime, endpoints),
         space_(runtime, etcd_),
@@ -136,8 +136,7 @@ class EtcdStateStore final : public StateStore {
 
 }  // namespace
 
-std::unique_ptr<StateStore> make_etcd_state_store(RealRuntime& runtime,
-                                                  const std::vector<std::string>& endpoints,
+std::unique_ptr<StateStore> make_etcd_state_store(RealRuntime& runtime, const EtcdAccess& endpoints,
                                                   const std::string& name, Keyring keyring) {
   return std::make_unique<EtcdStateStore>(runtime, endpoints, name, std::move(keyring));
 }

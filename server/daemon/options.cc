@@ -93,6 +93,16 @@ CLI::App& add_coordinator_command(CLI::App& program, DaemonOptions& options) {
   add_text(coordinator, "--etcd-name", plain_name, options.etcd_name,
            "Tells apart the volumes that share one etcd (volume)")
       ->type_name("NAME");
+  coordinator
+      .add_option("--etcd-ca", options.etcd_tls.authority,
+                  "Call etcd over TLS, and trust this authority")
+      ->type_name("FILE");
+  coordinator
+      .add_option("--etcd-cert", options.etcd_tls.certificate,
+                  "The client certificate to show to etcd")
+      ->type_name("FILE");
+  coordinator.add_option("--etcd-key", options.etcd_tls.key, "That certificate's key")
+      ->type_name("FILE");
   add_settings(coordinator, options.settings);
   return coordinator;
 }

@@ -5,6 +5,7 @@
 #include "common/base/keyring.h"
 #include "common/base/result.h"
 #include "proto/cluster.pb.h"
+#include "server/daemon/etcd_tls.h"
 
 namespace CLI {
 class App;
@@ -31,6 +32,7 @@ struct DaemonOptions {
   // Of a coordinator.
   std::string etcd;
   std::string etcd_name = "volume";
+  EtcdTlsFiles etcd_tls;
   bool create = false;
   uint32_t first_nodes = 0;
   pb::Settings settings;

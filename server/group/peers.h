@@ -26,6 +26,7 @@ struct NodeContext {
   std::function<const Shard*(GroupId)> find_shard;
   std::function<void(pb::Voucher)> send_voucher;
   Throttle throttle{runtime, map};
+  Signal map_changed{runtime};         // if the volume has ever had a snapshot
   std::unique_ptr<NodeScheme> scheme;  // once the node knows its volume
 };
 

@@ -16,6 +16,13 @@ void add_volume(Metrics& metrics, const pb::VolumeStatus& status) {
                   health == health_of(status) ? 1 : 0, {{"health", health}});
   }
   metrics.gauge("free_bytes", "What users can still store, after parity.", status.free_bytes());
+  metrics.gauge("snapshots", "Snapshots of the volume.", status.snapshots());
+  metrics.gauge("snapshot_bytes", "What only snapshots hold, without parity.",
+                status.snapshot_bytes());
+  metrics.gauge("last_snapshot_timestamp_seconds",
+                "When the newest snapshot was taken; 0 for none.",
+                Duration(status.last_snapshot_time()) / 1s);
+  metrics.gauge("trash_bytes", "The sizes of the files in the trash.", status.trash_bytes());
   metrics.gauge("blocked_tasks", "Work that waits for the operator.", status.blocked_size());
   metrics.gauge("rebuilding_buckets", "Buckets that are being rebuilt or moved.",
                 status.rebuild().buckets());

@@ -35,6 +35,9 @@ void add_figures(Html& html, const pb::VolumeStatus& status) {
   tile("Data", format_size(sum(status.files(), &pb::FileStatus::data_bytes)));
   tile("Parity", format_size(sum(status.files(), &pb::FileStatus::parity_bytes)));
   tile("Free", format_size(status.free_bytes()));
+  if (status.snapshots() > 0)
+    tile("In " + counted(status.snapshots(), "snapshot"), format_size(status.snapshot_bytes()));
+  if (status.trash_bytes() > 0) tile("Trash", format_size(status.trash_bytes()));
   tile("Reading", rate_in_words(sum(status.nodes(), &pb::NodeStatus::read_rate)));
   tile("Writing", rate_in_words(sum(status.nodes(), &pb::NodeStatus::write_rate)));
   html.add("</dl>\n");

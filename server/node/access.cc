@@ -1,3 +1,4 @@
+#include "common/addressing/authority.h"
 #include "common/addressing/settings.h"
 #include "common/runtime/coverage.h"
 #include "server/node/node.h"
@@ -9,6 +10,26 @@ namespace {
 constexpr uint32_t kMostHops = 8;
 
 }  // namespace
+
+Status Node::admit_key(Call& call) const {
+  const auto key = call.key ? call.key : KeyClaim::parse(call.request.access().key());
+  if (!key) return Ok{};
+  // A node that has just started has no map, so it cannot have missed a revocation.
+  if (const Status known = check_key(map_.volume(), *key); !known) {
+    const bool is_current = map_.version() != 0 && runtime_.now() < polled_at_ + kLease;
+    return is_current ? known : unavailable("this node does not know the client's key");
+  }
+  TRY(check_authority(*key, call.request));
+  if (!call.key || !call.request.has_access()) return Ok{};
+  pb::Access& access = *call.request.mutable_access();
+  // The next node may know of a revocation that this one has missed.
+  access.set_key(key->text());
+  // A forged step would have a bucket take over records that it never got.
+  access.clear_shape();
+  if (std::cmp_less(access.file(), map_.volume().files_size()))
+    *access.mutable_shape() = map_.file(static_cast<FileId>(access.file()));
+  return Ok{};
+}
 
 void Node::access(Call call) {
   const pb::Access& request = call.request.access();
@@ -48,6 +69,7 @@ Task<> Node::serve_access(Bucket& bucket, Call call) {
       if (request.has_read()) runtime_.meters().read_bytes += total_size(response->parts);
       if (request.has_write()) runtime_.meters().written_bytes += total_size(call.parts);
     }
+    response->reply.mutable_accessed()->set_rules_version(map_.volume().rules_version());
     call.answer(std::move(*response));
   } else if (request.hops() < kMostHops) {
     reached("request forwarded");

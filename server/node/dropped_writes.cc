@@ -2,6 +2,7 @@
 
 #include <spdlog/spdlog.h>
 
+#include "common/addressing/eras.h"
 #include "common/runtime/coverage.h"
 
 namespace lhrs {
@@ -44,7 +45,7 @@ void DroppedWriteList::add(uint32_t file, const pb::Delta& delta) {
   bool named = false;
   for (const pb::CellChange& change : delta.changes()) {
     if (!is_live(change.cell())) continue;
-    set(file, change.cell().key().name(), true);
+    set(file, record_name(change.cell().key().name()), true);
     named = true;
   }
   // The Δ-record of a deletion has no name.

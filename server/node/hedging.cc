@@ -34,7 +34,8 @@ Task<Result<Response>> answer_hedged_read(Peers& peers, pb::Access access) {
   const uint32_t number = access.bucket() % peers.group_size();
   const pb::Read& request = access.read();
   const pb::Seat* own = seat_of(peers.view(), peers.context().node);
-  if (!shard.is_parity() || own->role() != pb::ACTIVE || request.names_size() != 1)
+  if (!shard.is_parity() || own->role() != pb::ACTIVE || request.names_size() != 1 ||
+      request.as_of() != 0)
     co_return refusal;
   const Shard::Column& column = shard.column(number);
   ColumnReader reader(peers, number);

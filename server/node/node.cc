@@ -2,6 +2,7 @@
 
 #include <spdlog/spdlog.h>
 
+#include "common/addressing/authority.h"
 #include "common/addressing/features.h"
 #include "common/addressing/request_form.h"
 #include "common/addressing/settings.h"
@@ -211,6 +212,8 @@ void Node::handle(Call call) {
              !known) {
     // A coordinator must step down, or it would keep a newer one from leading.
     call.answer(Error{request.has_poll() ? Code::kRevoked : Code::kDenied, known.error().message});
+  } else if (const Status allowed = admit_key(call); !allowed) {
+    call.answer(allowed.error());
   } else if (const Status form = check_form(request, call.parts, store_->page_size()); !form) {
     call.answer(form.error());
   } else if (request.has_access()) {
@@ -293,7 +296,13 @@ void Node::drop_member(GroupId group) {
 
 void Node::learn(const pb::MapUpdate& update) {
   if (!update.has_volume()) return;
+  const uint64_t snapshots_version = map_.volume().snapshots_version();
   map_.apply(update);
+  if (map_.volume().snapshots_version() != 0) context_.map_changed.notify();
+  // Their buckets may have old versions to erase now, which their reports tell.
+  if (map_.volume().snapshots_version() != snapshots_version) {
+    for (const auto& [group, member] : members_) context_.active_members.insert(group);
+  }
   if (context_.scheme->calls_other_groups()) client_.locator().learn(update);
   *record_.mutable_volume() = map_.volume();
   save(update.has_node_list() ? &map_.node_list() : nullptr);

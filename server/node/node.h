@@ -49,6 +49,7 @@ class Node {
   pb::Report report(NodeStore& store);
 
   // access.cc
+  Status admit_key(Call& call) const;
   void access(Call call);
   Task<> serve_access(Bucket& bucket, Call call);
   Task<> pass_on(Call call, std::optional<uint32_t> own_level);

@@ -31,6 +31,7 @@ enum class Kind : char {
   kName = 'k',
   kRank = 'r',
   kSharers = 's',
+  kEraChange = 't',
   kDamaged = 'x',
 };
 

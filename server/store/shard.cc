@@ -2,7 +2,9 @@
 
 #include "common/addressing/cluster_map.h"
 #include "common/addressing/linear_hashing.h"
+#include "common/addressing/reserved_names.h"
 #include "common/runtime/coverage.h"
+#include "server/store/eras/era_index.h"
 
 namespace lhrs {
 namespace {
@@ -11,6 +13,17 @@ using keys::Kind;
 
 // They must fit into one message.
 constexpr int64_t kMostChangesRemembered = 1 << 18;
+
+bool has_eras(const pb::Cell& cell) { return cell.birth() != 0 || is_version(cell.key().name()); }
+
+void count_by_name(pb::ColumnRecord& totals, const pb::Cell& cell, int64_t sign) {
+  if (is_version(cell.key().name())) {
+    totals.set_versions(totals.versions() + sign);
+    totals.set_version_bytes(totals.version_bytes() + sign * cell.length());
+  } else if (cell.key().name().starts_with(kTrashBytesPrefix)) {
+    totals.set_trash_bytes(totals.trash_bytes() + sign * cell.tag());
+  }
+}
 
 bool is_empty(const pb::RankRecord& record) {
   return std::ranges::none_of(record.cells(), &pb::Cell::has_key);
@@ -209,6 +222,7 @@ void Shard::set_cell(WriteBatch& batch, uint32_t number, Rank rank, pb::RankReco
   for (const auto& [counted, sign] : {std::pair(&old, int64_t{-1}), {&cell, 1}}) {
     if (is_live(*counted)) {
       totals.set_records(totals.records() + sign);
+      count_by_name(totals, *counted, sign);
       totals.set_data_bytes(totals.data_bytes() + sign * counted->length());
       if (capacity_of(rank) > store_.page_size())
         totals.set_slot_bytes(std::max<int64_t>(totals.slot_bytes() + sign * counted->length(), 0));
@@ -228,6 +242,11 @@ void Shard::index_cell(WriteBatch& batch, uint32_t number, Rank rank, const pb::
   }
   if (is_live(cell) && (!same_name || stale)) {
     batch.put(name_key(number, cell.key().name()), Bytes::copy_of(keys::with("", raw(rank))));
+  }
+  if (has_eras(old) || has_eras(cell)) {
+    const pb::Cell& none = pb::Cell::default_instance();
+    index_eras(store_.tables(), batch, era_prefix(number), rank, is_live(old) ? old : none,
+               is_live(cell) ? cell : none, stale);
   }
   const bool hidden = is_hidden(cell);
   if (hidden == is_hidden(old)) return;

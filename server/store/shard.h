@@ -109,6 +109,10 @@ class Shard {
   // In order of names. An empty end is no end.
   void list(uint32_t number, std::string_view from, std::string_view to,
             const std::function<bool(std::string_view, Rank)>& visit) const;
+  // The births and deaths of records, in order of their eras; see server/store/eras/era_index.h.
+  std::string era_prefix(uint32_t number) const {
+    return keys::of_column(id_, keys::Kind::kEraChange, number);
+  }
   std::vector<Rank> hidden(uint32_t number, Rank from, size_t most) const;
   void list_ranks(Rank from, const std::function<bool(Rank, const pb::RankRecord&)>& visit) const;
   // The range counts in the bytes of records, from a frame on.

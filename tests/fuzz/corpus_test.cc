@@ -24,7 +24,7 @@ TEST_P(FuzzCorpus, IsReplayedWholeCutAndSpoilt) {
 }
 
 INSTANTIATE_TEST_SUITE_P(Targets, FuzzCorpus,
-                         testing::Values("frames", "requests", "disk", "text"));
+                         testing::Values("frames", "requests", "disk", "stream", "text"));
 
 }  // namespace
 }  // namespace lhrs::fuzz

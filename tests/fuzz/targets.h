@@ -21,11 +21,13 @@ Target frames_target();
 Target requests_target();
 Target disk_target();
 Target text_target();
+Target stream_target();
 
 inline std::map<std::string, Target> all_targets() {
   return {{"frames", frames_target()},
           {"requests", requests_target()},
           {"disk", disk_target()},
+          {"stream", stream_target()},
           {"text", text_target()}};
 }
 

@@ -10,7 +10,7 @@
 namespace lhrs::sim {
 namespace {
 
-Keyring sim_keyring() { return Keyring({"secret"}); }
+Keyring sim_keyring() { return Keyring({kSecret}); }
 
 std::vector<std::string> coordinators() { return {"m0:1", "spare:1"}; }
 
@@ -29,9 +29,9 @@ pb::Settings tiny_settings(uint32_t group_size, uint32_t parity) {
   return settings;
 }
 
-User::User(World& world, std::string host)
+User::User(World& world, std::string host, std::string secret)
     : process(world, std::move(host), drift(world)),
-      client(process, coordinators(), sim_keyring()),
+      client(process, coordinators(), Keyring({std::move(secret)})),
       vfs(client, AccessTimes::kRelative) {}
 
 Task<Status> User::mount() {

@@ -11,12 +11,14 @@ namespace lhrs::sim {
 inline constexpr uint32_t kPageSize = 64;
 inline constexpr uint32_t kBlockSize = 4 * kPageSize;
 
+inline constexpr const char* kSecret = "secret";
+
 // Tiny pages and buckets, so that a little work reaches every limit.
 pb::Settings tiny_settings(uint32_t group_size, uint32_t parity);
 
 // A client's process. Destroying it is a crash.
 struct User {
-  User(World& world, std::string host);
+  User(World& world, std::string host, std::string secret = kSecret);
 
   void spawn(Task<> task) {
     process.enter([&] { tasks.spawn(std::move(task)); });

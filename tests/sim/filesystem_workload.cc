@@ -1,11 +1,14 @@
 #include <fmt/format.h>
 #include <sys/stat.h>
 
+#include "fs/admin/quota_tree.h"
+#include "fs/admin/trash_bin.h"
 #include "fs/fsck/fsck.h"
 #include "tests/sim/burst_traffic.h"
 #include "tests/sim/file_traffic.h"
 #include "tests/sim/log_traffic.h"
 #include "tests/sim/name_traffic.h"
+#include "tests/sim/snapshot_checks.h"
 #include "tests/sim/sync_traffic.h"
 #include "tests/sim/tree_traffic.h"
 #include "tests/sim/workload.h"
@@ -50,7 +53,8 @@ class FilesystemWorkload final : public Workload {
         trees_(world_, made_.bursts),
         has_trees_(world_.one_in(3)),
         last_writes_back_(world_.one_in(3)),
-        mounts_have_power_(!world_.one_in(3)) {}
+        mounts_have_power_(!world_.one_in(3)),
+        has_administrator_(world_.one_in(4)) {}
   ~FilesystemWorkload() override { users_ = {}; }
 
   void freeze(size_t user, Duration duration) override {
@@ -72,7 +76,35 @@ class FilesystemWorkload final : public Workload {
   }
 
  private:
+  // Sets quotas that nobody reaches, so that fsck has counts to check, and takes snapshots.
+  Task<> administer(Client& client) {
+    Catalog catalog(client);
+    for (;;) {
+      co_await client.runtime().sleep(world_.up_to(4s));
+      if (world_.one_in(3)) std::ignore = co_await set_quota(catalog, made_.bursts, kGiB, kMiB);
+      const std::string name = std::to_string(world_.random());
+      if (snapshots_.size() == 2 || !co_await create_snapshot(client, name)) continue;
+      const auto snapshot = snapshot_named(client, name);
+      const auto image =
+          snapshot ? co_await read_tree_as_of(client, snapshot->era()) : snapshot.error();
+      if (image) snapshots_[snapshot->era()] = *image;
+      if (!image && !image.is(Code::kUnavailable)) snapshot_verdict_ = image.error();
+    }
+  }
+
+  Status check_snapshots(User& checker) {
+    TRY(snapshot_verdict_);
+    for (const auto& [era, image] : snapshots_) {
+      LET(const TreeImage now, checker.run(read_tree_as_of(checker.client, era)));
+      if (now != image) return invalid("a snapshot's tree has changed");
+    }
+    // Its user may have died while it marked the inodes.
+    TRY(checker.run(set_quota(checker.vfs.catalog(), made_.bursts, kGiB, kMiB)));
+    return delete_all_snapshots(cluster_, checker);
+  }
+
   Status check(User& checker) {
+    if (has_administrator_) TRY(check_snapshots(checker));
     TRY(checker.run(clean_up(checker.client)));
     TRY(checker.run(names_.verify(checker.vfs)));
     TRY(checker.run(file_.verify(checker.vfs)));
@@ -86,6 +118,7 @@ class FilesystemWorkload final : public Workload {
     }
     if (!world_.one_in(4)) return Ok{};
     TRY(checker.run(remove_all(checker.vfs, kRootInode)));
+    TRY(checker.run(empty_trash(checker.vfs.catalog())));
     TRY(checker.run(clean_up(checker.client)));
     LET(const FsckReport left, checker.run(fsck(checker.client, {})));
     if (left.inodes != 1 || left.blocks != 0)
@@ -111,6 +144,8 @@ class FilesystemWorkload final : public Workload {
     CO_LET(const Inode bursts,
            co_await maker.vfs.names().create({}, kRootInode, "bursts", {S_IFDIR}));
     CO_TRY(co_await replace_whole(world, maker.vfs, kRootInode, "draft"));
+    // Not later, since the model of the names knows no EXDEV.
+    if (world.one_in(4)) CO_TRY(co_await set_quota(maker.vfs.catalog(), kRootInode, kGiB, kMiB));
     CO_TRY(co_await maker.vfs.stop());
     co_return Made{top.id, shared.id, log.id, own.id, bursts.id};
   }
@@ -128,6 +163,8 @@ class FilesystemWorkload final : public Workload {
     const bool writes_back = last_writes_back_ && index + 1 == kUsers;
     if (writes_back) self.vfs.write_back();
     CO_TRY(co_await self.mount());
+    Scope beside;
+    if (has_administrator_ && index == 0) beside.spawn(administer(self.client));
     while (!draining()) {
       // At the same moment on all mounts, so that their calls meet.
       const Duration beat = 400ms;
@@ -199,6 +236,9 @@ class FilesystemWorkload final : public Workload {
   bool has_trees_;
   bool last_writes_back_;  // it then leaves the rest alone, whose models count on every close
   bool mounts_have_power_;
+  bool has_administrator_;
+  std::map<uint64_t, TreeImage> snapshots_;  // by era
+  Status snapshot_verdict_ = Ok{};
   uint64_t black_outs_ = 0;
 };
 

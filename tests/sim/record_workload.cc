@@ -3,6 +3,7 @@
 #include "common/client/stripe_writer.h"
 #include "common/coding/checksum.h"
 #include "tests/sim/history.h"
+#include "tests/sim/snapshot_checks.h"
 #include "tests/sim/workload.h"
 
 namespace lhrs::sim {
@@ -17,11 +18,17 @@ constexpr uint32_t kMostHops = 2;
 class RecordWorkload final : public Workload {
  public:
   explicit RecordWorkload(Cluster& cluster)
-      : Workload(cluster), salt_(world_.random()), histories_(kKeys) {}
+      : Workload(cluster),
+        salt_(world_.random()),
+        histories_(kKeys),
+        takes_snapshots_(world_.one_in(2)) {}
   ~RecordWorkload() override { users_ = {}; }
 
   Status verify() override {
     TRY(user(0).run(scan(user(0).client)));
+    for (const auto& [name, taken] : snapshots_)
+      TRY(user(0).run(check_snapshot(user(0).client, name)));
+    if (takes_snapshots_) TRY(delete_all_snapshots(cluster_, user(0)));
     for (size_t index = 0; index < kKeys; ++index) {
       std::erase_if(histories_[index], [this](const Event& event) {
         return event.power_cut && cluster_.harmless_cuts.contains(event.start - 1ns);
@@ -50,10 +57,15 @@ class RecordWorkload final : public Workload {
     User& self = user(index);
     CO_TRY(co_await self.connect());
     StripeWriter stripes(self.client);
-    while (!draining()) {
+    Scope beside;
+    if (takes_snapshots_ && index == 0) beside.spawn(keep_snapshots(self.client));
+
+    while (!draining() && snapshot_verdict_) {
       const size_t record = world_.below(world_.one_in(2) ? kHotKeys : kKeys);
       Status done = Ok{};
-      if (world_.one_in(60)) {
+      if (cutting_ && world_.one_in(2)) {
+        done = co_await advance_pair(self.client);
+      } else if (world_.one_in(60)) {
         done = co_await scan(self.client);
       } else if (world_.one_in(8)) {
         done = co_await write_stripes(stripes, record);
@@ -61,9 +73,99 @@ class RecordWorkload final : public Workload {
         done = co_await (world_.one_in(3) ? read(self.client, record) : write(self.client, record));
       }
       if (!done.is(Code::kUnavailable) && !done.is(Code::kNoSpace)) CO_TRY(done);
-      co_await self.process.sleep(think_time());
+      co_await self.process.sleep(cutting_ && world_.one_in(2) ? 0s : think_time());
     }
-    co_return Ok{};
+    co_return snapshot_verdict_;
+  }
+
+  // Two counters in different buckets, of which the first is never behind, nor more than one ahead.
+  Key pair_key(size_t which) const {
+    return {hash_number(salt_) ^ (which * 5), which == 0 ? "first" : "second"};
+  }
+
+  Task<Status> advance_pair(Client& client) {
+    std::array<std::string, 2> counts;
+    for (const size_t which : {0, 1}) {
+      pb::Read request;
+      request.add_names(pair_key(which).name);
+      request.set_durable(true);
+      CO_LET(const Found found,
+             co_await client.read(FileId::kBlocks, pair_key(which).hash, request));
+      if (!found.records.empty()) counts.at(which) = found.records.front().bytes.text();
+    }
+    if (counts[0] < counts[1]) co_return Ok{};
+    const size_t which = counts[0] == counts[1] ? 0 : 1;
+    pb::Write request;
+    request.set_sync(true);
+    *request.add_changes()->mutable_key() = to_message(pair_key(which));
+    pb::Condition& condition = *request.add_conditions();
+    condition.mutable_equals()->set_name(pair_key(which).name);
+    condition.mutable_equals()->set_value(counts.at(which));
+    if (counts.at(which).empty()) condition.set_absent(pair_key(which).name);
+    std::string next;
+    append_number(next, number_at(counts.at(which), 0) + 1);
+    const auto written = co_await client.write(FileId::kBlocks, pair_key(which).hash, request,
+                                               {Bytes::copy_of(next)});
+    co_return written || written.is(Code::kConflict) ? Status(Ok{}) : written.error();
+  }
+
+  Task<> keep_snapshots(Client& client) {
+    constexpr size_t kMostKept = 3;
+    while (snapshot_verdict_) {
+      co_await client.runtime().sleep(world_.up_to(4s));
+      if (snapshots_.size() >= kMostKept || (!snapshots_.empty() && world_.one_in(2))) {
+        const std::string name =
+            std::next(snapshots_.begin(), world_.below(snapshots_.size()))->first;
+        if (const Status checked = co_await check_snapshot(client, name);
+            !checked.is(Code::kUnavailable))
+          snapshot_verdict_ = checked;
+        if (world_.one_in(2)) continue;
+        snapshots_.erase(name);
+        std::ignore = co_await delete_snapshot(client, name);
+        continue;
+      }
+      const std::string name = std::to_string(world_.random());
+      const Time start = world_.now();
+      cutting_ = true;
+      const Finally end([this] { cutting_ = false; });
+      if (co_await create_snapshot(client, name)) snapshots_[name] = {start, world_.now()};
+    }
+  }
+
+  // What it is first seen to hold counts as read while it was taken, and must never change.
+  Task<Status> check_snapshot(Client& client, std::string name) {
+    CO_TRY(co_await client.locator().connect(client.runtime().now() + 30s));
+    CO_LET(const pb::Snapshot snapshot, snapshot_named(client, name));
+    CO_LET(RecordSet records, co_await read_record_set(client, snapshot.era()));
+    Taken& taken = snapshots_.at(name);
+    const auto value_in = [&](const std::string& record) {
+      return records.contains(record) ? Value(records[record]) : Value();
+    };
+    if (taken.era == 0) {
+      taken = {taken.start, taken.end, snapshot.era(), records};
+      for (size_t index = 0; index < kKeys; ++index) {
+        const Value seen = value_in(key(index).name);
+        histories_[index].push_back({[seen](Value& value) { return value == seen; }, taken.start,
+                                     taken.end, false, false, "snapshot " + label(seen), true});
+      }
+      if (number_at(value_in("first").value_or(""), 0) -
+              number_at(value_in("second").value_or(""), 0) >
+          1)
+        co_return invalid("a snapshot is not of one instant");
+    }
+    if (records != taken.records) co_return invalid("a snapshot has changed");
+    const Key one = key(world_.below(kHotKeys));
+    pb::Read request;
+    request.add_names(one.name);
+    request.set_as_of(taken.era);
+    CO_LET(const Found found, co_await client.read(FileId::kBlocks, one.hash, request));
+    if (value_in(one.name) !=
+        (found.records.empty() ? Value() : std::string(found.records.front().bytes.text())))
+      co_return invalid("a read and a scan of a snapshot differ");
+    const Taken& other = std::next(snapshots_.begin(), world_.below(snapshots_.size()))->second;
+    if (other.era == 0 || &other == &taken) co_return Ok{};
+    co_return co_await check_differences(client, taken.era, taken.records, other.era,
+                                         other.records);
   }
 
   void saw(size_t index, Time start, const Value& seen) {
@@ -195,6 +297,16 @@ class RecordWorkload final : public Workload {
   uint64_t salt_;
   std::vector<std::vector<Event>> histories_;
   std::map<size_t, Value> last_seen_;
+  struct Taken {
+    Time start;
+    Time end;
+    uint64_t era = 0;  // once it has been read
+    RecordSet records;
+  };
+  bool takes_snapshots_;
+  bool cutting_ = false;
+  std::map<std::string, Taken> snapshots_;
+  Status snapshot_verdict_ = Ok{};
 };
 
 }  // namespace

@@ -87,6 +87,7 @@ Status run(World& world, const Variant& variant, bool on_records, bool cold) {
   settings.set_rebuild_after_ms(world.one_in(2) ? 60000 : 1 + world.below(2000));
   if (world.one_in(4)) settings.set_io_timeout_ms(3000);
   if (world.one_in(10)) settings.set_scrub_every_ms(4000 + world.below(20000));
+  if (!on_records && world.one_in(4)) settings.set_trash_ms(1 + world.below(8000));
   world.limits = draw_limits(world);
   if (cold) {
     world.cold_reads = 2 + world.below(world.one_in(2) ? 4 : 64);
@@ -95,8 +96,9 @@ Status run(World& world, const Variant& variant, bool on_records, bool cold) {
   Cluster cluster(world, settings, group_size + parity + world.below(3));
   for (uint32_t node = world.one_in(4) ? 1 : cluster.machines(); node < cluster.machines(); ++node)
     cluster.disk(node).capacity = kGiB << world.below(3);
-  const auto workload =
-      on_records ? make_record_workload(cluster) : make_filesystem_workload(cluster);
+  const auto workload = !on_records       ? make_filesystem_workload(cluster)
+                        : world.one_in(8) ? make_restore_workload(cluster)
+                                          : make_record_workload(cluster);
   Nemesis nemesis(cluster, *workload);
   for (uint64_t episodes = 1 + world.below(2); episodes > 0; --episodes) TRY(nemesis.run_episode());
   TRY(workload->drain());

@@ -52,6 +52,7 @@ class Workload {
 };
 
 std::unique_ptr<Workload> make_record_workload(Cluster& cluster);
+std::unique_ptr<Workload> make_restore_workload(Cluster& cluster);
 std::unique_ptr<Workload> make_filesystem_workload(Cluster& cluster);
 
 }  // namespace lhrs::sim

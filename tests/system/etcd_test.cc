@@ -6,6 +6,7 @@
 
 #include "common/base/bytes.h"
 #include "tests/system/local_volume.h"
+#include "tests/system/refusal.h"
 
 namespace lhrs::system {
 namespace {
@@ -139,6 +140,37 @@ TEST_F(Etcd, ItsAlarmEndsOnceThereIsRoomToBeMade) {
   await_volume();
   tune();
   EXPECT_TRUE(has_key(0));
+}
+
+TEST_F(Etcd, IsCalledOverTlsWithAClientCertificate) {
+  must(
+      "cd $ROOT && new='openssl req -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -x509 -days "
+      "2' && "
+      "for ca in ca other; do $new -subj /CN=$ca -keyout $ca.key -out $ca.pem; done && "
+      "for name in etcd client; do $new -CA ca.pem -CAkey ca.key -subj /O=$name -keyout $name.key "
+      "-out $name.pem "
+      "-addext subjectAltName=IP:127.0.0.1 -addext basicConstraints=CA:FALSE; done");
+  start("etcd",
+        fmt::format(
+            "etcd --data-dir $ROOT/etcd --client-cert-auth --trusted-ca-file $ROOT/ca.pem "
+            "--cert-file $ROOT/etcd.pem --key-file $ROOT/etcd.key --listen-client-urls https://{0} "
+            "--advertise-client-urls https://{0} --listen-peer-urls http://{1}",
+            address(0), address(3)));
+  const std::string own = " --etcd-cert $ROOT/client.pem --etcd-key $ROOT/client.key";
+  start_volume(address(0) + " --etcd-ca $ROOT/ca.pem" + own);
+  await_volume();
+  tune();
+  const std::string second =
+      "lhrsd coordinator --dir $ROOT/second --secret-file $ROOT/secret --etcd " + address(0);
+  expect_refusal(second + own, 1, "needs --etcd-ca");
+  expect_refusal(
+      second + " --etcd-ca $ROOT/ca.pem --etcd-cert $ROOT/client.pem --etcd-key $ROOT/etcd.key", 1,
+      "etcd.key");
+  for (const auto& [flags, advice] :
+       {std::pair<std::string, std::string>(" --etcd-ca $ROOT/other.pem" + own, "check --etcd-ca"),
+        {" --etcd-ca $ROOT/ca.pem", "give --etcd-cert"},
+        {"", "add --etcd-ca"}})
+    EXPECT_THAT(run("timeout 3 " + second + flags).output, testing::HasSubstr(advice));
 }
 
 // The worst one to hang is both the first endpoint and etcd's own leader.

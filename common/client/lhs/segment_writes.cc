@@ -7,6 +7,10 @@
 namespace lhrs {
 namespace {
 
+bool needs_no_bytes(const pb::Change& change) {
+  return change.kind() == pb::Change::ERASE || change.kind() == pb::Change::REVERT;
+}
+
 // Turns the change into one that replaces the record as it was found. Returns the new bytes, or
 // nothing if the record is to go.
 Task<Result<std::optional<Bytes>>> rewrite(Client& client, const Found& found, pb::Change& change,
@@ -58,7 +62,7 @@ Task<Result<pb::Write>> prepare_segments(Client& client, const Found& found, pb:
   auto payload = parts.begin();
   for (pb::Change& change : *request.mutable_changes()) {
     const Bytes& bytes = *payload++;
-    if (change.kind() == pb::Change::ERASE) continue;
+    if (needs_no_bytes(change)) continue;
     CO_LET(const auto record, co_await rewrite(client, found, change, bytes));
     if (!record) continue;
     records.push_back(*record);
@@ -110,7 +114,7 @@ Task<Result<Written>> write_segments(Client& client, uint64_t hash, pb::Write re
   search.set_length(0);
   search.set_with_versions(true);
   for (const pb::Change& change : request.changes()) {
-    if (change.kind() != pb::Change::ERASE) search.add_names(change.key().name());
+    if (!needs_no_bytes(change)) search.add_names(change.key().name());
   }
   if (search.names().empty())
     co_return co_await client.submit(FileId::kBlocks, hash, std::move(request), std::move(parts));

@@ -1,6 +1,7 @@
 #include "common/runtime/real/tls.h"
 
 #include <openssl/err.h>
+#include <openssl/sha.h>
 #include <openssl/ssl.h>
 
 #include <array>
@@ -46,6 +47,7 @@ struct TlsSession::Callbacks {
     TlsSession& self = of(ssl);
     const std::string& secret = self.keyring_.secrets().front();
     self.identity_ = identity_of(secret);
+    if (const auto claim = KeyClaim::of_key(secret)) self.identity_ += claim->text();
     *identity = view_of(self.identity_).data();
     *size = self.identity_.size();
     *session = session_for(ssl, secret);
@@ -55,9 +57,13 @@ struct TlsSession::Callbacks {
   // Without a key the handshake fails, since there is no certificate to fall back on.
   static int find_key(SSL* ssl, const uint8_t* identity, size_t size, SSL_SESSION** session) {
     *session = nullptr;
+    const std::string_view offered = text_of({identity, size});
+    const std::string_view digest = offered.substr(0, SHA256_DIGEST_LENGTH);
+    const auto claim = KeyClaim::parse(offered.substr(digest.size()));
     for (const std::string& secret : of(ssl).keyring_.secrets()) {
-      if (*session == nullptr && same_digest(identity_of(secret), text_of({identity, size})))
-        *session = session_for(ssl, secret);
+      const std::string shared = claim ? claim->key(secret) : secret;
+      if (*session == nullptr && same_digest(identity_of(shared), digest))
+        *session = session_for(ssl, shared);
     }
     return 1;
   }
@@ -117,7 +123,7 @@ Result<size_t> TlsSession::decrypt(ByteSpan out) {
   const int reason = ERR_GET_REASON(error);
   if (reason == SSL_R_SSLV3_ALERT_HANDSHAKE_FAILURE ||
       reason == SSL_R_NO_SUITABLE_SIGNATURE_ALGORITHM || reason == SSL_R_NO_SHARED_CIPHER)
-    return wrong_secret();
+    return keyring_.claim() ? wrong_key() : wrong_secret();
   const char* text = ERR_reason_error_string(error);
   return invalid(std::string("TLS has failed (") + (text == nullptr ? "closed" : text) +
                  "); only lhrsfs programs may use this port");

@@ -2,6 +2,7 @@
 
 #include <sys/statvfs.h>
 
+#include "fs/fuse/mount_options.h"
 #include "fs/metadata/acl.h"
 
 namespace lhrs {
@@ -17,14 +18,14 @@ std::optional<pb::Timestamp> time_to_set(bool wanted, bool now, timespec given,
   return time;
 }
 
+}  // namespace
+
 Status answer_value(Request& request, const std::string& value, size_t room) {
   if (room == 0) request.reply(fuse_reply_xattr, value.size());
   if (room != 0 && value.size() > room) return posix(ERANGE);
   request.reply(fuse_reply_buf, value.data(), value.size());
   return Ok{};
 }
-
-}  // namespace
 
 void AttributeHandlers::answer_attributes(Request& request, const Inode& inode) {
   const fuse_entry_param entry = entry_of(request, inode);
@@ -65,16 +66,25 @@ Task<Status> AttributeHandlers::setattr(Request& request, InodeId id, struct sta
   co_return Ok{};
 }
 
-Task<Status> AttributeHandlers::statfs(Request& request, InodeId /*id*/) {
+Task<Status> AttributeHandlers::statfs(Request& request, InodeId id) {
   constexpr uint64_t kUnit = 4 * kKiB;
-  CO_LET(const Space space, co_await vfs_.space().get());
+  CO_LET(const Space space, co_await vfs_.space().get_at(id));
   struct statvfs usage{};
   usage.f_bsize = usage.f_frsize = kUnit;
-  usage.f_bfree = usage.f_bavail = usage.f_ffree = usage.f_favail = space.free_bytes / kUnit;
-  usage.f_blocks = usage.f_bfree + divide_up(space.used_bytes, kUnit);
+  usage.f_bfree = usage.f_bavail = space.free_bytes / kUnit;
+  usage.f_ffree = usage.f_favail = space.free_inodes;
+  usage.f_blocks = divide_up(space.free_bytes + space.used_bytes, kUnit);
   usage.f_files = usage.f_ffree + space.inodes;
   usage.f_namemax = kLongestName;
   request.reply(fuse_reply_statfs, &usage);
+  co_return Ok{};
+}
+
+Task<Status> AttributeHandlers::ioctl(Request& request, InodeId /*id*/, unsigned command) {
+  if (command != kRemountedReadOnly && command != kRemountedWritable) co_return posix(ENOTTY);
+  if (request.who().uid != 0 && request.who().uid != geteuid()) co_return posix(EPERM);
+  CO_TRY(co_await vfs_.set_read_only(command == kRemountedReadOnly));
+  request.reply(fuse_reply_ioctl, 0, nullptr, 0);
   co_return Ok{};
 }
 

@@ -4,6 +4,9 @@
 
 namespace lhrs {
 
+// Without room, the caller asks only for its size.
+Status answer_value(Request& request, const std::string& value, size_t room);
+
 // The attributes of inodes and of the volume.
 class AttributeHandlers : public Handlers {
  public:
@@ -13,6 +16,7 @@ class AttributeHandlers : public Handlers {
   Task<Status> setattr(Request& request, InodeId id, struct stat values, int which,
                        fuse_file_info file);
   Task<Status> statfs(Request& request, InodeId id);
+  Task<Status> ioctl(Request& request, InodeId id, unsigned command);
   Task<Status> setxattr(Request& request, InodeId id, std::string name, std::string value,
                         int flags);
   Task<Status> getxattr(Request& request, InodeId id, std::string name, size_t room);

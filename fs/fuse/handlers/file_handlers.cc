@@ -18,13 +18,26 @@ Task<Status> FileHandlers::create(Request& request, InodeId directory, std::stri
   if (!inode && is_errno(inode.error(), EEXIST) && (file.flags & O_EXCL) == 0)
     co_return posix(ESTALE);
   CO_TRY(inode);
-  handles_.keep(vfs_.files().open_new(*inode, file.flags), file);
-  const fuse_entry_param entry = entry_of(request, *inode);
+  answer_created(request, *inode, file);
+  co_return Ok{};
+}
+
+Task<Status> FileHandlers::tmpfile(Request& request, InodeId directory, mode_t mode,
+                                   fuse_file_info file) {
+  CO_LET(Inode inode, co_await vfs_.names().create_unnamed(request.who(), directory, mode));
+  // The kernel takes one off.
+  inode.data.set_links(1);
+  answer_created(request, inode, file);
+  co_return Ok{};
+}
+
+void FileHandlers::answer_created(Request& request, const Inode& inode, fuse_file_info file) {
+  handles_.keep(vfs_.files().open_new(inode, file.flags), file);
+  const fuse_entry_param entry = entry_of(request, inode);
   if (!request.reply(fuse_reply_create, &entry, &file)) {
     handles_.take(file);
-    forget(inode->id, 1);
+    forget(inode.id, 1);
   }
-  co_return Ok{};
 }
 
 Task<Status> FileHandlers::read(Request& request, InodeId id, size_t size, off_t offset,

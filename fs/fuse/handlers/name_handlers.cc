@@ -11,7 +11,17 @@ Task<Status> NameHandlers::answer_entry(Request& request, Task<Result<Inode>> ta
 }
 
 Task<Status> NameHandlers::lookup(Request& request, InodeId directory, std::string name) {
+  // A file handle must not lead out of a mounted subdirectory.
+  if (directory == cache_.numbers().root() && name == "..") name = ".";
   return answer_entry(request, vfs_.names().lookup(directory, std::move(name), request.who().pid));
+}
+
+Task<Status> NameHandlers::lookup_top(Request& request, std::string path) {
+  CO_LET(const Inode inode, co_await vfs_.names().lookup_path(std::move(path)));
+  fuse_entry_param entry = entry_of(request, inode);
+  entry.entry_timeout = 0;
+  if (!request.reply(fuse_reply_entry, &entry)) forget(inode.id, 1);
+  co_return Ok{};
 }
 
 Task<Status> NameHandlers::readlink(Request& request, InodeId id) {
@@ -49,17 +59,20 @@ Task<Status> NameHandlers::rmdir(Request& /*request*/, InodeId directory, std::s
   return vfs_.names().remove(directory, std::move(name), true);
 }
 
-Task<Status> NameHandlers::rename(Request& /*request*/, InodeId from, std::string name, InodeId to,
+Task<Status> NameHandlers::rename(Request& request, InodeId from, std::string name, InodeId to,
                                   std::string new_name, unsigned flags) {
   RenameMode mode = RenameMode::kReplace;
-  if (flags == RENAME_NOREPLACE) {
+  const unsigned rest = flags & ~RENAME_WHITEOUT;
+  if (rest == RENAME_NOREPLACE) {
     mode = RenameMode::kNoReplace;
   } else if (flags == RENAME_EXCHANGE) {
     mode = RenameMode::kExchange;
-  } else if (flags != 0) {
+  } else if (rest != 0) {
     co_return posix(EINVAL);
   }
-  co_return co_await vfs_.names().rename(from, std::move(name), to, std::move(new_name), mode);
+  co_return co_await vfs_.names().rename(
+      from, std::move(name), to, std::move(new_name), mode,
+      rest != flags ? std::optional(request.who()) : std::nullopt);
 }
 
 }  // namespace lhrs

@@ -10,6 +10,8 @@ class NameHandlers : public Handlers {
   using Handlers::Handlers;
 
   Task<Status> lookup(Request& request, InodeId directory, std::string name);
+  // Answers with the directory at this path, whose name the kernel is not to remember.
+  Task<Status> lookup_top(Request& request, std::string path);
   Task<Status> readlink(Request& request, InodeId id);
   Task<Status> mknod(Request& request, InodeId directory, std::string name, mode_t mode,
                      dev_t device);

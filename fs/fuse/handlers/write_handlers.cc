@@ -4,27 +4,34 @@ namespace lhrs {
 
 // The kernel does this for some paths only, and never clears setgid where the group may not
 // execute.
-Task<Status> WriteHandlers::drop_privileges(Request& request, const FileHandle& handle) {
+Task<Result<Inode>> WriteHandlers::drop_privileges(Request& request, const FileHandle& handle) {
   CO_TRY(handle.file->usable());
-  CO_LET(const Inode inode, co_await vfs_.attributes().get(handle.file->id()));
+  CO_LET(Inode inode, co_await vfs_.attributes().get(handle.file->id()));
   const uint32_t bits = request.bits_dropped_by_write(inode.data);
-  if (bits == 0 && !has_attribute(inode.data, kCapabilities)) co_return Ok{};
+  if (bits == 0 && !has_attribute(inode.data, kCapabilities)) co_return inode;
   CO_TRY(co_await vfs_.attributes().drop_privileges(inode.id, bits));
   cache_.drop_attributes(inode.id);
-  co_return Ok{};
+  co_return inode;
 }
 
 Task<Status> WriteHandlers::write(Request& request, InodeId id, Bytes bytes, off_t offset,
                                   fuse_file_info file) {
   const Handle handle = handles_.at(file);
-  const size_t size = bytes.size();
+  size_t size = bytes.size();
   // Only a request that goes around the kernel's pages names an owner.
   const bool direct = file.lock_owner != 0;
   cache_.note_write(id, offset + size, !direct);
   if (file.writepage != 0) co_return co_await write_back(request, handle, std::move(bytes), offset);
-  CO_TRY(co_await drop_privileges(request, *handle));
+  CO_LET(const Inode inode, co_await drop_privileges(request, *handle));
+  const bool appends = (file.flags & O_APPEND) != 0;
+  if (!inode.data.realms().empty()) {
+    // A part of an append would be a torn line in a log.
+    CO_LET(size, co_await vfs_.files().reserve(*handle, appends ? inode.data.size() : offset, size,
+                                               appends || direct ? size : 1));
+    bytes = bytes.slice(0, size);
+  }
   bool misplaced = false;
-  if ((file.flags & O_APPEND) != 0) {
+  if (appends) {
     // A dirty last page would be written back over the append.
     if (direct && handles_.may_be_mapped(id)) co_await cache_.drop_for_direct_io(id);
     CO_LET(const uint64_t end, co_await handle->file->append(std::move(bytes)));

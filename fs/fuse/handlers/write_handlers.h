@@ -16,7 +16,8 @@ class WriteHandlers : public Handlers {
                          fuse_file_info file);
 
  private:
-  Task<Status> drop_privileges(Request& request, const FileHandle& handle);
+  // Returns the inode as it was.
+  Task<Result<Inode>> drop_privileges(Request& request, const FileHandle& handle);
   Task<Status> write_back(Request& request, Handle handle, Bytes bytes, off_t offset);
 
   // The last write-back of each file that is not answered yet, with its size.

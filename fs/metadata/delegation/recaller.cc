@@ -7,7 +7,7 @@ namespace lhrs {
 
 bool Recaller::is_in_the_way(const pb::Inode& inode, Need need, Time as_of) const {
   const pb::Delegation& delegation = inode.delegation();
-  if (!inode.has_delegation() || delegation.mount() == client_.id() ||
+  if (!inode.has_delegation() || delegation.mount() == client_.id() || client_.as_of() != 0 ||
       (need == Need::kToRead && !delegation.buffers()))
     return false;
   const auto found = mounts_.find(delegation.mount());
@@ -36,8 +36,10 @@ Task<Status> Recaller::recall(InodeId id, pb::Delegation delegation, Need need) 
   if (known(delegation.mount()).term > delegation.term()) co_return Ok{};
   Time heard_at = runtime_.now();
   std::vector<Task<Status>> endings;
-  endings.push_back(await_next_term(id, delegation, heard_at));
-  endings.push_back(give_up(delegation.mount(), need, heard_at));
+  endings.push_back(ask_through_lease ? await_without_writing(id, delegation)
+                                      : await_next_term(id, delegation, heard_at));
+  endings.push_back(
+      give_up(delegation.mount(), ask_through_lease ? Need::kToRead : need, heard_at));
   co_return co_await first_of(runtime_, std::move(endings));
 }
 
@@ -57,14 +59,34 @@ Task<Status> Recaller::give_up(uint64_t mount, Need need, const Time& heard_at) 
   co_return unavailable("another mount cannot send what it has buffered");
 }
 
+bool Recaller::note_term(const Mailbox& mailbox, const pb::Delegation& delegation) {
+  const uint64_t term = mailbox.exists() ? mailbox.content.term() : UINT64_MAX;
+  if (term <= delegation.term()) return false;
+  Known& holder = known(delegation.mount());
+  if (term > holder.term) holder = {term, runtime_.now(), mailbox.content.lapsed()};
+  return true;
+}
+
+// It cannot depose a holder that is silent, and takes its term for lapsed only for its own reads.
+Task<Status> Recaller::await_without_writing(InodeId id, pb::Delegation delegation) {
+  CO_LET(Mailbox mailbox, co_await Mailbox::read(transactor_, delegation.mount()));
+  if (note_term(mailbox, delegation)) co_return Ok{};
+  reached("recall put into a lease");
+  CO_TRY(co_await ask_through_lease(id, delegation));
+  while (!note_term(mailbox, delegation)) {
+    CO_LET(const bool answered, co_await is_answered(mailbox));
+    CO_LET(mailbox, co_await Mailbox::read(transactor_, delegation.mount()));
+    if (!answered)
+      mailbox.content.set_term(std::max(mailbox.content.term(), delegation.term() + 1));
+  }
+  co_return Ok{};
+}
+
 Task<Status> Recaller::await_next_term(InodeId id, pb::Delegation delegation, Time& heard_at) {
   for (bool asked = false;;) {
     auto mailbox = co_await Mailbox::read(transactor_, delegation.mount());
-    if (mailbox && (!mailbox->exists() || mailbox->content.term() > delegation.term())) {
+    if (mailbox && note_term(*mailbox, delegation)) {
       if (asked) contention_.note_recall(id);
-      Known& holder = known(delegation.mount());
-      const uint64_t term = mailbox->exists() ? mailbox->content.term() : UINT64_MAX;
-      if (term > holder.term) holder = {term, runtime_.now(), mailbox->content.lapsed()};
       co_return Ok{};
     }
     asked = true;

@@ -20,6 +20,8 @@ class Recaller {
   bool is_in_the_way(const pb::Inode& inode, Need need, Time as_of) const;
   // Its holder was deposed, and may yet send changes that rest on the inode as it is.
   bool awaits_late_holder(const pb::Inode& inode) const;
+  // For a mount that may not write to mailboxes: has the holder find the recall in its lease.
+  std::function<Task<Status>(InodeId, pb::Delegation)> ask_through_lease;
   // The inode must be read again afterwards.
   Task<Status> recall(InodeId id, pb::Delegation delegation, Need need);
 
@@ -35,6 +37,9 @@ class Recaller {
   Known& known(uint64_t mount);
   // Keeps `heard_at` at the last sign that the holder is at work.
   Task<Status> await_next_term(InodeId id, pb::Delegation delegation, Time& heard_at);
+  Task<Status> await_without_writing(InodeId id, pb::Delegation delegation);
+  // True if the term is over.
+  bool note_term(const Mailbox& mailbox, const pb::Delegation& delegation);
   // False if the mailbox stays as it is until its holder's term must have lapsed.
   Task<Result<bool>> is_answered(Mailbox mailbox);
   Task<Status> give_up(uint64_t mount, Need need, const Time& heard_at);

@@ -57,7 +57,11 @@ Task<> DelegationTerm::run(std::function<Task<Status>()> may_begin, std::functio
       continue;
     }
     phase_ = Phase::kUnused;
-    co_await changed_.until([this] { return phase_ != Phase::kUnused; });
+    co_await await_use(*mailbox);
+    if (phase_ == Phase::kUnused) {
+      phase_ = Phase::kNone;
+      continue;
+    }
 
     std::vector<Task<Status>> endings;
     endings.push_back(await_end());
@@ -81,6 +85,24 @@ Task<Result<Mailbox>> DelegationTerm::begin() {
   pb::Mailbox next;
   next.set_term(number_ = std::max(number_, last.content.term()) + 1);
   co_return co_await last.replace(client_, transactor_, std::move(next));
+}
+
+Task<> DelegationTerm::await_use(const Mailbox& mailbox) {
+  const auto used = [this]() -> Task<Status> {
+    co_await changed_.until([this] { return phase_ != Phase::kUnused; });
+    co_return Ok{};
+  };
+  const auto recalled = [&]() -> Task<Status> {
+    for (;;) {
+      const auto changed = co_await mailbox.changes(client_, 1s);
+      if (changed && *changed) co_return Ok{};
+      if (!changed) co_await runtime_.sleep(1s);
+    }
+  };
+  std::vector<Task<Status>> endings;
+  endings.push_back(used());
+  if (always_listens) endings.push_back(recalled());
+  std::ignore = co_await first_of(runtime_, std::move(endings));
 }
 
 Task<Status> DelegationTerm::await_end() {

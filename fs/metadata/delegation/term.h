@@ -34,12 +34,16 @@ class DelegationTerm {
   }
 
   std::function<void()> on_end;
+  // It also answers recalls between terms, so that a snapshot can ask without knowing of a mark.
+  bool always_listens = false;
 
  private:
   enum class Phase : uint8_t { kNone, kUnused, kActive };
 
   Task<Result<Mailbox>> begin();
   Task<Status> keep_valid(Mailbox mailbox);
+  // Ends when a mark is made, or when the term is recalled before that.
+  Task<> await_use(const Mailbox& mailbox);
   Task<Status> await_end();
   Task<Status> show_life();
 

@@ -101,6 +101,7 @@ Task<Status> DirectoryShards::add_shard(InodeId directory, InodeId above, uint64
     pb::Inode& shard = make_inode(operation, id, S_IFDIR, 0, 0);
     shard.set_parent(raw(above));
     shard.set_shard_of(raw(directory));
+    inherit_realms(id, shard, *upper);
     shard.set_shard_level(upper->shard_level() + shard_bits(*upper));
     operation.delegate(id);
     // So that a durable read of the one above shows whether its seal is on disk.

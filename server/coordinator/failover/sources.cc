@@ -1,5 +1,6 @@
 #include "server/coordinator/failover/sources.h"
 
+#include "common/addressing/eras.h"
 #include "common/runtime/coverage.h"
 
 namespace lhrs {
@@ -12,6 +13,7 @@ pb::BucketState blank_state(const ClusterMap& map, const pb::View& view, uint32_
   state.mutable_shape()->set_step_id(map.file(group.file).step_id());
   if (!map.in_use(group, column)) return state;
   state.set_open(true);
+  if (map.volume().snapshots_version() != 0) *state.mutable_eras() = latest_eras(map.volume());
   state.set_level(map.image(group.file).level_of(BucketId{group.number * group.size + column}));
   state.set_lost(view.lost());
   return state;
@@ -158,6 +160,7 @@ Result<Sources> salvaged_sources(const ClusterMap& map, const Quorum& quorum, co
     if (current || !survivor.outdated()) continue;
     reached("outdated bucket kept");
     (*source.mutable_outdated() = blank_state(map, next, column)).set_leftovers(true);
+    source.mutable_outdated()->set_sweeps_versions(true);
   }
   return sources;
 }

@@ -17,10 +17,13 @@ constexpr Duration kMeasureEvery = 250ms;
 
 double ReliabilityEstimator::years_to_loss(const pb::Settings& settings, uint32_t parity) const {
   const ClusterMap& map = cluster_.map();
+  // The nodes of one domain fail together, and no group has two seats in one.
+  std::map<std::string_view, uint64_t> by_domain;
   uint64_t fullest = 0;
-  for (const auto& [id, node] : reports_.nodes()) {
-    uint64_t bytes = 0;
-    for (const auto& [group, member] : node.members) bytes += member.stored_bytes();
+  for (const pb::NodeInfo& info : map.node_list().nodes()) {
+    uint64_t& bytes = by_domain[info.domain()];
+    for (const auto& [group, member] : reports_.node(id_of(info)).members)
+      bytes += member.stored_bytes();
     fullest = std::max(fullest, bytes);
   }
   const uint64_t rate =
@@ -30,8 +33,8 @@ double ReliabilityEstimator::years_to_loss(const pb::Settings& settings, uint32_
   for (const pb::FileState& file : map.volume().files())
     groups += divide_up(file.buckets(), settings.group_size());
   return lhrs::years_to_loss(
-      {static_cast<uint32_t>(map.node_list().nodes_size()), scheme_.groups_at_risk(groups),
-       settings.group_size(), kDefaultNodeMttfHours, seconds / 3600},
+      {static_cast<uint32_t>(by_domain.size()), scheme_.groups_at_risk(groups),
+       settings.group_size(), kHoursPerYear / node_failure_rate(settings), seconds / 3600},
       parity);
 }
 

@@ -2,8 +2,10 @@
 
 #include <fmt/format.h>
 
+#include "common/addressing/eras.h"
 #include "common/addressing/features.h"
 #include "common/addressing/settings.h"
+#include "common/client/transactor.h"
 #include "server/coordinator/placement/parity_levels.h"
 
 namespace lhrs {
@@ -26,6 +28,7 @@ pb::VolumeStatus StatusBuilder::status() const {
       const pb::BucketReport& bucket = reports_.bucket(file, number);
       entry.set_records(entry.records() + bucket.records());
       entry.set_data_bytes(entry.data_bytes() + bucket.data_bytes());
+      entry.set_snapshot_bytes(entry.snapshot_bytes() + bucket.version_bytes());
       entry.set_lost_buckets(entry.lost_buckets() + (bucket.lost() ? 1 : 0));
       status.set_salvaging_buckets(status.salvaging_buckets() + (bucket.salvaging() ? 1 : 0));
     }
@@ -40,6 +43,7 @@ pb::VolumeStatus StatusBuilder::status() const {
   add_work(status);
   add_waits(status);
   add_reliability(status);
+  add_safeguards(status);
   return status;
 }
 
@@ -252,6 +256,28 @@ void StatusBuilder::add_waits(pb::VolumeStatus& status) const {
                       "fsck names the files",
                       node.info().id(), counted(node.dropped_writes(), "record")));
     }
+  }
+}
+
+void StatusBuilder::add_safeguards(pb::VolumeStatus& status) const {
+  const pb::Volume& volume = map_.volume();
+  for (const pb::Snapshot& snapshot : volume.snapshots()) {
+    if (!is_listed(snapshot)) continue;
+    status.set_snapshots(status.snapshots() + 1);
+    status.set_last_snapshot_time(std::max(status.last_snapshot_time(), snapshot.time()));
+  }
+  for (const pb::FileStatus& file : status.files())
+    status.set_snapshot_bytes(status.snapshot_bytes() + file.snapshot_bytes());
+  uint64_t trash = 0;
+  for (uint32_t number = 0; number < map_.image(FileId::kNames).buckets(); ++number)
+    trash += reports_.bucket(FileId::kNames, number).trash_bytes();
+  status.set_trash_bytes(std::max<int64_t>(as_count(trash), 0));
+  if (volume.has_restore()) {
+    status.add_work(volume.restore().state() == pb::Restore::UNDOING
+                        ? "undoing a rollback or receive that has failed"
+                        : "restoring a snapshot, while nothing else may write");
+  } else if (std::cmp_less(status.snapshots(), volume.snapshots_size())) {
+    status.add_work("taking or deleting a snapshot");
   }
 }
 

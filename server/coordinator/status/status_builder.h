@@ -30,6 +30,7 @@ class StatusBuilder {
   void add_work(pb::VolumeStatus& status) const;
   void add_waits(pb::VolumeStatus& status) const;
   void add_reliability(pb::VolumeStatus& status) const;
+  void add_safeguards(pb::VolumeStatus& status) const;
 
   const ClusterMap& map_;
   const NodeReports& reports_;

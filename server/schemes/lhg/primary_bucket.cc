@@ -165,6 +165,7 @@ Task<> PrimaryBucket::recover_ranks() {
   pb::Read request;
   request.set_length(0);
   request.set_with_versions(true);
+  request.set_as_stored(true);
   for (;; co_await peers_.runtime().sleep(100ms)) {
     std::map<Rank, uint64_t> hashes;
     const auto take = [&](Found& found) {

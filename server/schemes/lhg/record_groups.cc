@@ -124,6 +124,7 @@ class Audit {
       return true;
     }));
     request.set_with_versions(true);
+    request.set_as_stored(true);
     request.mutable_scan()->set_parity_bucket(raw(bucket.bucket));
     request.mutable_scan()->set_parity_level(bucket.level);
     co_return co_await context_.client.scan(FileId::kBlocks, request, [this](Found& found) {

@@ -7,7 +7,8 @@ namespace lhrs {
 Task<Status> SegmentBucket::edit(DeltaBuilder& builder, const Changes& changes,
                                  const Parts& parts) {
   const auto has_no_bytes = [](const pb::Change& change) {
-    return change.kind() == pb::Change::ERASE || change.kind() == pb::Change::REPLACE;
+    return change.kind() == pb::Change::ERASE || change.kind() == pb::Change::REPLACE ||
+           change.kind() == pb::Change::REVERT;
   };
   if (!std::ranges::all_of(changes, has_no_bytes))
     co_return invalid("under lhs a block must be staged in segments");
