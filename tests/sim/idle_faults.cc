@@ -45,6 +45,8 @@ Status rot_while_away(Cluster& cluster, Samples& samples, const Victims& victims
 Status loss_while_away(Cluster& cluster, const Victims& victims) {
   spdlog::debug("{} is wiped while {} are away", victims.other, fmt::join(victims.away, " "));
   World& world = cluster.world();
+  // The last background work must be on the disks that lose power.
+  cluster.idle(world.limits.stable_within);
   for (const uint32_t node : victims.away) {
     if (world.one_in(2)) {
       cluster.terminate(node);

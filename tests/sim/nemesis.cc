@@ -36,8 +36,9 @@ Status Nemesis::run_episode() {
 }
 
 Status Nemesis::strike() {
-  const uint64_t kind = world_.below(16);
+  uint64_t kind = world_.below(16);
   if (kind < 3) return casualties();
+  if (kind < 8 && !workload_.admits_other_writers()) kind += 5;
   if (kind < 6) return crash_of_all();
   if (kind == 6) return hanging_disks();
   if (kind == 7) return small_replacement_disk();

@@ -14,6 +14,8 @@ class RestoreWorkload final : public Workload {
   explicit RestoreWorkload(Cluster& cluster) : Workload(cluster) {}
   ~RestoreWorkload() override { users_ = {}; }
 
+  bool admits_other_writers() const override { return false; }
+
   Status verify() override {
     crash(0);
     User checker(world_, "checker");

@@ -24,6 +24,8 @@ class Workload {
   Status drain();
   // The first thing that was seen to be wrong.
   const Status& verdict() const { return verdict_; }
+  // Some faults write samples of their own.
+  virtual bool admits_other_writers() const { return true; }
   // After the faults have stopped.
   virtual Status verify() = 0;
 

@@ -37,8 +37,9 @@ Task<Result<Response>> EraKeeper::hold(const pb::EraChange& request) {
 }
 
 Task<> EraKeeper::keep_holding(Lock::Guard guard, uint64_t attempt, Time until) {
+  // Also when the member is sealed, which cancels this.
+  const Finally let_go([&] { end(attempt); });
   co_await ended_.until([&] { return holding_ != attempt; }, until);
-  end(attempt);
   guard.release();
 }
 
