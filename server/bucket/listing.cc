@@ -47,7 +47,7 @@ class Lister {
         keys::with(prefix, late), [&](std::string_view key, std::string_view rank) {
           key.remove_prefix(prefix.size());
           const uint64_t side = key.at(kEventAt) == kBorn ? late : early;
-          return add(key, Rank{number_at(rank, 0)},
+          return add(cursor_at(key), Rank{number_at(rank, 0)},
                      [&](Located& record) { return differs(record, side); });
         });
     return std::move(page_);

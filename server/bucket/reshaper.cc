@@ -3,6 +3,7 @@
 #include <spdlog/spdlog.h>
 
 #include "common/runtime/coverage.h"
+#include "server/bucket/snapshots/era_keeper.h"
 
 namespace lhrs {
 namespace {
@@ -121,14 +122,16 @@ Task<Result<Response>> Reshaper::import(const pb::Import& request, const Parts& 
     if (!own || own->sequence() < receipt.sequence())
       *builder.delta.message.add_receipts() = receipt;
   }
-  pb::BucketState& next = *builder.delta.message.mutable_state() = leader_.state();
+  pb::BucketState& next = *builder.delta.message.mutable_state() =
+      request.has_eras() ? with_eras(leader_, request.eras()) : leader_.state();
   next.set_import_step_id(request.step_id());
   *next.mutable_import_fence() = request.fence();
   next.set_lost(request.lost() || (next.open() && next.lost()));
   for (const pb::Rollback& rollback : request.rollbacks())
     add_rollback(*next.mutable_rollbacks(), rollback);
-  if (request.has_eras()) *next.mutable_eras() = merged(next.eras(), request.eras());
+
   leader_.submit(builder);
+  if (leader_.state().sweeps_versions()) leader_.cleanup_due().notify();
   CO_LET(Response response, co_await leader_.await_commit(std::move(guard), request.sync()));
   *response.reply.mutable_accessed() = std::move(answer);
   co_return response;

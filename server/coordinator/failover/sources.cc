@@ -13,7 +13,8 @@ pb::BucketState blank_state(const ClusterMap& map, const pb::View& view, uint32_
   state.mutable_shape()->set_step_id(map.file(group.file).step_id());
   if (!map.in_use(group, column)) return state;
   state.set_open(true);
-  if (map.volume().snapshots_version() != 0) *state.mutable_eras() = latest_eras(map.volume());
+  if (map.volume().snapshots_version() != 0 && !holds_parity(group.file))
+    *state.mutable_eras() = latest_eras(map.volume());
   state.set_level(map.image(group.file).level_of(BucketId{group.number * group.size + column}));
   state.set_lost(view.lost());
   return state;

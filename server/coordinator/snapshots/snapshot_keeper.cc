@@ -63,7 +63,9 @@ Task<Status> SnapshotKeeper::take(pb::Snapshot snapshot,
     // Listed first, or a bucket that follows a later map would take it for deleted.
     snapshot.set_era(era = raw(term_.cluster.next_epoch()));
     co_await change([&](pb::Volume& volume) { *volume.add_snapshots() = snapshot; });
-    const Status done = co_await cut(term_, groups_, era, deadline);
+    // Only a coordinator that knows of it can have the buckets drop it again.
+    Status done = co_await await_published(term_);
+    if (done) done = co_await cut(term_, groups_, era, deadline);
     if (done) break;
     reached("era given up");
     co_await change([&](pb::Volume& volume) { drop_snapshots(volume, is_it); });

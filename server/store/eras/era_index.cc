@@ -8,10 +8,10 @@ namespace {
 std::vector<std::string> era_entries(const std::string& prefix, const pb::Cell& cell) {
   std::vector<std::string> entries;
   const std::string& stored = cell.key().name();
-  if (cell.birth() != 0)
-    entries.push_back(keys::with(prefix, cell.birth()) + kBorn + record_name(stored));
-  if (is_version(stored))
-    entries.push_back(keys::with(prefix, death_of(stored)) + kDied + record_name(stored));
+  const std::string name =
+      version_name(record_name(stored), death_of(stored)).substr(kVersionPrefix.size());
+  if (cell.birth() != 0) entries.push_back(keys::with(prefix, cell.birth()) + kBorn + name);
+  if (is_version(stored)) entries.push_back(keys::with(prefix, death_of(stored)) + kDied + name);
   return entries;
 }
 
