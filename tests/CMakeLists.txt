@@ -30,7 +30,7 @@ add_executable(seed_tests EXCLUDE_FROM_ALL sim/trial_test.cc)
 target_link_libraries(seed_tests PRIVATE lhrs_test_main lhrs_simulator lhrs_allocator)
 
 find_package(rapidcheck REQUIRED)
-lhrs_tests(unit lhrs_command lhrs_coordinator lhrs_disk lhrs_node lhrs_planning lhrs_simulated_runtime lhrs_vfs rapidcheck)
+lhrs_tests(unit lhrs_command lhrs_daemon lhrs_planning lhrs_simulated_runtime lhrs_vfs rapidcheck)
 foreach(program sim_tests unit_tests)
   target_compile_definitions(${program} PRIVATE LHRS_VECTORS="${CMAKE_CURRENT_SOURCE_DIR}/unit/vectors")
 endforeach()

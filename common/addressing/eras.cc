@@ -27,6 +27,12 @@ pb::Eras latest_eras(const pb::Volume& volume) {
   return eras;
 }
 
+void note_missed(pb::Eras& eras, uint64_t first, uint64_t last) {
+  if (last == 0 || first > last) return;
+  eras.set_first_missed(eras.last_missed() == 0 ? first : std::min(first, eras.first_missed()));
+  eras.set_last_missed(std::max(last, eras.last_missed()));
+}
+
 pb::Eras merged(const pb::Eras& a, const pb::Eras& b) {
   const pb::Eras& newer = a.version() >= b.version() ? a : b;
   const pb::Eras& older = &newer == &a ? b : a;
@@ -38,6 +44,8 @@ pb::Eras merged(const pb::Eras& a, const pb::Eras& b) {
   both.set_current(std::max(a.current(), b.current()));
   both.set_barrier(std::max(a.barrier(), b.barrier()));
   both.set_damaged(std::max(a.damaged(), b.damaged()));
+  for (const pb::Eras* each : {&a, &b})
+    note_missed(both, each->first_missed(), each->last_missed());
   return both;
 }
 

@@ -20,6 +20,7 @@ pb::Eras eras_of(const pb::Volume& volume);
 pb::Eras latest_eras(const pb::Volume& volume);
 // A snapshot that either has given up stays so.
 pb::Eras merged(const pb::Eras& a, const pb::Eras& b);
+void note_missed(pb::Eras& eras, uint64_t first, uint64_t last);
 bool is_seen(const pb::Eras& eras, uint64_t birth, uint64_t death);
 inline bool can_show(const pb::Eras& eras, uint64_t era) {
   return era != 0 && era <= eras.current() && is_seen(eras, era - 1, era);

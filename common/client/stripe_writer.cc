@@ -166,6 +166,7 @@ Task<Status> StripeWriter::write_stripes(Run& run, GroupId group, std::vector<St
       columns[column].push_back(stripe[column]);
   }
   CO_TRY(run.outcome);
+  const uint32_t buckets = client_.image(run.job.file).buckets();
   const auto staged = co_await stager_.stage(group, bytes_of(stripes), run.job.ahead);
   reached(staged ? "stripe staged" : "stripe written without staging");
   if (!staged) co_return co_await write_records(run, std::move(records), 0);
@@ -177,7 +178,9 @@ Task<Status> StripeWriter::write_stripes(Run& run, GroupId group, std::vector<St
     reached("staged record refused");
     co_await stager_.unstage(*staged);
     co_await client_.locator().refresh();
-    co_return co_await write_records(run, std::move(records), tries - 1);
+    // Splits may follow each other closely, and each explains one refusal.
+    const bool has_grown = client_.image(run.job.file).buckets() > buckets;
+    co_return co_await write_records(run, std::move(records), has_grown ? tries : tries - 1);
   }
   if (first.is(Code::kOutdated)) co_await stager_.unstage(*staged);
   CO_TRY(first);

@@ -33,7 +33,7 @@ class RealmMarker {
     for (std::vector<InodeId> shards{id}; !shards.empty();) {
       const InodeId shard = shards.back();
       shards.pop_back();
-      CO_TRY(co_await mark({shard}));
+      CO_TRY(co_await mark({shard}, inside_));
       const auto inode = co_await catalog_.inode(shard, Catalog::Freshness::kNow);
       if (!inode && is_errno(inode.error(), ESTALE)) continue;
       CO_TRY(inode);
@@ -41,6 +41,7 @@ class RealmMarker {
         if (below != 0) shards.push_back(InodeId{below});
       }
     }
+    changed_.clear();
     for (std::string position = listing_position(0); !position.empty();) {
       CO_LET(const auto entries, co_await reader_.list(id, position));
       std::map<uint64_t, std::vector<InodeId>> by_hash;
@@ -48,31 +49,43 @@ class RealmMarker {
         std::vector<InodeId>& ids = S_ISDIR(entry.type) ? todo : by_hash[hash_of(entry.inode)];
         ids.push_back(entry.inode);
         if (&ids != &todo && ids.size() == kInodesPerMarking)
-          CO_TRY(co_await mark(std::exchange(ids, {})));
+          CO_TRY(co_await mark(std::exchange(ids, {}), inside_));
       }
-      for (auto& [hash, ids] : by_hash) CO_TRY(co_await mark(std::move(ids)));
+      for (auto& [hash, ids] : by_hash) CO_TRY(co_await mark(std::move(ids), inside_));
     }
+    co_return inside_ ? co_await unmark_those_gone(id) : Ok{};
+  }
+
+  // One may have been moved out of the tree before it got its mark. The next pass finds the others.
+  Task<Status> unmark_those_gone(InodeId directory) {
+    std::set<InodeId> gone = std::exchange(changed_, {});
+    for (std::string position = listing_position(0); !gone.empty() && !position.empty();) {
+      CO_LET(const auto entries, co_await reader_.list(directory, position));
+      for (const DirectoryEntry& entry : entries) gone.erase(entry.inode);
+    }
+    for (const InodeId id : gone) CO_TRY(co_await mark({id}, false));
     co_return Ok{};
   }
 
   // They have one hash.
-  Task<Status> mark(std::vector<InodeId> ids) {
+  Task<Status> mark(std::vector<InodeId> ids, bool inside) {
     if (ids.empty()) co_return Ok{};
     CO_LET(const auto versions, co_await catalog_.read_inodes(ids, Catalog::Reading::kPlain));
     ids.clear();
     for (const Version& version : versions) {
       const auto inode = inode_in(version, {});
-      if (inode && is_in(inode->data, realm_) != inside_) ids.push_back(inode->id);
+      if (inode && is_in(inode->data, realm_) != inside) ids.push_back(inode->id);
     }
     if (ids.empty()) co_return Ok{};
     marked_ = true;
+    changed_.insert(ids.begin(), ids.end());
     co_return co_await catalog_.run([&](Operation& operation) -> Task<Status> {
       operation.ignore_quotas();
       operation.transaction().use_reserve = true;
       for (const InodeId id : ids) {
         const auto inode = co_await operation.inode(id);
         if (!inode && !is_errno(inode.error(), ESTALE)) co_return inode.error();
-        if (inode) set_realm(**inode, realm_, inside_);
+        if (inode) set_realm(**inode, realm_, inside);
       }
       co_return Ok{};
     });
@@ -83,6 +96,7 @@ class RealmMarker {
   InodeId realm_;
   bool inside_;
   bool marked_ = false;
+  std::set<InodeId> changed_;  // in the directory at hand
 };
 
 using StoredQuota = std::optional<pb::Quota>;

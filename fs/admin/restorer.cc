@@ -35,7 +35,7 @@ Task<Status> await_no_writers(Client& client) {
     CO_LET(const auto leases, co_await catalog.records_under(volume_key(Kind::kLease)));
     bool any = false;
     for (const Version& version : leases) {
-      CO_LET(const pb::MountLease lease, value_of<pb::MountLease>(version));
+      const auto lease = value_or_empty<pb::MountLease>(version);
       if (lease.read_only()) continue;
       any = true;
       const uint64_t first =

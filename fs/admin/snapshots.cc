@@ -29,8 +29,8 @@ Task<Status> collect_queued(Client& client) {
   CO_LET(const auto leases, co_await catalog.records_under(volume_key(Kind::kLease)));
   std::vector<Task<Status>> recalls;
   for (const Version& version : leases) {
-    CO_LET(const pb::MountLease lease, value_of<pb::MountLease>(version));
-    if (lease.writes_back()) recalls.push_back(recall(owner_of(version.key)));
+    if (value_or_empty<pb::MountLease>(version).writes_back())
+      recalls.push_back(recall(owner_of(version.key)));
   }
   co_return co_await all_ok(client.runtime(), std::move(recalls));
 }

@@ -68,13 +68,14 @@ Task<Status> check_unchanged(Client& client, uint64_t era, const pb::Snapshot& b
 
 Task<Status> check_empty(Client& client, uint64_t era) {
   return visit_differences(client, era, 0, [](FileId file, const Record& record) -> Task<Status> {
-    const bool is_content = file == FileId::kRecords ||
-                            (file == FileId::kNames && (kind_of(record.key) == Kind::kEntry ||
-                                                        kind_of(record.key) == Kind::kTrash));
+    constexpr std::array kContent{Kind::kEntry, Kind::kTrash, Kind::kQuota, Kind::kAttribute};
+    const bool is_content =
+        file == FileId::kRecords ||
+        (file == FileId::kNames && std::ranges::count(kContent, kind_of(record.key)) > 0);
     if (!is_content) co_return Ok{};
     co_return invalid(
-        "a full stream needs a volume without files, records or trash; use a new one, or send with "
-        "--since");
+        "a full stream needs a volume without files, records or trash, and without a quota or "
+        "attributes on its root; use a new one, or send with --since");
   });
 }
 

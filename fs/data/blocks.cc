@@ -61,7 +61,10 @@ Task<Result<std::map<uint64_t, Blocks::Stored>>> Blocks::list(uint64_t first, ui
   std::map<uint64_t, Stored> blocks;
   end = std::min(end, reach_);
   if (first >= end) co_return blocks;
+  // fsck marks the lost blocks of the live tree only, so a snapshot's would pass for holes.
+  bool lost = false;
   const auto take = [&](Found& found) {
+    lost |= found.lost && client_.as_of() != 0;
     for (const Record& record : found.records) {
       const uint64_t block = number_of_block(record.key);
       const uint32_t visible = visible_length(block, record.tag, record.length);
@@ -77,6 +80,7 @@ Task<Result<std::map<uint64_t, Blocks::Stored>>> Blocks::list(uint64_t first, ui
   if (map_.outnumber_buckets(end - first)) {
     *request.mutable_range() = block_range(map_.key(first), map_.key(end));
     CO_TRY(co_await client_.scan(FileId::kBlocks, std::move(request), take));
+    if (lost) co_return lost_block();
     co_return blocks;
   }
   std::vector<Task<Result<Found>>> reads;
@@ -90,6 +94,7 @@ Task<Result<std::map<uint64_t, Blocks::Stored>>> Blocks::list(uint64_t first, ui
     CO_TRY(found);
     take(*found);
   }
+  if (lost) co_return lost_block();
   co_return blocks;
 }
 

@@ -32,9 +32,8 @@ Task<Status> MountWatch::look() {
   CO_TRY(co_await client_.write(FileId::kNames, 0, {}, {}));
   std::map<uint64_t, pb::MountLease> leases;
   CO_LET(const auto records, co_await catalog_.records_under(volume_key(Kind::kLease)));
-  for (const Version& record : records) {
-    CO_LET(leases[owner_of(record.key)], value_of<pb::MountLease>(record));
-  }
+  for (const Version& record : records)
+    leases[owner_of(record.key)] = value_or_empty<pb::MountLease>(record);
   leases.erase(client_.id());
   std::map<uint64_t, std::set<InodeId>> spilled;
   for (const auto& [mount, lease] : leases) {
@@ -120,7 +119,7 @@ Task<> MountWatch::evict(uint64_t mount, uint64_t renewals) {
 Task<Status> MountWatch::revoke(uint64_t mount, uint64_t renewals) {
   const auto mark_revoked = [&](Operation& operation) -> Task<Result<pb::MountLease>> {
     CO_LET(const Version version, co_await operation.get(mount_key(Kind::kLease, mount)));
-    CO_LET(pb::MountLease lease, value_of<pb::MountLease>(version));
+    auto lease = value_or_empty<pb::MountLease>(version);
     if (lease.renewals() != renewals) co_return posix(EAGAIN);
     lease.set_revoked(true);
     operation.transaction().put(version.key, lease.SerializeAsString());

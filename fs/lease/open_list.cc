@@ -84,7 +84,7 @@ Task<Result<std::set<InodeId>>> read_spilled_inodes(Catalog& catalog, uint64_t m
   CO_LET(const auto records, co_await catalog.records_under(mount_key(Kind::kOpenInodes, mount)));
   std::set<InodeId> ids;
   for (const Version& record : records) {
-    CO_LET(const pb::OpenInodes list, value_of<pb::OpenInodes>(record));
+    const auto list = value_or_empty<pb::OpenInodes>(record);
     for (const uint64_t id : list.inodes()) ids.insert(InodeId{id});
   }
   co_return ids;

@@ -118,6 +118,13 @@ Result<Message> value_of(const Version& version) {
   return message;
 }
 
+// For what a mount keeps about itself. Any key may write that, so garbage must not stop the others.
+template <class Message>
+Message value_or_empty(const Version& version) {
+  auto message = value_of<Message>(version);
+  return message ? std::move(*message) : Message();
+}
+
 inline bool is_errno(const Error& error, int number) {
   return error.code == Code::kPosix && error.posix == number;
 }

@@ -5,6 +5,7 @@
 namespace lhrs {
 
 // Gives the inode one more name.
-Task<Result<pb::Inode>> link_inode(Operation& operation, InodeId id, const NamePlace& place);
+Task<Result<pb::Inode>> link_inode(Operation& operation, InodeId id, const NamePlace& place,
+                                   bool is_open);
 
 }  // namespace lhrs

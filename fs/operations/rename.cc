@@ -73,6 +73,9 @@ Task<Result<Renamed>> rename_entry(Operation& operation, const Rename& rename) {
   CO_LET(const Side target, co_await side_of(operation, rename.to));
   if (!source.entry || (rename.mode == RenameMode::kExchange && !target.entry))
     co_return posix(ENOENT);
+  // It enters other quotas with all that was written to it.
+  if (S_ISREG(source.entry->type()) && !same_realms(*source.parent, *target.parent))
+    CO_TRY(co_await rename.secure(*source.entry));
   if (target.entry) {
     if (rename.mode == RenameMode::kNoReplace) co_return posix(EEXIST);
     if (target.entry->inode() == source.entry->inode()) {

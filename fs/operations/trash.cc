@@ -56,6 +56,8 @@ Task<Result<pb::Inode>> restore_name(Operation& operation, const Key& trashed,
   CO_LET(pb::Inode * inode, co_await take_from_trash(operation, trashed));
   if (inode->links() >= kMostLinks) co_return posix(EMLINK);
   if (inode->links() == 0) inherit_realms(id, *inode, *parent);
+  // Its other names may have left the quotas that this one returns to.
+  for (const uint64_t realm : parent->realms()) set_realm(*inode, InodeId{realm}, true);
   inode->set_links(inode->links() + 1);
   if (S_ISDIR(inode->mode())) {
     inode->set_links(2);

@@ -117,11 +117,14 @@ Task<Status> Names::restore(Key trashed, InodeId directory, std::string name) {
 }
 
 Task<Result<Inode>> Names::link(InodeId id, InodeId directory, std::string name) {
+  // A file of O_TMPFILE enters a quota now, with all that was written to it.
+  const auto file = files_.find(id);
+  if (file) CO_TRY(co_await store_buffered(id, *file));
   co_return co_await change<Inode>({directory}, [&]() -> Task<Result<Inode>> {
     CO_LET(const NamePlace place, co_await shards_.find_or_make_room(directory, name));
     Inode linked{id, {}, client_.runtime().now()};
     CO_LET(linked.data, co_await catalog_.run<pb::Inode>([&](Operation& operation) {
-      return link_inode(operation, id, place);
+      return link_inode(operation, id, place, file && file->usable());
     }));
     co_await shards_.touch(place);
     co_return held_.hold(std::move(linked));
@@ -184,6 +187,11 @@ Task<Status> Names::rename(InodeId from, std::string name, InodeId to, std::stri
   });
 }
 
+Task<Status> Names::store_buffered(InodeId id, OpenFile& file) {
+  if (collect_writes) co_await collect_writes(id);
+  co_return co_await file.flush();
+}
+
 // After a power cut, a name that was replaced must have the old content or all of the new.
 Task<Status> Names::secure_content(pb::Entry entry) {
   const InodeId id{entry.inode()};
@@ -193,10 +201,7 @@ Task<Status> Names::secure_content(pb::Entry entry) {
     co_return co_await unsynced.sync_all();
   }
   if (!S_ISREG(entry.type())) co_return Ok{};
-  if (const auto file = files_.find(id)) {
-    if (collect_writes) co_await collect_writes(id);
-    CO_TRY(co_await file->flush());
-  }
+  if (const auto file = files_.find(id)) CO_TRY(co_await store_buffered(id, *file));
   CO_TRY(co_await catalog_.committer().drain());
   // Another mount may have written it. The size too must be on disk first, since the nodes may lose
   // power before the rename reaches them.

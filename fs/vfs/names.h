@@ -54,6 +54,7 @@ class Names {
   // A directory that was not empty may have had nothing but shards. It then fails as the wrong one.
   Task<Status> after_refusal(const NamePlace& victim, Error error);
   void after_unlink(Unlinked unlinked);
+  Task<Status> store_buffered(InodeId id, OpenFile& file);
   Task<Status> secure_content(pb::Entry entry);
 
   FileTable& files_;

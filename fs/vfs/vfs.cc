@@ -82,6 +82,10 @@ Task<Status> Vfs::set_read_only(bool read_only) {
   if (client().as_of() != 0 || client().has_read_only_key())
     co_return read_only ? Status(Ok{}) : posix(EROFS);
   if (read_only) CO_TRY(co_await store_all());
+  if (!read_only && catalog_.read_only) {
+    CO_TRY(co_await client().locator().connect(client().runtime().now() + client().io_timeout()));
+    if (client().locator().map().volume().has_restore()) co_return posix(EBUSY);
+  }
   catalog_.read_only = read_only;
   co_return co_await lease_.renew_now();
 }
@@ -112,6 +116,8 @@ void Vfs::note_restore() {
   reached("mount went on after a restore");
   while (!catalog_.read_only && !table_.files.empty())
     table_.files.begin()->second.lock()->revoke();
+  // A stream may have brought inodes with the serials that it has left.
+  lease_.on_new_id();
   note_rollback();
   reclaimer_.start_afresh();
 }

@@ -12,9 +12,12 @@ Status check_read(const ColumnLeader& leader, const pb::Read& request) {
   if (std::cmp_greater(request.names_size(), kMostRecordsPerRead)) return invalid("too many keys");
   if (std::max(request.scan().level(), request.scan().parity_level()) > 32)
     return invalid("no bucket has that level");
+  const pb::Eras& eras = leader.state().eras();
   for (const uint64_t era : {request.as_of(), request.differs_from()}) {
-    if (era != 0 && era != kPresent && !can_show(leader.state().eras(), era))
-      return Error{Code::kOutdated, "the snapshot has been deleted"};
+    if (era == 0 || era == kPresent) continue;
+    if (!can_show(eras, era)) return Error{Code::kOutdated, "the snapshot has been deleted"};
+    if (era >= eras.first_missed() && era <= eras.last_missed())
+      return Error{Code::kOutdated, "part of the snapshot was lost with its nodes"};
   }
   return Ok{};
 }

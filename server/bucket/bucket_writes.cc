@@ -1,6 +1,6 @@
 #include "server/bucket/bucket_writes.h"
 
-#include "common/addressing/authority.h"
+#include "common/addressing/admission/authority.h"
 #include "common/runtime/coverage.h"
 #include "server/bucket/bucket_reads.h"
 

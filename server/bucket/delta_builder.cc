@@ -240,10 +240,15 @@ void DeltaBuilder::give_up(const Located& record) {
   names.push_back(record.cell.key().name());
   // Not as a dead cell, whose unknown bytes would keep its neighbours' parity from being encoded.
   take_out(record, std::nullopt);
-  if (peers_.file() == FileId::kRecords && !is_version(record.cell.key().name())) return;
+  pb::Key key = record.cell.key();
+  if (peers_.file() == FileId::kRecords && !is_version(key.name())) {
+    // Its snapshots must not pass for whole.
+    if (!must_keep(record)) return;
+    key.set_name(version_name(key.name(), eras().current()));
+    names.push_back(key.name());
+  }
   birth_ = record.cell.birth();
-  insert(record.cell.key(), {0, record.cell.length(), 0, 0, {}, record.cell.tag() | kLostFlag}, {},
-         0);
+  insert(key, {0, record.cell.length(), 0, 0, {}, record.cell.tag() | kLostFlag}, {}, 0);
 }
 
 Task<Status> DeltaBuilder::move(const Located& record) {

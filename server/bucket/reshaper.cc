@@ -57,6 +57,9 @@ Task<Status> Reshaper::take_over(const pb::FileState& shape) {
   if (!next.importing() || next.import_step_id() != shape.step_id()) {
     spdlog::error("bucket {} has lost the records that were handed to it", raw(leader_.id()));
     next.set_lost(true);
+    const pb::Volume& volume = peers_.context().map.volume();
+    if (volume.snapshots_version() != 0 && !holds_parity(peers_.file()))
+      *next.mutable_eras() = merged(next.eras(), latest_eras(volume));
   }
   *next.mutable_shape() = shape;
   next.set_level(image_of(shape).level_of(leader_.id()));

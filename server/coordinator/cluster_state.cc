@@ -1,6 +1,6 @@
 #include "server/coordinator/cluster_state.h"
 
-#include "common/addressing/request_form.h"
+#include "common/addressing/admission/request_form.h"
 
 namespace lhrs {
 

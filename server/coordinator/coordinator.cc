@@ -2,16 +2,16 @@
 
 #include <spdlog/spdlog.h>
 
-#include "common/addressing/authority.h"
+#include "common/addressing/admission/authority.h"
+#include "common/addressing/admission/request_form.h"
 #include "common/addressing/features.h"
-#include "common/addressing/request_form.h"
 #include "common/addressing/settings.h"
 #include "common/runtime/coverage.h"
 #include "server/coordinator/client_keys.h"
 #include "server/coordinator/membership/node_registry.h"
 #include "server/coordinator/placement/parity_levels.h"
 #include "server/coordinator/requests.h"
-#include "server/coordinator/scrubber.h"
+#include "server/coordinator/scrub/scrubber.h"
 #include "server/coordinator/snapshots/restore_guard.h"
 #include "server/coordinator/status/status_builder.h"
 #include "server/coordinator/upgrader.h"
@@ -30,10 +30,27 @@ void add_file(pb::Volume& volume, uint32_t group_size) {
   file.set_group_size(group_size);
 }
 
-// After a coordinator has rebuilt its state, a node may know of later steps, of further files and
-// of an upgrade.
+// The coordinator before may have gone on while this one gathered its state.
+bool learn_rules(const pb::Volume& heard, pb::Volume& volume) {
+  if (heard.rules_version() <= volume.rules_version()) return false;
+  *volume.mutable_settings() = heard.settings();
+  volume.set_level(heard.level());
+  *volume.mutable_snapshots() = heard.snapshots();
+  volume.set_snapshots_version(heard.snapshots_version());
+  volume.set_barrier(heard.barrier());
+  volume.clear_restore();
+  if (heard.has_restore()) *volume.mutable_restore() = heard.restore();
+  volume.set_last_restored(heard.last_restored());
+  *volume.mutable_keys() = heard.keys();
+  volume.set_rules_version(heard.rules_version());
+  return true;
+}
+
+// After a coordinator has rebuilt its state, a node may know of later steps and rules, of further
+// files and of an upgrade.
 bool learn_volume(const pb::Register& node, pb::Volume& volume) {
   bool changed = merge_formats(node.volume(), volume);
+  changed |= learn_rules(node.volume(), volume);
   for (const pb::View& view : node.views()) {
     const uint32_t files = std::max(first_files(volume.settings()), view.group().file() + 1);
     const uint32_t size = holds_parity(id_of(view.group()).file) ? volume.settings().group_size()

@@ -24,6 +24,8 @@ std::set<Path> mount_points_in(const Path& table) {
   return points;
 }
 
+}  // namespace
+
 std::optional<Path> missing_mount(const Path& dir, const Path& fstab) {
   std::error_code ignored;
   // This also makes an automount come.
@@ -39,9 +41,8 @@ std::optional<Path> missing_mount(const Path& dir, const Path& fstab) {
   return std::nullopt;
 }
 
-}  // namespace
-
-void await_own_disk(const Path& dir, const Path& fstab) {
+void await_own_disk(const Path& dir) {
+  const Path fstab = "/etc/fstab";
   const auto missing = missing_mount(dir, fstab);
   if (!missing) return;
   spdlog::warn("waiting for {}, which fstab lists, to be mounted", quote(missing->string()));

@@ -1,4 +1,4 @@
-#include "common/addressing/authority.h"
+#include "common/addressing/admission/authority.h"
 #include "common/addressing/settings.h"
 #include "common/runtime/coverage.h"
 #include "server/node/node.h"
@@ -22,6 +22,10 @@ Status Node::admit_key(Call& call) const {
   TRY(check_authority(*key, call.request));
   if (!call.key || !call.request.has_access()) return Ok{};
   pb::Access& access = *call.request.mutable_access();
+  // Only the restore itself may write behind its barrier. This node's map may also be late.
+  if (const pb::Volume& volume = map_.volume();
+      access.write().barrier() > volume.barrier() - (volume.has_restore() ? 1 : 0))
+    return unavailable("this node has not heard that the restore has ended");
   // The next node may know of a revocation that this one has missed.
   access.set_key(key->text());
   // A forged step would have a bucket take over records that it never got.

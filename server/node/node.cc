@@ -2,9 +2,9 @@
 
 #include <spdlog/spdlog.h>
 
-#include "common/addressing/authority.h"
+#include "common/addressing/admission/authority.h"
+#include "common/addressing/admission/request_form.h"
 #include "common/addressing/features.h"
-#include "common/addressing/request_form.h"
 #include "common/addressing/settings.h"
 #include "common/base/format.h"
 #include "common/runtime/coverage.h"

@@ -1,6 +1,7 @@
 #include "server/node/preparation.h"
 
-#include "common/addressing/request_form.h"
+#include "common/addressing/admission/request_form.h"
+#include "common/addressing/eras.h"
 #include "common/addressing/settings.h"
 #include "common/runtime/coverage.h"
 
@@ -32,6 +33,11 @@ class Preparation {
       pb::BucketState state = source.has_outdated() ? source.outdated() : column.record.state();
       // An outdated bucket keeps the dead cells of its closed ranks too.
       state.set_generation(column.record.state().generation());
+      if (source.has_outdated() && state.has_eras()) {
+        const pb::Eras& own = column.record.state().eras();
+        note_missed(*state.mutable_eras(), own.first_missed(), own.last_missed());
+        note_missed(*state.mutable_eras(), own.current() + 1, state.eras().current());
+      }
       if (request.after_loss()) state.set_salvaging(true);
       shard_.conclude(number, source.last_epoch() != 0 ? Epoch{source.last_epoch()} : epoch_,
                       state);

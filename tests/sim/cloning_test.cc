@@ -197,7 +197,10 @@ TEST_F(Cloning, ANodeKeepsRoomToCopyEachSlotThatItShares) {
 
 TEST_F(Cloning, StripesThatAStaleMountHasStagedAreGivenUpAtOnce) {
   must(read(second_, *open(second_, file_)));
-  grow_to(2);
+  ask_for_groups(2);
+  // New settings make a mount fetch the map, so it must have them before the splits.
+  must(second_.run(second_.connect()));
+  expect_groups(2);
   content_ = noise(content_.size());
   must(second_.run(write_and_sync(*open(second_, file_), 0, content_)));
   ASSERT_TRUE(was_reached("staged record refused"));

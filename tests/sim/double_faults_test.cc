@@ -1,4 +1,5 @@
 #include "common/runtime/coverage.h"
+#include "fs/admin/snapshots.h"
 #include "fs/fsck/fsck.h"
 #include "tests/sim/numbered_records.h"
 #include "tests/sim/samples.h"
@@ -510,6 +511,29 @@ TEST_F(DoubleFaults, ABucketThatMayHaveMissedChangesIsKeptAndReported) {
   EXPECT_EQ(must(samples_.count_lost()), 1);
   must(cluster_.check_parity());
   EXPECT_TRUE(was_reached("outdated bucket kept"));
+}
+
+TEST_F(DoubleFaults, ABucketThatIsKeptShowsNoSnapshotThatItHasMissed) {
+  const auto take = [&](const std::string& name) {
+    must(tool_.run(create_snapshot(tool_.client, name)));
+    return must(snapshot_named(tool_.client, name)).era();
+  };
+  const uint32_t parity = node_at(kParity);
+  const uint64_t seen = take("seen");
+  stop(node_at(0));
+  const uint64_t added = first_in(0, kCount);
+  must(samples_.put(added, added + 1));
+  const uint64_t missed = take("missed");
+  replace_folder(parity);
+  ASSERT_EQ(accept_loss().outdated_buckets(), 1);
+  const auto read_as_of = [&](uint64_t era) {
+    pb::Read request;
+    request.add_names("any");
+    request.set_as_of(era);
+    return tool_.run(tool_.client.read(FileId::kBlocks, 0, request));
+  };
+  must(read_as_of(seen));
+  EXPECT_TRUE(read_as_of(missed).is(Code::kOutdated));
 }
 
 // The node that was away has the only copy of its column, and the other has lost its folder.

@@ -1,4 +1,5 @@
 #include "fs/admin/requests.h"
+#include "fs/admin/restorer.h"
 #include "tests/sim/mount_scenario.h"
 #include "tests/sim/snapshot_checks.h"
 
@@ -156,6 +157,39 @@ TEST_F(Keys, AReaderSeesWhatAHolderHasBufferedAndGetsPastOneThatIsDead) {
   holder.reset();
   EXPECT_LT(time_of([&] { EXPECT_EQ(content(reader_, other), "text"); }), 5s);
   EXPECT_LT(time_of([&] { content(reader_, other); }), 100ms);
+}
+
+TEST_F(Keys, GarbageInALeaseStopsNobodyAndIsClearedAway) {
+  const Key lease = mount_key(Kind::kLease, kReader.client_id(2));
+  must(reader_.run(reader_.vfs.catalog().run([&](Operation& operation) -> Task<Status> {
+    operation.transaction().put(lease, "\xff");
+    co_return Ok{};
+  })));
+  must(first_.run(create_snapshot(first_.client, "still")));
+  idle(2 * kMountTimeout);
+  EXPECT_FALSE(must(first_.run(first_.vfs.catalog().get(lease))).content);
+}
+
+TEST_F(Keys, NoneWritesBehindTheBarrierOfARestore) {
+  User admin(world_, "admin");
+  must(admin.run(admin.connect()));
+  for (User* user : {&first_, &second_, &writer_}) must(user->run(user->vfs.set_read_only(true)));
+  Restorer restorer(admin.client);
+  bool has_begun = false;
+  admin.spawn([](Task<Status> task) -> Task<> {
+    std::ignore = co_await task;
+  }(restorer.run([&]() -> Task<Status> {
+                for (has_begun = true;;) co_await admin.process.sleep(1h);
+              })));
+  ASSERT_TRUE(world_.run_until([&] { return has_begun; }, 1min));
+  EXPECT_TRUE(fails_with(first_.run(first_.vfs.set_read_only(false)), EBUSY));
+  for (const uint64_t forged : {admin.client.locator().map().volume().barrier(), UINT64_MAX}) {
+    writer_.client.set_barrier(forged);
+    pb::Write request;
+    *request.add_changes()->mutable_key() = to_message(Key{7, "forged"});
+    EXPECT_FALSE(writer_.run(writer_.client.write(FileId::kBlocks, 7, request, Parts(1))));
+  }
+  admin.tasks.cancel();
 }
 
 TEST_F(Keys, AReadersLocksAndAWritersExcludeEachOther) {

@@ -284,6 +284,16 @@ TEST_F(Reshaping, ATargetPicksTheLevelAndSaysWhatKeepsItOutOfReach) {
   EXPECT_THAT(settle(3).blocked(), testing::Contains(testing::HasSubstr("--max-parity 3 keeps")));
 }
 
+TEST_F(Reshaping, NodesThatFailMoreOftenShortenTheEstimate) {
+  fill(20);
+  const double years = settle(2).mttf_years();
+  pb::Settings changes;
+  changes.set_node_failure_rate(2);
+  must(cluster_.tune(changes));
+  // It takes three failures at once, and each is ten times as likely as by default.
+  EXPECT_NEAR(years / settle(2).mttf_years(), 1000, 50);
+}
+
 TEST_F(Reshaping, AFilteredScanIsCompleteDuringSplitsAndMergesWithTwoNodesDown) {
   RecordStore records(first_.client);
   std::multiset<std::string> wanted;

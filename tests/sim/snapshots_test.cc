@@ -224,6 +224,20 @@ TEST_F(Transfers, CarryTheTreeAndTheRecordsInFullAndThenByTheirChanges) {
             image_of(two).size() + 1);
 }
 
+TEST_F(Transfers, AMountThatStaysGivesNoNewFileTheNumberOfAReceivedOne) {
+  for (int file = 0; file < 4; ++file) store(first_, kRootInode, std::to_string(file), "text");
+  User user(other_world_, "user");
+  must(user.run(user.mount()));
+  make(user, kRootInode, "gone", S_IFREG);
+  must(user.run(user.vfs.names().remove(kRootInode, "gone", false)));
+  must(user.run(user.vfs.set_read_only(true)));
+  must(receive(stream_of(take("one"))));
+  other_world_.run_until([] { return false; }, 3s);
+  must(user.run(user.vfs.set_read_only(false)));
+  store(user, kRootInode, "new", "text");
+  EXPECT_EQ(live_image(user).size(), 5);
+}
+
 TEST_F(Transfers, AStreamThatDoesNotFitLeavesTheReceiverAsItWas) {
   fill();
   const pb::Snapshot one = take("one");

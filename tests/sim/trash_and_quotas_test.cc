@@ -156,6 +156,55 @@ TEST_F(Quota, NestsAndLetsOnlySingleFilesCrossItsBorder) {
   expect_sound_volume();
 }
 
+TEST_F(Quota, NoSparseFileIsLargeEnoughToWrapItsCount) {
+  const InodeId id = make(first_, home_, "sparse", S_IFREG);
+  const auto resize = [&] {
+    return first_.run(first_.vfs.attributes().set(id, {.size = kLargestFile}));
+  };
+  limit(home_, 100, {});
+  EXPECT_TRUE(fails_with(resize(), EDQUOT));
+  must(second_.run(remove_quota(second_.vfs.catalog(), home_)));
+  idle(2s);
+  must(resize());
+  limit(home_, 100, {});
+  EXPECT_EQ(fill(first_, *open(first_, make(first_, home_, "more", S_IFREG))), 0);
+}
+
+TEST_F(Quota, AnOpenFileEntersItWithWhatIsStillBuffered) {
+  limit(home_, 100, {});
+  Names& names = first_.vfs.names();
+  const auto buffer = [&](const Inode& inode) {
+    std::unique_ptr<FileHandle> handle;
+    first_.process.enter([&] {
+      handle = first_.vfs.files().open_new(inode, O_RDWR);
+      must(handle->file->write(0, Bytes::copy_of(noise(101))));
+    });
+    return handle;
+  };
+  const Inode unnamed = must(first_.run(names.create_unnamed({}, home_, S_IFREG)));
+  auto handle = buffer(unnamed);
+  EXPECT_TRUE(fails_with(first_.run(names.link(unnamed.id, home_, "linked")), EDQUOT));
+  must(first_.run(names.link(unnamed.id, kRootInode, "linked")));
+  handle = buffer(must(create(kRootInode, "outside")));
+  EXPECT_TRUE(fails_with(
+      first_.run(names.rename(kRootInode, "outside", home_, "moved", RenameMode::kReplace)),
+      EDQUOT));
+  const InodeId closed = must(first_.run(names.create_unnamed({}, home_, S_IFREG))).id;
+  EXPECT_TRUE(fails_with(first_.run(names.link(closed, home_, "too late")), ESTALE));
+}
+
+TEST_F(Trash, ANameThatReturnsToAQuotaCountsThere) {
+  const InodeId home = make(first_, kRootInode, "home", S_IFDIR);
+  must(second_.run(set_quota(second_.vfs.catalog(), home, 100, {})));
+  idle(2s);
+  must(first_.run(first_.vfs.names().link(store(first_, home, "one", "text"), home, "two")));
+  remove(home, "one");
+  must(first_.run(first_.vfs.names().rename(home, "two", kRootInode, "two", RenameMode::kReplace)));
+  EXPECT_EQ(restore({"home", "one"}), std::pair(1, 0));
+  EXPECT_EQ(must(second_.run(get_quota(second_.vfs.catalog(), home))).bytes, 4);
+  expect_sound_volume();
+}
+
 TEST_F(Quota, FsckMendsAWrongCount) {
   store(first_, home_, "file", noise(100));
   limit(home_, kMiB, {});

@@ -155,6 +155,17 @@ TEST_F(Safeguards, AKeyMountsAndDoesNothingElse) {
   expect_refusal("lhrsfs status $B", 1, "revoked");
 }
 
+TEST_F(Safeguards, AMountThatMayWaitComesUpOnceTheVolumeDoes) {
+  up();
+  const std::string address = text("/coordinator/address");
+  must("echo text >$A/file && lhrsfs down $DIR");
+  start("mount",
+        "lhrsfs mount " + address + " $B --secret-file $DIR/secret -o wait=forever,io_timeout=1s");
+  must("sleep 12 && ! mountpoint -q $B");
+  up();
+  eventually("the mount", [] { return run("cat $B/file").output == "text\n"; }, 20s);
+}
+
 TEST_F(Safeguards, RemountsAndCarriesAnOverlayAsRoot) {
   up();
   must(

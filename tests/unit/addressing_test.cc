@@ -1,9 +1,9 @@
 #include <fmt/format.h>
 #include <gtest/gtest.h>
 
+#include "common/addressing/admission/request_form.h"
 #include "common/addressing/cluster_map.h"
 #include "common/addressing/ranks.h"
-#include "common/addressing/request_form.h"
 #include "common/addressing/settings.h"
 #include "tests/unit/vectors.h"
 

@@ -20,12 +20,15 @@ inline Measure measure_of(std::string_view counter) {
   return static_cast<Measure>(number_at(counter, 1 + sizeof(InodeId), 1));
 }
 
+// Of one file. Sums are kept modulo 2^63, and a few huge sparse files must not wrap one.
+inline constexpr uint64_t kMostCounted = uint64_t{1} << 50;
+
 // Adds what the inode counts for, or with a sign of -1 takes it off.
 inline void charge(Counts& counts, InodeId id, const pb::Inode& inode, int64_t sign) {
   const auto add = [&](InodeId realm) {
-    const uint64_t bytes = S_ISREG(inode.mode()) ? inode.size() : 0;
+    const uint64_t bytes = S_ISREG(inode.mode()) ? std::min(inode.size(), kMostCounted) : 0;
     counts[counter_of(realm, Measure::kFiles)] += sign;
-    // Huge sparse files may wrap a sum, which is kept modulo 2^63 anyway.
+
     int64_t& sum = counts[counter_of(realm, Measure::kBytes)];
     sum = as_count(static_cast<uint64_t>(sum) + static_cast<uint64_t>(sign) * bytes);
   };

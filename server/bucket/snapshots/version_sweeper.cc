@@ -20,8 +20,9 @@ bool VersionSweeper::is_behind_map() const {
 
 std::pair<uint64_t, uint64_t> VersionSweeper::round() const {
   const pb::Eras& eras = leader_.state().eras();
-  // Only the loss of a snapshot can leave more to sweep, and the sum then changes.
-  uint64_t sum = 0;
+  // Only the loss of a snapshot can leave more to sweep. The sum then changes, also if that one was
+  // taken during the pass.
+  uint64_t sum = eras.current();
   for (const uint64_t era : eras.kept()) sum += hash_number(era);
   return {sum, leader_.state().shape().step_id()};
 }

@@ -2,7 +2,7 @@
 
 #include <spdlog/spdlog.h>
 
-#include "common/addressing/authority.h"
+#include "common/addressing/admission/authority.h"
 #include "common/addressing/eras.h"
 #include "common/addressing/features.h"
 

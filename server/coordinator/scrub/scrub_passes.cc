@@ -1,4 +1,4 @@
-#include "server/coordinator/scrub_passes.h"
+#include "server/coordinator/scrub/scrub_passes.h"
 
 namespace lhrs {
 namespace {

@@ -1,7 +1,7 @@
 #pragma once
 
 #include "server/coordinator/group_manager.h"
-#include "server/coordinator/scrub_passes.h"
+#include "server/coordinator/scrub/scrub_passes.h"
 
 namespace lhrs {
 

@@ -1,4 +1,4 @@
-#include "common/addressing/authority.h"
+#include "common/addressing/admission/authority.h"
 
 #include <algorithm>
 

@@ -1,4 +1,4 @@
-#include "common/addressing/request_form.h"
+#include "common/addressing/admission/request_form.h"
 
 #include <fmt/format.h>
 

@@ -1,4 +1,4 @@
-#include "server/coordinator/scrubber.h"
+#include "server/coordinator/scrub/scrubber.h"
 
 #include <spdlog/spdlog.h>
 
