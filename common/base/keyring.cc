@@ -18,7 +18,8 @@ constexpr size_t kClaimSize = kIdDigits + 3;
 std::optional<KeyClaim> KeyClaim::parse(std::string_view text) {
   if (text.size() != kClaimSize) return std::nullopt;
   KeyClaim claim{0, text.ends_with("ro")};
-  std::from_chars(text.data(), text.data() + kIdDigits, claim.id, 16);
+  const std::string_view digits = text.substr(0, kIdDigits);
+  std::from_chars(digits.data(), digits.data() + digits.size(), claim.id, 16);
   return claim.text() == text ? std::optional(claim) : std::nullopt;
 }
 

@@ -58,7 +58,7 @@ Result<uint64_t> parse_time_or_off(std::string_view text) {
 Result<double> parse_failure_rate(std::string_view text) {
   constexpr double kLeast = 1e-6;
   constexpr double kMost = 1000;
-  const auto rate = parse_years(text);
+  auto rate = parse_years(text);
   if (rate && *rate >= kLeast && *rate <= kMost) return rate;
   return invalid(quote(text) +
                  " is not a number of failures a year; write it like 0.2, from 1e-6 to 1000");

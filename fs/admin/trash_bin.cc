@@ -114,18 +114,18 @@ bool TrashBin::has_any(std::set<InodeId> sources, std::span<const std::string> p
 
 // Each removal has given it the time, so this goes back through those that followed each other.
 std::optional<pb::Timestamp> TrashBin::mtime_before_removal(InodeId directory) const {
-  std::set<const Item*> children;
+  std::set<const Item*, std::greater<>> children;
   for (auto next = by_place_.lower_bound({directory, ""});
        next != by_place_.end() && next->first.first == directory; ++next)
     children.insert(next->second);
   std::optional<pb::Timestamp> mtime;
-  for (auto child = children.rbegin(); child != children.rend(); ++child) {
-    const int64_t time = (*child)->record.time();
+  for (const Item* child : children) {
+    const int64_t time = child->record.time();
     const int64_t slack = 5 * kTimeTick.count();
     if (mtime && (earlier(*mtime, timestamp_of(time - slack)) ||
                   earlier(timestamp_of(time + slack), *mtime)))
       break;
-    mtime = (*child)->record.directory_mtime();
+    mtime = child->record.directory_mtime();
   }
   return mtime;
 }

@@ -128,7 +128,8 @@ Task<Result<std::vector<Version>>> Catalog::read_inodes(std::vector<InodeId> ids
     const Version absent{inode_key(id)};
     const auto known = by_name.find(absent.key.name);
     Version version = known != by_name.end() ? known->second : remember(absent, start);
-    versions.push_back(known == by_name.end() && durable ? absent : std::move(version));
+    if (known == by_name.end() && durable) version = absent;
+    versions.push_back(std::move(version));
     if (const auto head = heads.find(id); head != heads.end())
       remember_head(versions.back(), head->second);
   }

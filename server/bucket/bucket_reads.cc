@@ -55,7 +55,7 @@ Task<Result<Response>> read_records(ColumnLeader& leader, const pb::Read& reques
   Response response;
   pb::Accessed& accessed = *response.reply.mutable_accessed();
   accessed.set_lost(shows_damaged_snapshot(leader, request));
-  Listing page;
+  RecordPage page;
   std::vector<Located>& found = page.records;
   DeltaNumber newest{};
   const auto look_up = [&](const std::string& name) {

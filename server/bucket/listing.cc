@@ -15,12 +15,12 @@ class Lister {
         limit_(request.limit() == 0 ? kMostRecordsPerRead
                                     : std::min<size_t>(request.limit(), kMostRecordsPerRead)) {}
 
-  Listing all_stored() {
+  RecordPage all_stored() {
     add_names(request_.range().from(), request_.range().to());
     return std::move(page_);
   }
 
-  Listing without_versions() {
+  RecordPage without_versions() {
     const std::string& from = request_.range().from();
     const std::string& to = request_.range().to();
     if (!to.empty() && to <= kVersionPrefix) return all_stored();
@@ -30,7 +30,7 @@ class Lister {
     return std::move(page_);
   }
 
-  Listing versions() {
+  RecordPage versions() {
     const std::string& to = request_.range().to();
     add_names(version_name(request_.range().from(), 0),
               to.empty() ? prefix_end(std::string(kVersionPrefix)) : version_name(to, 0));
@@ -38,7 +38,7 @@ class Lister {
     return std::move(page_);
   }
 
-  Listing differences() {
+  RecordPage differences() {
     const auto [early, late] = std::minmax({era_, request_.differs_from()});
     const Shard& shard = leader_.peers().shard();
     const std::string prefix = shard.era_prefix(leader_.number());
@@ -112,14 +112,14 @@ class Lister {
   CacheMisses& misses_;
   uint64_t era_;
   size_t limit_;
-  Listing page_;
+  RecordPage page_;
   uint64_t bytes_ = 0;
   size_t skipped_ = 0;
   size_t missed_ = 0;
 };
 
 // As far as both go.
-Listing joined(Listing page, Listing versions, size_t limit) {
+RecordPage joined(RecordPage page, RecordPage versions, size_t limit) {
   if (versions.next && (!page.next || *versions.next < *page.next)) page.next = versions.next;
   std::map<std::string, Located> by_name;
   for (std::vector<Located>* records : {&page.records, &versions.records}) {
@@ -141,10 +141,10 @@ Listing joined(Listing page, Listing versions, size_t limit) {
 
 }  // namespace
 
-Listing list_records(ColumnLeader& leader, const pb::Read& request, CacheMisses& misses) {
+RecordPage list_records(ColumnLeader& leader, const pb::Read& request, CacheMisses& misses) {
   if (request.as_stored()) return Lister(leader, request, misses).all_stored();
   if (request.differs_from() != 0) return Lister(leader, request, misses).differences();
-  Listing page = Lister(leader, request, misses).without_versions();
+  RecordPage page = Lister(leader, request, misses).without_versions();
   if (request.as_of() == 0) return page;
   return joined(std::move(page), Lister(leader, request, misses).versions(),
                 request.limit() == 0 ? kMostRecordsPerRead : request.limit());

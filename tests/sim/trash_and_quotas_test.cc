@@ -209,7 +209,7 @@ TEST_F(Quota, FsckMendsAWrongCount) {
   store(first_, home_, "file", noise(100));
   limit(home_, kMiB, {});
   Transaction damage;
-  damage.overwrite(Version{key_of(Kind::kAttribute, home_, "none")});
+  damage.overwrite(Version{key_of(lhrs::Kind::kAttribute, home_, "none")});
   damage.counts[counter_of(home_, Measure::kBytes)] = -30;
   must(first_.run(first_.vfs.catalog().transactor().commit(damage)));
   EXPECT_THAT(must(second_.run(fsck(second_.client, {.repair = true}))).mended,

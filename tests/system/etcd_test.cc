@@ -170,7 +170,8 @@ TEST_F(Etcd, IsCalledOverTlsWithAClientCertificate) {
        {std::pair<std::string, std::string>(" --etcd-ca $ROOT/other.pem" + own, "check --etcd-ca"),
         {" --etcd-ca $ROOT/ca.pem", "give --etcd-cert"},
         {"", "add --etcd-ca"}})
-    EXPECT_THAT(run("timeout 3 " + second + flags).output, testing::HasSubstr(advice));
+    EXPECT_THAT(run(fmt::format("timeout 3 {}{}", second, flags)).output,
+                testing::HasSubstr(advice));
 }
 
 // The worst one to hang is both the first endpoint and etcd's own leader.

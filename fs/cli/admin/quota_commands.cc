@@ -26,7 +26,7 @@ Status on_directory(const CommandTable& table, const std::string& path, bool cha
   LET(const auto link, Link::connected(table.with_credentials(file.volume)));
   if (changes) TRY(link->runtime.run(check_administrator(link->client)));
   Catalog catalog(link->client);
-  const Status done = link->runtime.run(action(catalog, file.id));
+  Status done = link->runtime.run(action(catalog, file.id));
   if (!done && is_errno(done.error(), ENODATA))
     return invalid(quote(path) + " has no quota of its own; lhrsfs quota set gives it one");
   if (done.is(Code::kPosix)) return invalid(quote(path) + " has been removed meanwhile");

@@ -109,8 +109,9 @@ Task<Result<std::vector<DirectoryEntry>>> ListingsAhead::list(InodeId directory,
                                          ? known->second
                                          : start(directory);
   const bool again = std::exchange(page->used, true);
-  while (!page->entries) co_await page->arrived.wait();
-  CO_LET(auto entries, *page->entries);
+  const auto& fetched = page->entries;
+  while (!fetched) co_await page->arrived.wait();
+  CO_LET(auto entries, *fetched);
   position = page->next;
   if (!again) look_ahead(entries);
   co_return entries;
