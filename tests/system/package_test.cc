@@ -92,7 +92,7 @@ TEST_P(Upgrade, AVolumeOfFormatOneOpensWhole) {
   const std::string fixtures = LHRS_SOURCE "/tests/system/fixtures/";
   must("tar -C $ROOT --no-same-owner -xf " + fixtures + "format-1-" + GetParam() + ".tar.xz");
   LocalVolume::up();
-  must(fixtures + "verify-volume $A");
+  must(fixtures + "verify-volume $A 1");
   upgrade_beside_an_old_program(volume);
   must("grep -qx 'format 2' $DIR/node-1/identity");
   EXPECT_THAT(must("lhrsfs scrub $DIR --json"), HasSubstr(R"("repaired":0,"lost":0)"));
@@ -100,9 +100,32 @@ TEST_P(Upgrade, AVolumeOfFormatOneOpensWhole) {
   volume.kill_node(1);
   if (tolerates == 2) volume.kill_node(3);
   LocalVolume::mount_afresh();
-  must(fixtures + "verify-volume $B");
+  must(fixtures + "verify-volume $B 1");
   LocalVolume::up();
   must("lhrsfs wait $A --timeout 3m; flock -n $A/locked true; lhrsfs fsck $DIR");
+  must("lhrsfs snapshot create $A upgraded; rm -r $A/folder $A/grown; echo x >$A/stripes");
+  must(fixtures + "verify-volume $A/.snapshots/upgraded 1");
+}
+
+TEST_P(Upgrade, AVolumeOfFormatTwoOpensWhole) {
+  const LocalVolume volume;
+  const int tolerates = GetParam() == "lhg" ? 1 : 2;
+  const std::string fixtures = LHRS_SOURCE "/tests/system/fixtures/";
+  must("tar -C $ROOT --no-same-owner -xf " + fixtures + "format-2-" + GetParam() + ".tar.xz");
+  LocalVolume::up();
+  must(fixtures + "verify-volume $A 2");
+  EXPECT_THAT(must("lhrsfs scrub $DIR --json"), HasSubstr(R"("repaired":0,"lost":0)"));
+  const std::string status = "lhrsfs status " + LocalVolume::text("/coordinator/address");
+  must(status + " --secret-file $DIR/reader.key");
+  EXPECT_THAT(run(status + " --secret-file $DIR/revoked.key").output, HasSubstr("revoked"));
+  LocalVolume::await_health("ok", tolerates);
+  volume.kill_node(1);
+  if (tolerates == 2) volume.kill_node(3);
+  LocalVolume::mount_afresh();
+  must(fixtures + "verify-volume $B 2");
+  LocalVolume::up();
+  must("lhrsfs wait $A --timeout 3m; lhrsfs trash restore $A/moved/deleted; lhrsfs fsck $DIR");
+  EXPECT_EQ(must("cat $A/moved/deleted/file"), "binned\n");
 }
 
 INSTANTIATE_TEST_SUITE_P(Choices, Upgrade,
