@@ -104,7 +104,9 @@ TEST_P(Upgrade, AVolumeOfFormatOneOpensWhole) {
   LocalVolume::up();
   must("lhrsfs wait $A --timeout 3m; flock -n $A/locked true; lhrsfs fsck $DIR");
   must("lhrsfs snapshot create $A upgraded; rm -r $A/folder $A/grown; echo x >$A/stripes");
-  must(fixtures + "verify-volume $A/.snapshots/upgraded 1");
+  must("lhrsfs record delete $A key; cmp $A/.snapshots/upgraded/grown <(seq 30000)");
+  must("umount $A $B; lhrsfs snapshot rollback $DIR upgraded --yes; lhrsfs mount $DIR $A");
+  must(fixtures + "verify-volume $A 1");
 }
 
 TEST_P(Upgrade, AVolumeOfFormatTwoOpensWhole) {
