@@ -135,7 +135,6 @@ void detach(const Volume& volume) {
   constexpr int kReport = STDERR_FILENO + 1;
   if (pipe != kReport) dup3(pipe, kReport, O_CLOEXEC);
   closefrom(kReport + 1);
-  setsid();
   detach(volume);
   bool told = false;
   const auto tell = [&](const std::string& text) {
@@ -143,7 +142,11 @@ void detach(const Volume& volume) {
     std::ignore = write(kReport, text.data(), text.size());
     close(kReport);
   };
-  const Status served = serve(volume, point, options, [&] { tell("+"); });
+  const Status served = serve(volume, point, options, [&] {
+    // No sooner: an automount holds up all but its own process group, and Ctrl-C must end a wait.
+    setsid();
+    tell("+");
+  });
   if (!served) {
     spdlog::error("{}", served.error().message);
     tell(served.error().message);

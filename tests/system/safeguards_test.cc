@@ -166,6 +166,18 @@ TEST_F(Safeguards, AMountThatMayWaitComesUpOnceTheVolumeDoes) {
   eventually("the mount", [] { return run("cat $B/file").output == "text\n"; }, 20s);
 }
 
+// Only that group gets past an automount to the folder beneath it.
+TEST_F(Safeguards, AMountLeavesItsCallersProcessGroupOnlyOnceItServes) {
+  up();
+  const std::string mount = "timeout 3 lhrsfs mount " + text("/coordinator/address") +
+                            " $B --secret-file $DIR/secret -o wait=forever";
+  const std::string its_process = " -f \"^lhrsfs mount .* $B \"";
+  must(mount + " && pgrep --session $(pgrep" + its_process + ")" + its_process);
+  must("umount $B && lhrsfs down $DIR");
+  EXPECT_EQ(run(mount).code, 124);
+  eventually("its end", [&] { return run("pgrep" + its_process).code == 1; }, 10s);
+}
+
 TEST_F(Safeguards, RemountsAndCarriesAnOverlayAsRoot) {
   up();
   must(
