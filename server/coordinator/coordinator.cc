@@ -154,6 +154,7 @@ Task<Error> Coordinator::lead_from(pb::MapUpdate saved) {
     term.tasks.spawn(term.scrubber.keep_schedule());
     term.tasks.spawn(term.estimator.run());
     term.tasks.spawn(term.upgrader.run());
+    while (!knows_the_rules(term.context)) co_await term.poller.reported().wait();
     term.tasks.spawn(term.restores.run());
     term.snapshots.start(term.tasks);
   };
@@ -327,12 +328,14 @@ Task<Result<Response>> Coordinator::serve(pb::Request request) {
     CO_LET(*reply.mutable_accepted_loss(), co_await term.groups.accept_loss());
   } else if (request.has_upgrade()) {
     CO_LET(*reply.mutable_upgraded(), co_await term.upgrader.upgrade());
-  } else if (request.has_tune()) {
-    CO_TRY(co_await tune(request.tune()));
   } else if (request.has_drain()) {
     CO_TRY(co_await drain(NodeId{request.drain()}));
   } else if (request.has_make_file()) {
     CO_TRY(co_await make_file(request.make_file()));
+  } else if (!knows_the_rules(term.context)) {
+    co_return unavailable("the coordinator is waiting for a majority of the nodes");
+  } else if (request.has_tune()) {
+    CO_TRY(co_await tune(request.tune()));
   } else {
     CO_TRY(co_await administer(std::move(request)));
     *reply.mutable_map()->mutable_volume() = map.volume();

@@ -6,6 +6,13 @@ namespace lhrs {
 
 // For changes of the volume that must outlast the coordinator's own state, and reach the mounts.
 
+// The coordinator before one that has gathered its state may have gone on. Once most nodes have
+// joined, that can publish nothing more, and they have brought all that it has published.
+inline bool knows_the_rules(const TermContext& term) {
+  const uint64_t gathered = term.map().volume().recovered_term() << 32;
+  return gathered == 0 || term.reports().most_have_stored(gathered);
+}
+
 inline Task<> commit_rules(const TermContext& term, ClusterState::VolumeChange change) {
   return term.cluster.commit({}, [change = std::move(change)](pb::Volume& volume) {
     change(volume);

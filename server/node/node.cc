@@ -177,6 +177,7 @@ Task<Status> Node::join(std::string coordinator, Time deadline) {
   join.mutable_node()->set_format(kFormat);
   join.set_term(record_.term());
   if (record_.has_volume()) *join.mutable_volume() = record_.volume();
+  const uint64_t rules_told = record_.volume().rules_version();
   *join.mutable_node_list() =
       parse_stored<pb::NodeList>(tables_.get(keys::kNodeList).value_or(Bytes()).text());
   for (const auto& [group, member] : members_) {
@@ -188,6 +189,9 @@ Task<Status> Node::join(std::string coordinator, Time deadline) {
   const pb::Registered& registered = response.reply.registered();
   const Term leading = term_of(registered.volume());
   if (leading < term()) co_return unavailable("that coordinator is deposed");
+  // The one before has sent them meanwhile, and counts on this node to hand them on.
+  if (leading != joined_term_ && record_.volume().rules_version() != rules_told)
+    co_return unavailable("the volume's rules have changed");
   const bool first = joined_term_ == Term{};
   record_.set_id(registered.id());
   context_.node = NodeId{registered.id()};

@@ -108,6 +108,40 @@ TEST_F(Snapshots, OutliveTheCoordinatorsState) {
   EXPECT_EQ(image_of(must(snapshot_named(admin_.client, "kept"))), before);
 }
 
+// The second waits for a node that is down, while the first wakes and goes on.
+class RivalCoordinators : public Snapshots {
+ public:
+  RivalCoordinators(Duration freeze_after, Duration pause)
+      : freeze_after_(freeze_after), pause_(pause) {}
+
+  void TestBody() override {
+    store(first_, kRootInode, "file", "text");
+    const TreeImage before = live_image(first_);
+    cluster_.kill(6);
+    must(cluster_.await_idle());
+    std::optional<Status> taken;
+    const auto create = [&]() -> Task<> { taken = co_await create_snapshot(admin_.client, "one"); };
+    admin_.spawn(create());
+    idle(freeze_after_);
+    cluster_.replace_frozen_coordinator(pause_);
+    idle(60s);
+    must(taken.value_or(invalid("it never returns")));
+    must(admin_.run(admin_.connect()));
+    EXPECT_EQ(image_of(must(snapshot_named(admin_.client, "one"))), before);
+  }
+
+ private:
+  Duration freeze_after_;
+  Duration pause_;
+};
+
+TEST(SnapshotsOfAReplacedCoordinator, AreKeptByTheOneThatGatheredItsStateMeanwhile) {
+  for (Duration freeze_after = 10ms; freeze_after < 100ms; freeze_after += 15ms) {
+    for (const Duration pause : {2500ms, 3500ms, 4500ms})
+      RivalCoordinators(freeze_after, pause).TestBody();
+  }
+}
+
 TEST_F(Snapshots, AScheduleKeepsItsNumberAndSparesThoseMadeByHand) {
   take("auto-by-hand");
   pb::Settings changes;

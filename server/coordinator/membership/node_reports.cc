@@ -97,11 +97,10 @@ bool NodeReports::all_have_stored(uint64_t version) const {
   });
 }
 
-bool NodeReports::half_have_stored(uint64_t version) const {
-  const auto stored = std::ranges::count_if(nodes_, [version](const auto& node) {
+size_t NodeReports::have_stored(uint64_t version) const {
+  return std::ranges::count_if(nodes_, [version](const auto& node) {
     return node.second.report.stored_version() >= version;
   });
-  return 2 * stored >= std::ssize(nodes_);
 }
 
 Duration NodeReports::usual(Duration (*measure)(const Entry&)) const {

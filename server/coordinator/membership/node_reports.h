@@ -57,7 +57,10 @@ class NodeReports {
   // Every node that stays has this version of the volume on its disk.
   bool all_have_stored(uint64_t version) const;
   // So any majority of the nodes knows of it.
-  bool half_have_stored(uint64_t version) const;
+  bool half_have_stored(uint64_t version) const {
+    return 2 * have_stored(version) >= nodes_.size();
+  }
+  bool most_have_stored(uint64_t version) const { return 2 * have_stored(version) > nodes_.size(); }
   // Those that lag, or have answered far later than the others for a while.
   std::set<NodeId> slow_nodes() const;
   // When a node last came, went, restarted, or began or ceased to lag.
@@ -76,6 +79,7 @@ class NodeReports {
   bool judge_pace(NodeId id, Time now, Duration patience);
 
  private:
+  size_t have_stored(uint64_t version) const;
   // The median of those that are up.
   Duration usual(Duration (*measure)(const Entry&)) const;
 

@@ -116,13 +116,16 @@ Task<> SnapshotKeeper::keep_dropping() {
   for (;;) {
     co_await term_.cluster.changed().until(
         [&] { return std::ranges::any_of(volume_.snapshots(), is_due); });
-    std::set<uint64_t> eras;
+    // A node that joins meanwhile may know of a later state.
+    std::set<std::pair<uint64_t, pb::Snapshot::State>> due;
     for (const pb::Snapshot& snapshot : volume_.snapshots()) {
-      if (is_due(snapshot)) eras.insert(snapshot.era());
+      if (is_due(snapshot)) due.emplace(snapshot.era(), snapshot.state());
     }
     if (!co_await await_published(term_)) continue;
     co_await change([&](pb::Volume& volume) {
-      drop_snapshots(volume, [&](const pb::Snapshot& gone) { return eras.contains(gone.era()); });
+      drop_snapshots(volume, [&](const pb::Snapshot& gone) {
+        return due.contains({gone.era(), gone.state()});
+      });
     });
     term_.poller.hurry();
   }
