@@ -51,18 +51,16 @@ void Appender::drop_buffered() {
 }
 
 Task<Result<uint64_t>> Appender::store(Bytes bytes, FileTimes times, std::optional<Claim>& claim) {
-  for (const Time start = client_.runtime().now();;) {
-    const auto offset = co_await try_append(bytes, times, claim);
-    if (!offset.is(Code::kOutdated)) co_return offset;
+  for (const IoDeadline deadline = catalog_.deadline();;) {
+    CO_LET(const bool landed, co_await try_append(bytes, times, claim));
+    if (landed && claim) co_return claim->offset;
     reached("append repeated after a truncation");
     claim.reset();
-    if (client_.runtime().now() >= start + client_.io_timeout())
-      co_return unavailable("other mounts keep truncating the file");
+    if (deadline.has_passed()) co_return unavailable("other mounts keep truncating the file");
   }
 }
 
-Task<Result<uint64_t>> Appender::try_append(Bytes bytes, FileTimes times,
-                                            std::optional<Claim>& made) {
+Task<Result<bool>> Appender::try_append(Bytes bytes, FileTimes times, std::optional<Claim>& made) {
   const auto claim_end = [&](Operation& operation) -> Task<Result<Claim>> {
     CO_TRY(storer_.usable());
     CO_LET(pb::Inode * inode, co_await operation.inode(id_));
@@ -77,10 +75,10 @@ Task<Result<uint64_t>> Appender::try_append(Bytes bytes, FileTimes times,
   made = claim;
   Extents extent;
   extent.add(claim.offset, std::move(bytes));
-  const Status stored = co_await storer_.store({extent.changes(client_.settings().block_size()),
-                                                extent.end(), std::move(times), claim.generation});
-  if (stored) co_return claim.offset;
-  if (stored.is(Code::kOutdated)) co_return stored.error();
+  const auto stored =
+      co_await storer_.try_store({extent.changes(client_.settings().block_size()), extent.end(),
+                                  std::move(times), claim.generation});
+  if (stored) co_return stored;
   // Otherwise the next append would leave a gap. After a timeout, the bytes may yet arrive.
   if (!stored.is(Code::kUnavailable)) {
     std::ignore = co_await catalog_.run([&](Operation& operation) -> Task<Status> {

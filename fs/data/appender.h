@@ -34,7 +34,8 @@ class Appender {
   };
 
   Task<Result<uint64_t>> store(Bytes bytes, FileTimes times, std::optional<Claim>& claim);
-  Task<Result<uint64_t>> try_append(Bytes bytes, FileTimes times, std::optional<Claim>& made);
+  // False if a truncation has taken the claim away.
+  Task<Result<bool>> try_append(Bytes bytes, FileTimes times, std::optional<Claim>& made);
 
   FileTable& table_;
   Catalog& catalog_;

@@ -44,7 +44,8 @@ class FileReader::Fetch {
 void FileReader::expect(const pb::Inode& inode) {
   FileTable& table = file_.table();
   const Blocks blocks(table.catalog.client(), file_.id(), inode);
-  if (!read_ahead_ || is_all_head(inode) || inode.size() > blocks.block_size() / 2 ||
+  if (!read_ahead_ || file_.storer().has_shut_gate() || is_all_head(inode) ||
+      inode.size() > blocks.block_size() / 2 ||
       table.blocks_read_ahead >= FileTable::kMostReadAhead)
     return;
   data_version_ = inode.data_version();
@@ -56,7 +57,7 @@ void FileReader::plan_ahead(const pb::Inode& inode, uint64_t offset, uint64_t en
   FileTable& table = file_.table();
   const Blocks blocks(table.catalog.client(), file_.id(), inode);
   const BlockMap& map = blocks.map();
-  const bool may_cache = version_tells_content(inode, kNoMount);
+  const bool may_cache = version_tells_content(inode, kNoMount) && !file_.storer().has_shut_gate();
   const uint64_t horizon = std::min(inode.size(), streams_.note(offset, end, map.block_size()));
   if (std::exchange(data_version_, inode.data_version()) != inode.data_version() || !may_cache)
     ahead_.clear();
@@ -114,8 +115,11 @@ Task<Result<Blocks::Piece>> FileReader::join_head(
 Task<Result<Parts>> FileReader::read(uint64_t offset, uint64_t length) {
   Catalog& catalog = file_.table().catalog;
   CO_LET(Inode inode, co_await catalog.inode(file_.id(), Catalog::Freshness::kRecent));
-  Client& client = catalog.client();
-  for (const Time start = client.runtime().now();;) {
+  for (const IoDeadline deadline = catalog.deadline();;) {
+    if (file_.misplaces_appends(inode.data)) {
+      CO_TRY(co_await file_.send_delegated());
+      CO_LET(inode, co_await catalog.inode(file_.id(), Catalog::Freshness::kRecent));
+    }
     CO_LET(const Bytes head, offset < inode.data.head().capacity()
                                  ? co_await catalog.head_of(inode, !read_ahead_)
                                  : Bytes());
@@ -127,8 +131,7 @@ Task<Result<Parts>> FileReader::read(uint64_t offset, uint64_t length) {
     if (now.data.generation() == inode.data.generation() && now.data.size() >= inode.data.size())
       co_return std::move(reading.parts);
     reached("read repeated after a truncation");
-    if (client.runtime().now() >= start + client.io_timeout())
-      co_return unavailable("other mounts keep truncating the file");
+    if (deadline.has_passed()) co_return unavailable("other mounts keep truncating the file");
     inode = std::move(now);
     ahead_.clear();
   }

@@ -67,13 +67,20 @@ Task<Status> FileStorer::store_in_queue(FileUpdate update, std::function<void()>
 
   reached("close did not wait for its block");
   const CommitQueue::Gate gate = queue.add_gate();
+  has_shut_gate_ = true;
+  bool recorded = false;
   const auto write_block = [&]() -> Task<Status> {
-    const Status written = co_await write_blocks(inode->data, update, false);
+    Status written = co_await write_blocks(inode->data, update, false);
+    // The close has returned, so nobody can be told.
+    while (written.is(Code::kUnavailable) && recorded) {
+      co_await client_.runtime().sleep(100ms);
+      written = co_await write_blocks(inode->data, update, false);
+    }
     effects_.growth = 0;
+    has_shut_gate_ = false;
     queue.open(gate, written);
     co_return written;
   };
-  bool recorded = false;
   const auto queue_inode = [&]() -> Task<Status> {
     CO_LET(recorded, co_await write_inode(update, inode->data));
     if (recorded) on_queued();
@@ -93,10 +100,17 @@ void FileStorer::give_up() {
 }
 
 Task<Status> FileStorer::store(FileUpdate update) {
+  CO_TRY(co_await try_store(std::move(update)));
+  co_return Ok{};
+}
+
+Task<Result<bool>> FileStorer::try_store(FileUpdate update) {
   for (;;) {
     CO_LET(const pb::Inode inode, co_await inode_for(update));
-    if (update.claim && was_cut(inode, *update.claim, update.size))
-      co_return Error{Code::kOutdated, "the file was truncated"};
+    if (update.claim && was_cut(inode, *update.claim, update.size)) co_return false;
+    // An overwrite shows without its inode, and must not come before what is queued.
+    if (update.overwrites_block(inode, client_.settings().block_size()))
+      CO_TRY(co_await catalog_.committer().drain());
     const Result<bool> done = co_await write_content(inode, update);
     if (done.is(Code::kOutdated)) {
       reached(update.claim ? "stalled append refused" : "stalled write refused");
@@ -106,9 +120,9 @@ Task<Status> FileStorer::store(FileUpdate update) {
       continue;
     }
     CO_TRY(done);
-    if (*done) co_return Ok{};
+    if (*done) co_return true;
     CO_LET(const bool recorded, co_await write_inode_and_sync(update, inode));
-    if (recorded) co_return Ok{};
+    if (recorded) co_return true;
     reached("write repeated after a truncation");
   }
 }

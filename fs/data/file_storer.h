@@ -19,10 +19,13 @@ class FileStorer {
   CarriedAttributes& carried() { return carried_; }
   const CarriedAttributes& carried() const { return carried_; }
 
-  // kOutdated if an append has lost its place.
+  // False if an append has lost its place.
+  Task<Result<bool>> try_store(FileUpdate update);
   Task<Status> store(FileUpdate update);
-  // The same, but a small new file's inode is queued behind its block, without waiting for that.
+  // As store, but a small new file's inode is queued behind its block, without waiting for that.
   Task<Status> store_in_queue(FileUpdate update, std::function<void()> on_queued);
+  // The queued inode shows a block that is not stored yet.
+  bool has_shut_gate() const { return has_shut_gate_; }
   // After the writes that were to carry them have been given up.
   Task<> store_carried();
   // An update has failed, and some of the blocks may have changed all the same.
@@ -75,6 +78,7 @@ class FileStorer {
   CarriedAttributes carried_;
   bool revoked_ = false;
   bool overwriting_ = false;
+  bool has_shut_gate_ = false;
   Effects effects_;
   std::optional<Error> failure_;  // of a block of the update that is being stored
   std::optional<uint64_t> own_version_;

@@ -58,6 +58,11 @@ std::vector<BlockChange> FileUpdate::beyond_head(uint32_t block_size) const {
   return rest;
 }
 
+bool FileUpdate::overwrites_block(const pb::Inode& inode, uint32_t block_size) const {
+  return !changes.empty() && inode.size() > head_capacity &&
+         changes.front().block * block_size + changes.front().offset < inode.size();
+}
+
 Task<Status> FileUpdate::write_head(Operation& operation, InodeId id) const {
   CO_LET(pb::Inode * inode, co_await operation.inode(id));
   if (head_capacity > 0) inode->mutable_head()->set_capacity(head_capacity);

@@ -34,6 +34,7 @@ struct FileUpdate {
   // False if the file has gained or lost a head since.
   bool fits_head(const pb::Inode& inode) const;
   bool changes_head() const;
+  bool overwrites_block(const pb::Inode& inode, uint32_t block_size) const;
   // What is left for the blocks.
   std::vector<BlockChange> beyond_head(uint32_t block_size) const;
   Task<Status> write_head(Operation& operation, InodeId id) const;

@@ -87,14 +87,14 @@ Extents OpenFile::unsent(uint64_t from, uint64_t to) const {
 
 Task<Status> OpenFile::await_room() {
   const uint64_t most = FileTable::kMostDirty * client_.settings().block_size();
-  const Time deadline = client_.runtime().now() + client_.io_timeout();
+  const IoDeadline deadline = catalog_.deadline();
   // One file that cannot be sent must leave room for the others.
   const auto has_its_share = [&] {
     return ahead_.cut() ? weight_ >= most / 2 : dirty_.weight() >= most / 4;
   };
   while (!out_of_space_ && (table_.dirty_weight >= most || has_its_share())) {
-    if (client_.runtime().now() >= deadline) co_return unavailable("earlier writes cannot be sent");
-    co_await table_.changed.wait(deadline);
+    if (deadline.has_passed()) co_return unavailable("earlier writes cannot be sent");
+    co_await table_.changed.wait(deadline.at());
   }
   co_return Ok{};
 }
@@ -201,6 +201,8 @@ Task<Status> OpenFile::send_aside(Purpose purpose) {
 }
 
 Task<Status> OpenFile::send(Purpose purpose) {
+  // Its holder keeps the lock through an outage, and this wait has a timeout.
+  if (storer_.has_shut_gate()) CO_TRY(co_await catalog_.committer().drain());
   const Lock::Guard guard = co_await sending_lock_.exclusive();
   CO_TRY(usable());
   const Status appended = appender_.empty() ? Ok{} : co_await send_appends(purpose);

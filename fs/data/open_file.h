@@ -23,6 +23,10 @@ class OpenFile : public std::enable_shared_from_this<OpenFile> {
   // Adds what the inode does not show yet.
   void overlay(pb::Inode& inode) const;
   Extents unsent(uint64_t from, uint64_t to) const;
+  // The buffered appends will not land where `unsent` has them.
+  bool misplaces_appends(const pb::Inode& inode) const {
+    return !appender_.empty() && inode.size() != appender_.begin();
+  }
   // False if no writes are buffered that could take the times along.
   bool carry_times(const pb::Timestamp& mtime, const std::optional<pb::Timestamp>& atime);
 

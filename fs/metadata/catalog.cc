@@ -204,32 +204,28 @@ std::optional<Inode> Catalog::cached_inode(InodeId id, Duration max_age) {
 
 Task<Status> Catalog::run(Body body) {
   Runtime& runtime = client_.runtime();
-  Time deadline = runtime.now() + client_.io_timeout();
+  const IoDeadline end = deadline();
   Backoff backoff(runtime, 100us, 50ms);
   Transaction last;
-  Duration allowance = 5s;
+
   for (bool first = true;; first = false) {
     Operation operation(*this, first);
     Status status = co_await body(operation);
     if (status) status = co_await operation.guard_directories();
-    // The wait for a holder that is dead has a limit of its own.
-    deadline += std::min(operation.waited_, allowance);
-    allowance -= std::min(operation.waited_, allowance);
-    if (operation.outdated_ && runtime.now() < deadline) continue;
+    if (operation.outdated_ && !end.has_passed()) continue;
     if (!status || !operation.finalize()) {
       if (!status && !status.is(Code::kPosix)) co_return status;
       // Without a commit, only reading the same twice shows that the records were so at one moment.
       const bool proven = status || operation.transaction().items.size() < 2 ||
                           same_reads(last, operation.transaction());
-      if (operation.is_certain() || (!operation.guessed_ && (proven || runtime.now() >= deadline)))
+      if (operation.is_certain() || (!operation.guessed_ && (proven || end.has_passed())))
         co_return status;
       last = std::move(operation.transaction());
       continue;
     }
     status = co_await quotas_.commit(std::move(operation.commit_));
     if (!status.is(Code::kConflict)) co_return status;
-    if (runtime.now() >= deadline)
-      co_return unavailable("other mounts keep changing the same records");
+    if (end.has_passed()) co_return unavailable("other mounts keep changing the same records");
     if (!first) co_await backoff.pause();
   }
 }

@@ -1,7 +1,7 @@
 #pragma once
 
 #include "fs/metadata/committer.h"
-#include "fs/metadata/delegation/recaller.h"
+#include "fs/metadata/delegation/io_deadline.h"
 #include "fs/metadata/head_cache.h"
 #include "fs/metadata/quota/quotas.h"
 
@@ -40,6 +40,7 @@ class Catalog {
   Delegations& delegations() { return delegations_; }
   Committer& committer() { return committer_; }
   Recaller& recaller() { return recaller_; }
+  IoDeadline deadline() const { return {client_, recaller_}; }
   HeadCache& heads() { return heads_; }
   Quotas& quotas() { return quotas_; }
 

@@ -4,6 +4,7 @@
 
 #include "common/coding/checksum.h"
 #include "common/runtime/coverage.h"
+#include "fs/metadata/truncation.h"
 
 namespace lhrs {
 
@@ -32,20 +33,25 @@ Task<Result<pb::Inode*>> Operation::inode(InodeId id) {
   const Key key = inode_key(id);
   CO_LET(Version version, co_await get(key));
   CO_LET(Inode inode, inode_in(version, {}));
-  const Runtime& runtime = client().runtime();
-  const Time start = runtime.now();
+  const IoDeadline deadline = catalog_.deadline();
   while (catalog_.recaller_.is_in_the_way(inode.data, Recaller::Need::kToChange, {})) {
-    if (runtime.now() > start + client().io_timeout() + 5s)
-      co_return unavailable("other mounts keep taking the same inode");
+    if (deadline.has_passed()) co_return unavailable("other mounts keep taking the same inode");
     CO_TRY(
         co_await catalog_.recaller_.recall(id, inode.data.delegation(), Recaller::Need::kToChange));
     CO_LET(version, co_await catalog_.get(key));
     transaction_.items.at(key).read = version;
     CO_LET(inode, inode_in(version, {}));
   }
-  waited_ += runtime.now() - start;
+
   charge(transaction_.counts, id, inode.data, -1);
-  co_return &(inodes_[id] = std::move(inode.data));
+  pb::Inode& own = inodes_[id] = std::move(inode.data);
+  // A close that this change dooms may have its block on the way.
+  if (S_ISREG(own.mode()) && own.data_version() == 0 && own.generation() == 0 &&
+      !catalog_.read_only && catalog_.recaller_.awaits_late_holder(own)) {
+    reached("late holder's block fenced");
+    CO_TRY(co_await cut_off(*this, id, own, 0));
+  }
+  co_return &own;
 }
 
 void Operation::delegate(InodeId id, bool buffers) {

@@ -80,7 +80,7 @@ class Operation {
   bool outdated_ = false;  // it must be run again, whatever it has returned
   std::optional<UnsyncedWrites::Part> part_ = UnsyncedWrites::Part::kRest;
   pb::Timestamp now_;
-  Duration waited_{};  // for recalls
+
   Commit commit_;
   Transaction& transaction_ = commit_.transaction;
   std::map<InodeId, pb::Inode> inodes_;

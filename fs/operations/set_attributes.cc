@@ -11,8 +11,12 @@ namespace {
 Task<Status> resize(Operation& operation, InodeId id, pb::Inode& inode, uint64_t size) {
   if (!S_ISREG(inode.mode())) co_return posix(S_ISDIR(inode.mode()) ? EISDIR : EINVAL);
   if (size > kLargestFile) co_return posix(EFBIG);
-  // Even at the same size, a write that failed may have left bytes beyond the end.
-  if (size < std::max(inode.size(), inode.claimed()) || (size == 0 && inode.reach() > 0) ||
+  // Even at the same size, a write that failed may have left bytes beyond the end. A first block
+  // needs no reach, and its writer may have died.
+  const bool may_have_blocks =
+      inode.reach() > 0 ||
+      (inode.data_version() == 0 && inode.delegation().mount() != operation.client().id());
+  if (size < std::max(inode.size(), inode.claimed()) || (size == 0 && may_have_blocks) ||
       overtakes_append(operation.client(), inode, size)) {
     CO_TRY(co_await cut_off(operation, id, inode, std::min(size, inode.size())));
   }

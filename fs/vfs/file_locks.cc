@@ -95,8 +95,10 @@ Task<> FileLocks::release(FileHandle& handle) {
   for (const auto& [owner, through] : owners) {
     if (through != &handle) continue;
     // Nobody can be told of a failure, and the lock would stay for as long as the mount.
-    while ((co_await try_lock(handle, {LockRequest::Type::kUnlock, owner.first, owner.second}))
-               .is(Code::kUnavailable)) {
+    for (;;) {
+      const auto unlocked =
+          co_await try_lock(handle, {LockRequest::Type::kUnlock, owner.first, owner.second});
+      if (!unlocked.is(Code::kUnavailable) && !unlocked.is(Code::kOutdated)) break;
       co_await catalog_.client().runtime().sleep(kRenewEvery);
     }
   }

@@ -41,10 +41,31 @@ class Delegation : public MountScenario {
   void rename(InodeId from, const std::string& name, InodeId to) {
     must(first_.run(first_.vfs.names().rename(from, name, to, name, RenameMode::kReplace)));
   }
-  void fill_disks() {
-    for (uint32_t node = 1; node < cluster_.machines(); ++node)
-      cluster_.disk(node).room = SimulatedDisk::Room::kOnlyReserve;
+  void set_room(SimulatedDisk::Room room) {
+    for (uint32_t node = 1; node < cluster_.machines(); ++node) cluster_.disk(node).room = room;
     idle(200ms);
+  }
+  void fill_disks() { set_room(SimulatedDisk::Room::kOnlyReserve); }
+  void cut_off_first() {
+    for (uint32_t machine = 0; machine < cluster_.machines(); ++machine)
+      world_.cut(first_.process.host(), Cluster::host(machine));
+  }
+  static Task<Status> write_and_close(FileHandle& handle, std::string bytes) {
+    CO_TRY(handle.file->write(0, Bytes::copy_of(bytes)));
+    co_return co_await Files::flush(handle);
+  }
+  // Returns once the call has sent a write to a block.
+  void begin_until_block(Task<Status> call) {
+    bool sent = false;
+    world_.on_frame = [&](const std::string& from, const std::string&, const Parts& frame) {
+      pb::Request request;
+      sent |= from == first_.process.host() && !frame.empty() &&
+              parse(frame.front().text(), request) && request.access().has_write() &&
+              request.access().file() == raw(FileId::kBlocks);
+    };
+    first_.spawn([](Task<Status> task) -> Task<> { std::ignore = co_await task; }(std::move(call)));
+    EXPECT_TRUE(world_.run_until([&] { return sent; }, 1s));
+    world_.on_frame = nullptr;
   }
 
   InodeId home_{};
@@ -158,6 +179,44 @@ TEST_F(Delegation, AFrozenHolderDelaysOthersOnceAndAppendsAtTheNewEnd) {
   EXPECT_TRUE(was_reached("buffered appends went to a new end"));
 }
 
+TEST_F(Delegation, ALateHolderDoesNotReadItsAppendsOverThoseOfOthers) {
+  const InodeId log = make(first_, home_, "log", S_IFREG);
+  const auto own = open(first_, log);
+  for (const char* line : {"a", "b"}) append(first_, *own, line);
+  first_.process.pause(10s);
+  append(second_, *open(second_, log), "c");
+  EXPECT_EQ(must(read(first_, *own)), "acb");
+}
+
+TEST_F(Delegation, AWriterOutwaitsAFrozenHolderWhateverItsTimeout) {
+  const InodeId file = store(first_, home_, "f", "text");
+  first_.process.pause(20s);
+  second_.client.set_io_timeout(2s);
+  const auto handle = open(second_, file);
+  EXPECT_TRUE(second_.run([](OpenFile& stream) -> Task<Status> {
+    for (uint64_t block = 0; block < FileTable::kMostDirty; ++block) {
+      CO_TRY(co_await stream.await_room());
+      CO_TRY(stream.write(block * kBlockSize, Bytes::copy_of(std::string(kBlockSize, 'x'))));
+    }
+    co_return co_await stream.flush();
+  }(*handle->file)));
+}
+
+TEST_F(Delegation, TruncatingAnEmptyFileKeepsALateFirstBlockOut) {
+  const InodeId file = make(first_, home_, "f", S_IFREG);
+  const auto own = open(first_, file);
+  cut_off_first();
+  begin_until_block(write_and_close(*own, noise(kBlockSize)));
+  first_.process.pause(20s);
+  const std::string theirs = noise(kBlockSize);
+  must(second_.run(second_.vfs.attributes().set(file, {.size = 0})));
+  must(second_.run(write_and_sync(*open(second_, file), 0, theirs)));
+  world_.heal();
+  idle(5s);
+  EXPECT_TRUE(content(second_, file) == theirs);
+  idle(20s);
+}
+
 TEST_F(Delegation, AnOpenElsewhereSeesBufferedAppends) {
   const InodeId log = make(first_, home_, "log", S_IFREG);
   const auto own = open(first_, log);
@@ -256,6 +315,12 @@ class Writeback : public Delegation {
     UnsyncedWrites::Watch watch = first_.vfs.directories().watch(home_);
     return first_.run(first_.vfs.directories().sync(watch));
   }
+  // An empty one, which is stored already.
+  std::unique_ptr<FileHandle> open_new(const std::string& name) {
+    auto handle = open(first_, make(first_, home_, name, S_IFREG));
+    must(sync_home());
+    return handle;
+  }
 };
 
 TEST_F(Writeback, NoCallWaitsAndAnotherMountSeesAllThatHasReturned) {
@@ -327,14 +392,9 @@ TEST_F(Writeback, OperationsOutlastAnOutageAndAPowerCutAfterFiveSeconds) {
 TEST_F(Writeback, AnInputIsNotRemovedAfterItsOutputWasDropped) {
   const InodeId other = make(second_, kRootInode, "other", S_IFDIR);
   store(second_, other, "input", "text");
-  const Inode inode = must(first_.run(first_.vfs.names().create({}, home_, "output", {S_IFREG})));
-  const auto handle = first_.vfs.files().open_new(inode, O_WRONLY);
-  must(sync_home());
+  const auto handle = open_new("output");
   fill_disks();
-  must(first_.run([](FileHandle& file) -> Task<Status> {
-    CO_TRY(file.file->write(0, Bytes::copy_of("packed")));
-    co_return co_await Files::flush(file);
-  }(*handle)));
+  must(first_.run(write_and_close(*handle, "packed")));
   EXPECT_TRUE(first_.run(first_.vfs.names().remove(other, "input", false)).is(Code::kNoSpace));
   EXPECT_TRUE(has(second_, other, "input"));
   must(first_.run(first_.vfs.names().remove(other, "input", false)));
@@ -353,6 +413,80 @@ TEST_F(Writeback, WhatALateHolderMustDropReachesTheNextSyncAndAMetric) {
   EXPECT_FALSE(has(first_, home_, "later"));
   expect_sound_volume();
   EXPECT_EQ(must(second_.run(fsck(second_.client, {}))).blocks, 0);
+}
+
+TEST_F(Writeback, ADroppedCloseLeavesAnotherMountsContentAlone) {
+  const auto own = open_new("f");
+  cut_off_first();
+  must(first_.run(write_and_close(*own, noise(kBlockSize))));
+  const std::string theirs = noise(kBlockSize);
+  must(second_.run(write_and_sync(*open(second_, own->file->id()), 0, theirs)));
+  world_.heal();
+  idle(10s);
+  EXPECT_TRUE(content(second_, own->file->id()) == theirs);
+  EXPECT_TRUE(was_reached("late holder's block fenced"));
+  EXPECT_FALSE(sync_home());
+  expect_sound_volume();
+}
+
+TEST_F(Writeback, AClosedFilesBlockOutlastsAnOutage) {
+  const auto own = open_new("f");
+  first_.client.set_io_timeout(1s);
+  cut_off_first();
+  const std::string bytes = noise(kBlockSize);
+  must(first_.run(write_and_close(*own, bytes)));
+  EXPECT_TRUE(first_.run(Files::sync(*own), 3s).is(Code::kUnavailable));
+  idle(10s);
+  world_.heal();
+  idle(5s);
+  EXPECT_TRUE(content(second_, own->file->id()) == bytes);
+  EXPECT_EQ(first_.process.meters().dropped_operations, 0);
+}
+
+TEST_F(Writeback, NothingIsReadAheadOfABlockThatIsOnItsWay) {
+  const auto own = open_new("f");
+  fill_disks();
+  const std::string bytes = noise(kBlockSize);
+  must(first_.run(write_and_close(*own, bytes)));
+  std::string seen = must(read(first_, *own, 0, kBlockSize / 2));
+  set_room(SimulatedDisk::Room::kPlenty);
+  must(sync_home());
+  idle(100ms);
+  seen += must(read(first_, *own, kBlockSize / 2));
+  EXPECT_TRUE(seen == bytes);
+}
+
+TEST_F(Writeback, AnOverwriteDoesNotOvertakeTheQueue) {
+  const auto own = open(first_, store(first_, home_, "db", noise(kBlockSize)));
+  make(first_, home_, "copy", S_IFIFO);
+  begin_until_block(write_and_close(*own, "new"));
+  first_.process.pause(10s);
+  EXPECT_TRUE(has(second_, home_, "copy"));
+  idle(10s);
+}
+
+TEST_F(Writeback, ALockGoesAtTheLastCloseAlthoughTheQueueIsDropped) {
+  const auto own = open_new("lock");
+  must(lock(first_, *own, Type::kExclusive, 0));
+  fill_disks();
+  make(first_, home_, "no room", S_IFIFO);
+  first_.spawn(first_.vfs.files().release(*own));
+  idle(5s);
+  set_room(SimulatedDisk::Room::kPlenty);
+  EXPECT_EQ(first_.process.meters().dropped_operations, 1);
+  EXPECT_TRUE(lock(second_, *open(second_, own->file->id()), Type::kExclusive, 0));
+}
+
+TEST_F(Writeback, AnAppendBehindADroppedQueueIsNotMadeTwice) {
+  const auto own = open_new("log");
+  append(first_, *own, "a");
+  begin_until_block(own->file->flush());
+  make(first_, home_, "both", S_IFIFO);
+  first_.process.pause(10s);
+  make(second_, home_, "both", S_IFREG);
+  idle(10s);
+  EXPECT_EQ(content(second_, own->file->id()), "");
+  EXPECT_FALSE(first_.run(Files::flush(*own)));
 }
 
 }  // namespace

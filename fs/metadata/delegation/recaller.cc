@@ -32,8 +32,16 @@ Recaller::Known& Recaller::known(uint64_t mount) {
   return mounts_[mount];
 }
 
+Duration Recaller::time_waited() const {
+  return recalls_ == 0 ? waited_ : waited_ + (runtime_.now() - waiting_since_);
+}
+
 Task<Status> Recaller::recall(InodeId id, pb::Delegation delegation, Need need) {
   if (known(delegation.mount()).term > delegation.term()) co_return Ok{};
+  if (recalls_++ == 0) waiting_since_ = runtime_.now();
+  const Finally count([this] {
+    if (--recalls_ == 0) waited_ += runtime_.now() - waiting_since_;
+  });
   Time heard_at = runtime_.now();
   std::vector<Task<Status>> endings;
   endings.push_back(ask_through_lease ? await_without_writing(id, delegation)

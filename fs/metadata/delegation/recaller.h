@@ -24,6 +24,8 @@ class Recaller {
   std::function<Task<Status>(InodeId, pb::Delegation)> ask_through_lease;
   // The inode must be read again afterwards.
   Task<Status> recall(InodeId id, pb::Delegation delegation, Need need);
+  // For which any recall has been under way, since the start.
+  Duration time_waited() const;
 
  private:
   // Of another mount.
@@ -51,6 +53,9 @@ class Recaller {
   // Longer than a term by more than two clocks can drift.
   Duration patience_ = runtime_.limits().delegation_time * 8 / 7;
   std::unordered_map<uint64_t, Known> mounts_;
+  size_t recalls_ = 0;  // under way
+  Time waiting_since_;
+  Duration waited_{};  // before that
 };
 
 }  // namespace lhrs
