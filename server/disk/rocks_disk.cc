@@ -10,6 +10,7 @@
 
 #include <array>
 
+#include "server/disk/index_files.h"
 #include "server/disk/log_file.h"
 #include "server/disk/slot_files.h"
 
@@ -45,6 +46,7 @@ rocksdb::Options index_options() {
   blocks.cache_index_and_filter_blocks = true;
   blocks.filter_policy.reset(rocksdb::NewBloomFilterPolicy(10));
   rocksdb::Options options;
+  options.env = index_environment();
   options.table_factory.reset(rocksdb::NewBlockBasedTableFactory(blocks));
   options.compression = rocksdb::kNoCompression;
   options.level_compaction_dynamic_level_bytes = true;
@@ -95,12 +97,10 @@ class RocksDisk final : public Disk {
 
   std::optional<std::string> get(std::string_view key) override {
     std::string value;
-    rocksdb::ReadOptions options;
-    if (cache_only) options.read_tier = rocksdb::kBlockCacheTier;
-    auto status = db_->Get(options, key, &value);
-    if (cache_only && status.IsIncomplete()) throw CacheMiss({std::string(key)});
-    // RocksDB also answers so if the entry may be in a table that it would have to open.
-    if (cache_only && status.ok() && value.empty()) status = db_->Get({}, key, &value);
+    std::optional<CachedReads> cached;
+    if (cache_only) cached.emplace();
+    const rocksdb::Status status = db_->Get({}, key, &value);
+    if (cached && cached->missed) throw CacheMiss({std::string(key)});
     if (status.IsNotFound()) return std::nullopt;
     check(status);
     return value;

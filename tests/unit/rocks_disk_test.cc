@@ -2,6 +2,8 @@
 
 #include <fcntl.h>
 #include <gtest/gtest.h>
+#include <linux/magic.h>
+#include <sys/vfs.h>
 #include <unistd.h>
 
 #include "server/store/cache/fetcher.h"
@@ -20,6 +22,15 @@ class ColdFolder : public testing::Test {
   void reopen() {
     disk_.reset();
     disk_ = open_rocks_disk(runtime_, folder_);
+  }
+  // False if the folder has no disk beneath it.
+  bool evict_index() {
+    for (const auto& entry : std::filesystem::directory_iterator(folder_ / "index")) {
+      if (const auto file = open_path(entry.path(), O_RDONLY))
+        posix_fadvise(file->get(), 0, 0, POSIX_FADV_DONTNEED);
+    }
+    struct statfs system{};
+    return statfs(folder_.c_str(), &system) == 0 && system.f_type != TMPFS_MAGIC;
   }
   // Returns how often it had to fetch.
   int read_cached(const std::function<void()>& read) {
@@ -47,12 +58,20 @@ TEST_F(ColdFolder, AnEntryThatIsNotCachedIsFetchedAndNeverTakenForAbsent) {
   runtime_.run_task(disk_->compact_index());
   reopen();
   std::optional<std::string> found;
-  for (const int number : {1, 300, 999}) {
-    const auto read = [&] { found = disk_->get(std::to_string(number)); };
-    EXPECT_EQ(read_cached(read), 1);
-    EXPECT_EQ(found, value_of(number));
-    EXPECT_EQ(read_cached(read), 0);
-  }
+  const auto fetches = [&] {
+    int rounds = 0;
+    for (int number = 0; number < 1000; number += 37) {
+      rounds += read_cached([&] { found = disk_->get(std::to_string(number)); });
+      EXPECT_EQ(found, value_of(number));
+    }
+    return rounds;
+  };
+  const bool has_disk = evict_index();
+  EXPECT_TRUE(fetches() > 0 || !has_disk);
+  EXPECT_EQ(fetches(), 0);
+  reopen();
+  EXPECT_TRUE(fetches() == 0 || !has_disk) << "the system's cache is as good as the index's own";
+  evict_index();
   read_cached([&] { found = disk_->get("empty"); });
   EXPECT_EQ(found, "");
   read_cached([&] { found = disk_->get("absent"); });
