@@ -1,10 +1,21 @@
 #include "fs/vfs/attributes.h"
 
+#include "fs/metadata/acl.h"
+
 namespace lhrs {
 namespace {
 
 constexpr int kMostTruncations = 16;
 constexpr size_t kLargestAttribute = 64 * kKiB;
+
+// Programs that copy permissions set them as an ACL, even where a mode would do.
+bool carry_as_mode(OpenFile& file, const ExtendedChange& change) {
+  const auto acl = Acl::parse(change.name == kAccessAcl ? change.value.value_or("") : "");
+  auto inode = file.table().catalog.cached_inode(file.id());
+  if (!acl || acl->empty() || acl->extended() || !inode) return false;
+  file.overlay(inode->data);
+  return file.carry_attributes({.mode = (inode->data.mode() & S_ISVTX) | acl->permissions()});
+}
 
 }  // namespace
 
@@ -70,9 +81,10 @@ Task<Status> Attributes::set_extended(InodeId id, ExtendedChange change) {
   if (!is_supported_attribute(change.name)) co_return posix(EOPNOTSUPP);
   if (change.name.size() > kLongestName) co_return posix(ERANGE);
   if (change.value && change.value->size() > kLargestAttribute) co_return posix(E2BIG);
+  const auto file = files_.find(id);
+  if (file && carry_as_mode(*file, change)) co_return Ok{};
   // An ACL changes the mode.
-  if (const auto file = files_.find(id); file && file->carries_attributes())
-    CO_TRY(co_await file->flush());
+  if (file && file->carries_attributes()) CO_TRY(co_await file->flush());
   co_return co_await catalog_.run(
       [&](Operation& operation) { return lhrs::set_extended(operation, id, change); });
 }

@@ -1,4 +1,7 @@
+#include <linux/posix_acl.h>
+
 #include "fs/lease/mount_watch.h"
+#include "fs/metadata/acl.h"
 #include "tests/sim/mount_scenario.h"
 #include "tests/sim/tree_traffic.h"
 
@@ -96,6 +99,23 @@ TEST_F(Delegation, EachUsualOperationTakesItsRoundTripsAndNoMore) {
   EXPECT_EQ(cost([&] { must(first_.run(first_.vfs.names().remove(home_, "d", true))); }),
             Count(0, 1))
       << "rmdir";
+}
+
+// As cp -a does.
+TEST_F(Delegation, AnAclThatIsOnlyAModeGoesWithTheFirstWrites) {
+  std::string acl("\2\0\0\0", 4);
+  for (const auto& [tag, bits] : {std::pair(ACL_USER_OBJ, 7), {ACL_GROUP_OBJ, 5}, {ACL_OTHER, 0}})
+    acl += std::string{static_cast<char>(tag), 0, static_cast<char>(bits), 0, 0, 0, 0, 0};
+  const InodeId id = make(first_, home_, "f", S_IFREG | S_ISVTX | 0604);
+  const auto handle = open(first_, id);
+  const auto copy = [&]() -> Task<Status> {
+    CO_TRY(handle->file->write(0, Bytes::copy_of("text")));
+    CO_TRY(co_await first_.vfs.attributes().set_extended(id, {std::string(kAccessAcl), acl}));
+    co_return co_await Files::flush(*handle);
+  };
+  EXPECT_EQ(requests_of(first_, [&] { must(first_.run(copy())); }), Count(0, 1));
+  EXPECT_EQ(must(second_.run(second_.vfs.attributes().get(id))).data.mode(),
+            S_IFREG | S_ISVTX | 0750);
 }
 
 TEST_F(Delegation, AWriteEndsWithoutTheBucketsOwnAnswer) {
