@@ -17,6 +17,12 @@ std::vector<std::string> coordinators() { return {"m0:1", "spare:1"}; }
 // Up to a twentieth, which is what the leases allow for.
 double drift(World& world) { return (static_cast<double>(world.below(101)) - 50) / 1000; }
 
+uint32_t buckets_in(const pb::VolumeStatus& status) {
+  uint32_t buckets = 0;
+  for (const auto& file : status.files()) buckets += file.data_buckets();
+  return buckets;
+}
+
 }  // namespace
 
 pb::Settings tiny_settings(uint32_t group_size, uint32_t parity) {
@@ -199,7 +205,9 @@ Result<pb::Scrubbed> Cluster::scrub() {
 }
 
 Status Cluster::await_health(bool idle) {
-  const Time deadline = world_.now() + 2min;
+  const Time start = world_.now();
+  Time deadline = start + 2min;
+  uint32_t most_buckets = 0;
   // Long enough for the coordinator to have noticed any fault, and for idle work to show.
   const int calm_turns_needed = idle ? 4 : 2;
   for (int calm_turns = 0;; this->idle(300ms)) {
@@ -209,6 +217,11 @@ Status Cluster::await_health(bool idle) {
                          (!idle || now->work().empty());
     calm_turns = healthy ? calm_turns + 1 : 0;
     if (calm_turns == calm_turns_needed || (healthy && !created_)) return Ok{};
+    // A long workload can leave hundreds of splits to do. Going back and forth is no progress.
+    if (now && now->health() == pb::VolumeStatus::OK && buckets_in(*now) > most_buckets) {
+      most_buckets = buckets_in(*now);
+      deadline = std::clamp<Time>(world_.now() + 10s, deadline, start + 4min);
+    }
     if (world_.now() < deadline) {
       // A daemon stops when its disk fails, which may be some time after the fault was set.
       start_all();
