@@ -24,6 +24,8 @@ bool has_feature(const pb::Volume& volume, Feature feature) {
     case Feature::kTrash:
     case Feature::kQuotas:
     case Feature::kClientKeys:
+    case Feature::kProposals:
+    case Feature::kReadLeases:
       return volume.format() >= 2;
   }
   return false;

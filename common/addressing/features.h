@@ -24,6 +24,8 @@ enum class Feature : uint8_t {
   kTrash,             // an inode outlives its last name
   kQuotas,            // each change of an inode also changes its directories' counters
   kClientKeys,        // read-only mounts keep their locks in records of their own
+  kProposals,         // a write counts as done before the followers have its Δ-record
+  kReadLeases,        // a bucket holds writes back while a walk trusts what it has read
 };
 
 // What only nodes see is on once all of them know it. What an earlier mount would misread waits for

@@ -40,12 +40,12 @@ void add_rollback(Rollbacks& list, const pb::Rollback& rollback) {
   }
 }
 
-bool was_undone(const pb::LogPosition& position, const Rollbacks& list) {
-  const pb::Stamp& stamp = position.stamp();
+bool was_undone(const pb::Site& site, Epoch epoch, const LogMark& mark, const Rollbacks& list) {
   return std::ranges::any_of(list, [&](const pb::Rollback& rollback) {
-    if (!rollback.has_site()) return stamp.epoch() <= rollback.kept().epoch();
-    return same_site(rollback.site(), position.site()) &&
-           stamp.epoch() == rollback.kept().epoch() && stamp.number() > rollback.kept().number();
+    if (!rollback.has_site()) return raw(epoch) <= rollback.kept().epoch();
+    const DeltaNumber kept{rollback.kept().number()};
+    return same_site(rollback.site(), site) && raw(epoch) == rollback.kept().epoch() &&
+           mark.number > kept && mark != LogMark{kept + 1, rollback.client(), rollback.sequence()};
   });
 }
 

@@ -1,5 +1,6 @@
 #include "common/client/client.h"
 
+#include "common/client/proposals.h"
 #include "common/client/record_io.h"
 #include "common/runtime/concurrency.h"
 #include "common/runtime/coverage.h"
@@ -15,8 +16,12 @@ constexpr Duration kTimeToMakeRoom = 3s;
 
 Found found_in(Response response) {
   pb::Accessed& accessed = *response.reply.mutable_accessed();
-  Found found{
-      {}, accessed.has_next(), accessed.lost(), accessed.hops(), BucketId{accessed.bucket()}};
+  Found found{{},
+              accessed.has_next(),
+              accessed.lost(),
+              accessed.hops(),
+              BucketId{accessed.bucket()},
+              from_milliseconds(accessed.lease_ms())};
   response.parts.resize(accessed.records_size());
   for (pb::Record& record : *accessed.mutable_records()) {
     found.records.push_back(
@@ -31,14 +36,15 @@ Found found_in(Response response) {
   return found;
 }
 
-Written written_in(const pb::Accessed& accessed, bool synced) {
+Written written_in(const pb::Accessed& accessed, const pb::Write& write) {
   const pb::LogPosition& position = accessed.position();
   return {
       accessed.growth(),
       accessed.lengthened(),
       {BucketId{accessed.bucket()}, position.site().group_size(), Epoch{position.stamp().epoch()}},
-      DeltaNumber{position.stamp().number()},
-      synced ? std::optional(accessed.rollbacks()) : std::nullopt};
+      {DeltaNumber{position.stamp().number()}, write.receipt().client(),
+       write.receipt().sequence()},
+      write.sync() ? std::optional(accessed.rollbacks()) : std::nullopt};
 }
 
 Client::SlowVisitor at_once(Client::Visitor visit) {
@@ -244,23 +250,37 @@ Task<Result<Written>> Client::submit_in(std::optional<uint32_t> wanted, FileId f
   *outer.mutable_write() = std::move(request);
   for (const Time start = runtime_.now();;) {
     outer.mutable_write()->mutable_receipt()->set_sequence(++sequence_);
-    const bool direct = accepts_vouchers_;
-    if (direct) vouchers_.listen_to(group_of(file, hash), id_);
-    outer.mutable_write()->set_direct(direct);
-    std::vector<Task<Result<Response>>> answers;
-    answers.push_back(access(outer, parts));
-    if (direct) answers.push_back(vouchers_.collect(outer.client(), sequence_));
     const auto response =
-        direct ? co_await first_of(runtime_, std::move(answers)) : co_await answers.front();
+        co_await (accepts_vouchers_ ? await_write(outer, parts) : access(outer, parts));
     if (response) {
       if (!outer.write().use_reserve() && !parts.empty()) note_room();
-      co_return written_in(response->reply.accessed(), outer.write().sync());
+      co_return written_in(response->reply.accessed(), outer.write());
     }
     if (response.is_in_doubt() && !wanted)
       abandoned_[{file, hash, slot}] = outer.write().receipt().sequence();
     if (!response.is(Code::kNoSpace) || !awaits_room(start)) co_return response.error();
     co_await runtime_.sleep(kTimeToMakeRoom / 10);
   }
+}
+
+Task<Result<Response>> Client::await_write(pb::Access& request, const Parts& parts) {
+  const auto file = static_cast<FileId>(request.file());
+  const pb::Site site = site_of(state_of(file), bucket_of(file, request.hash()));
+  if (!barrier_) pass_barrier();
+  request.set_bucket(site.bucket());
+  request.set_group_size(site.group_size());
+  pb::Write& write = *request.mutable_write();
+  write.set_barrier(barrier_.value_or(0));
+  write.set_direct(true);
+  write.set_proposed(vouchers_.is_worth_proposing() &&
+                     may_be_proposed(locator_.map().volume(), request, parts));
+  vouchers_.listen_to(group_at(file, site), id_);
+  std::vector<Task<Result<Response>>> answers;
+  answers.push_back(access(request, parts));
+  answers.push_back(vouchers_.collect(request, parts));
+  auto response = co_await first_of(runtime_, std::move(answers));
+  if (!response) vouchers_.note_refusal();
+  co_return response;
 }
 
 // Journals can fill a small disk for a moment; the nodes shrink them once writing pauses.

@@ -37,6 +37,7 @@ struct Found {
   bool lost = false;  // the bucket was given up, so a missing record may have existed
   uint32_t hops = 0;
   BucketId bucket{};
+  Duration lease{};  // from when the request was sent
 };
 
 // One bucket's log in one epoch. The epoch is 0 if the node is too old to say.
@@ -51,7 +52,7 @@ struct Written {
   int64_t growth = 0;
   bool lengthened = false;
   LogEpoch log;
-  DeltaNumber number{};
+  LogMark mark;
   std::optional<Rollbacks> synced;  // then with all that the bucket knows of
 };
 
@@ -59,12 +60,12 @@ struct Written {
 struct Effects {
   int64_t growth = 0;
   bool lengthened = false;
-  std::map<LogEpoch, DeltaNumber> unsynced;  // with the highest number
+  std::map<LogEpoch, LogMark> unsynced;  // with the last mark
 
   void add(const Written& written) {
     growth += written.growth;
     lengthened |= written.lengthened;
-    if (!written.synced) unsynced[written.log] = std::max(unsynced[written.log], written.number);
+    if (!written.synced) unsynced[written.log] = std::max(unsynced[written.log], written.mark);
   }
 };
 
@@ -151,6 +152,8 @@ class Client {
   // In any slot that is free, or in that one.
   Task<Result<Written>> submit_in(std::optional<uint32_t> wanted, FileId file, uint64_t hash,
                                   pb::Write request, Parts parts);
+  // By the bucket's answer, or by its members' vouchers if those come first.
+  Task<Result<Response>> await_write(pb::Access& request, const Parts& parts);
   // Has the bucket refuse the writes to this hash that were given up, and may still be on their
   // way.
   Task<Status> fence_abandoned(FileId file, uint64_t hash);

@@ -29,26 +29,62 @@ Task<> VoucherCollector::introduce(NodeId node) {
                                       runtime_.now() + kRenewAfter);
 }
 
-Task<Result<Response>> VoucherCollector::collect(uint64_t client, uint64_t sequence) {
-  Tally tally{client, Signal(runtime_)};
+Task<Result<Response>> VoucherCollector::collect(const pb::Access& request, const Parts& parts) {
+  const uint64_t sequence = request.write().receipt().sequence();
+  Tally tally{request.client(), Signal(runtime_)};
   tallies_[sequence] = &tally;
-  const Finally leave([&] { tallies_.erase(sequence); });
+  const Finally leave([&, start = runtime_.now()] {
+    tallies_.erase(sequence);
+    if (!request.write().sync()) note_time(runtime_.now() - start);
+  });
+  Scope proposals;
+  const pb::Site site = make_site(BucketId{request.bucket()}, request.group_size());
+  const pb::View* view = locator_.map().view(group_at(static_cast<FileId>(request.file()), site));
+  if (request.write().proposed() && view != nullptr) {
+    const pb::Seat* leader = leader_of(*view, site.bucket() % site.group_size());
+    for (const pb::Seat* seat : members_of(*view)) {
+      if (seat != leader && seat->role() != pb::ABSENT &&
+          (seat->position() >= site.group_size() ||
+           seat->position() == site.bucket() % site.group_size()))
+        proposals.spawn(propose(node_of(*seat), request, parts));
+    }
+  }
   while (!tally.answer) co_await tally.complete.wait();
-  reached("write answered by vouchers");
+  reached(tally.answer->position().proposed() ? "write answered by its proposals"
+                                              : "write answered by vouchers");
   Response response;
   *response.reply.mutable_accessed() = std::move(*tally.answer);
   co_return response;
+}
+
+Task<> VoucherCollector::propose(NodeId node, const pb::Access& request, const Parts& parts) {
+  pb::Request outer;
+  (*outer.mutable_access() = request).set_proposal(true);
+  auto response = co_await caller_.call(locator_.map().node(node), std::move(outer), parts);
+  if (!response) co_return;
+  pb::Voucher voucher;
+  voucher.set_client(request.client());
+  voucher.set_sequence(request.write().receipt().sequence());
+  voucher.set_member(raw(node));
+  *voucher.mutable_answer() = std::move(*response->reply.mutable_accessed());
+  take(voucher);
 }
 
 void VoucherCollector::take(const pb::Voucher& voucher) {
   const auto found = tallies_.find(voucher.sequence());
   if (found == tallies_.end() || found->second->client != voucher.client()) return;
   Tally& tally = *found->second;
-  auto& members = tally.members_by_position[voucher.answer().position().SerializeAsString()];
+  auto& [members, of_bucket] = tally.by_position[voucher.answer().position().SerializeAsString()];
   members.insert(voucher.member());
-  if (members.size() != voucher.members()) return;
-  tally.answer = voucher.answer();
+  if (voucher.members() != 0) of_bucket = voucher;
+  if (!of_bucket || members.size() != of_bucket->members()) return;
+  tally.answer = of_bucket->answer();
   tally.complete.notify();
+}
+
+// A busy node makes some writes slow, but only distance does so for all.
+void VoucherCollector::note_time(Duration time) {
+  quickest_write_ = std::min(time, quickest_write_ + (time - quickest_write_) / 32);
 }
 
 }  // namespace lhrs

@@ -17,7 +17,7 @@ std::string_view operation_of(const pb::Request& request) {
   if (request.has_access()) {
     if (request.access().has_read()) return request.access().hedge() ? "hedged_read" : "read";
     if (request.access().has_probe()) return "read_shares";
-    if (request.access().has_write()) return "write";
+    if (request.access().has_write()) return request.access().proposal() ? "append" : "write";
     return request.access().has_sync() ? "sync" : "reshape";
   }
   if (request.has_member()) {

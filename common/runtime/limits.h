@@ -16,6 +16,8 @@ struct Limits {
   uint32_t longest_log = 8;
   uint32_t deltas_worth_trimming = 32;
   uint32_t receipts_per_page = 4096;
+  Duration propose_above = 450us;  // a quicker write has more to lose by two more messages
+  Duration read_lease = 50ms;
 
   // A mount.
   uint32_t blocks_per_batch_ahead = 32;

@@ -193,8 +193,8 @@ Task<Status> FileStorer::write_blocks(const pb::Inode& inode, const FileUpdate& 
   UnsyncedWrites& unsynced = catalog_.unsynced();
   const UnsyncedWrites::Moment sent = unsynced.moment();
   const Status written = co_await all_ok(client_.runtime(), std::move(changes), kChangesAtOnce);
-  for (const auto& [log, number] : std::exchange(effects_.unsynced, {}))
-    unsynced.add(FileId::kBlocks, log, number, id_, UnsyncedWrites::Part::kContent, sent);
+  for (const auto& [log, mark] : std::exchange(effects_.unsynced, {}))
+    unsynced.add(FileId::kBlocks, log, mark, id_, UnsyncedWrites::Part::kContent, sent);
   co_return written;
 }
 

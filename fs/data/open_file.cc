@@ -37,10 +37,14 @@ void OpenFile::revoke() {
   catalog_.quotas().release(id_);
   table_.on_lost(id_);
   if (has_unsent() || !sending_.empty()) catalog_.unsynced().note_given_up(id_);
+  lock_owners.clear();
+  drop_unsent();
+}
+
+void OpenFile::drop_unsent() {
   dirty_ = {};
   appender_.drop_buffered();
   table_.stripes.drop(ahead_.take(UINT64_MAX));
-  lock_owners.clear();
   weigh();
 }
 
@@ -125,14 +129,14 @@ Task<Result<uint64_t>> OpenFile::append(Bytes bytes) {
   if (const auto offset = buffer_append(bytes)) co_return *offset;
   CO_TRY(co_await flush());
   if (const auto offset = buffer_append(bytes)) co_return *offset;
-  const Lock::Guard guard = co_await sending_lock_.exclusive();
+  CO_LET(const Lock::Guard guard, co_await await_turn());
   co_return co_await appender_.store(std::move(bytes));
 }
 
 Task<Status> OpenFile::clear(uint64_t from, uint64_t to, uint64_t size,
                              std::function<bool()> called_off) {
   CO_TRY(co_await flush());
-  const Lock::Guard guard = co_await sending_lock_.exclusive();
+  CO_LET(const Lock::Guard guard, co_await await_turn());
   if (called_off && called_off()) co_return posix(EINTR);
   CO_LET(const Inode inode, co_await catalog_.inode(id_, Catalog::Freshness::kNow));
   const Blocks blocks(client_, id_, inode.data);
@@ -200,10 +204,26 @@ Task<Status> OpenFile::send_aside(Purpose purpose) {
   co_return outcome->value_or(Ok{});
 }
 
+Task<Result<Lock::Guard>> OpenFile::await_turn() {
+  const auto turn = [this]() -> Task<Result<Lock::Guard>> {
+    co_return co_await sending_lock_.exclusive();
+  };
+  const auto outage = [this]() -> Task<Result<Lock::Guard>> {
+    for (;; co_await table_.changed.wait()) {
+      if (storer_.has_shut_gate()) CO_TRY(co_await catalog_.committer().drain());
+    }
+  };
+  if (sending_lock_.idle() || !catalog_.committer().writes_back) co_return co_await turn();
+  std::vector<Task<Result<Lock::Guard>>> endings;
+  endings.push_back(turn());
+  endings.push_back(outage());
+  co_return co_await first_of(client_.runtime(), std::move(endings));
+}
+
 Task<Status> OpenFile::send(Purpose purpose) {
-  // Its holder keeps the lock through an outage, and this wait has a timeout.
-  if (storer_.has_shut_gate()) CO_TRY(co_await catalog_.committer().drain());
-  const Lock::Guard guard = co_await sending_lock_.exclusive();
+  const auto guard = co_await await_turn();
+  if (!guard && has_unsent() && !note_outcome(guard.error(), purpose)) drop_unsent();
+  CO_TRY(guard);
   CO_TRY(usable());
   const Status appended = appender_.empty() ? Ok{} : co_await send_appends(purpose);
   // Writes that came after appends must not land before them.

@@ -73,6 +73,8 @@ class OpenFile : public std::enable_shared_from_this<OpenFile> {
   // Nothing if the append must be sent at once.
   std::optional<uint64_t> buffer_append(const Bytes& bytes);
   void note_buffered();
+  // The sending lock. A close that has returned keeps it through an outage, so this may time out.
+  Task<Result<Lock::Guard>> await_turn();
   Task<Status> send_aside(Purpose purpose);
   Task<Status> send(Purpose purpose);
   Task<Status> send_appends(Purpose purpose);
@@ -80,6 +82,7 @@ class OpenFile : public std::enable_shared_from_this<OpenFile> {
   // True if the writes are to be tried again.
   bool note_outcome(const Status& stored, Purpose purpose);
   void note_loss(Error error);
+  void drop_unsent();
   void weigh();
 
   FileTable& table_;

@@ -1,5 +1,6 @@
 #include "fs/metadata/catalog.h"
 
+#include "common/addressing/features.h"
 #include "common/runtime/concurrency.h"
 #include "common/runtime/coverage.h"
 #include "fs/metadata/operation.h"
@@ -11,6 +12,16 @@ bool same_reads(const Transaction& a, const Transaction& b) {
   return std::ranges::equal(a.items, b.items, [](const auto& x, const auto& y) {
     return x.first == y.first && x.second.read.stored == y.second.read.stored;
   });
+}
+
+std::map<InodeId, Record> take_heads(std::vector<Record>& records) {
+  std::map<InodeId, Record> heads;
+  std::erase_if(records, [&](const Record& record) {
+    if (kind_of(record.key) != Kind::kHead) return false;
+    heads[InodeId{owner_of(record.key)}] = record;
+    return true;
+  });
+  return heads;
 }
 
 }  // namespace
@@ -27,6 +38,17 @@ std::optional<Catalog::Cached> Catalog::find(const Key& key, Duration max_age) {
   if (const Version* queued = committer_.queue().find(key.name)) return Cached{*queued, now};
   const Cached* cached = cache_.find(key.name);
   return cached != nullptr && now - cached->as_of < max_age ? std::optional(*cached) : std::nullopt;
+}
+
+std::optional<Version> Catalog::leased(const Key& key) {
+  const Cached* cached = cache_.find_leased(key.name, client_.runtime().now());
+  if (cached == nullptr || committer_.queue().find(key.name) != nullptr) return std::nullopt;
+  if (kind_of(key) == Kind::kInode) {
+    const auto inode = value_of<pb::Inode>(cached->version);
+    if (!inode || recaller_.is_in_the_way(*inode, Recaller::Need::kToRead, cached->as_of))
+      return std::nullopt;
+  }
+  return cached->version;
 }
 
 Version Catalog::remember(Version version, Moment sent) {
@@ -83,8 +105,9 @@ Task<Result<Inode>> Catalog::inode(InodeId id, Freshness freshness, bool with_he
     if (const auto cached = find(key, freshness == Freshness::kAny ? Duration::max() : kCacheTime))
       co_return inode_in(cached->version, cached->as_of);
   } else if (freshness == Freshness::kNow) {
-    if (const auto version = committer_.certain(key))
-      co_return inode_in(*version, client_.runtime().now());
+    auto version = committer_.certain(key);
+    if (!version) version = leased(key);
+    if (version) co_return inode_in(*version, client_.runtime().now());
   }
   // One recall is enough: what the holder buffers after that is later than this call.
   for (bool recalled = freshness <= Freshness::kRecent;; recalled = true) {
@@ -114,12 +137,7 @@ Task<Result<std::vector<Version>>> Catalog::read_inodes(std::vector<InodeId> ids
   const Moment start = moment();
   CO_LET(Found found,
          co_await client_.read(FileId::kNames, hash_of(ids.front()), std::move(request)));
-  std::map<InodeId, Record> heads;
-  std::erase_if(found.records, [&](const Record& record) {
-    if (kind_of(record.key) != Kind::kHead) return false;
-    heads[InodeId{owner_of(record.key)}] = record;
-    return true;
-  });
+  const std::map<InodeId, Record> heads = take_heads(found.records);
   if (found.records.size() < ids.size()) CO_TRY(transactor_.check_absence(found));
   CO_LET(Versions by_name, co_await remember_all(std::move(found.records), start, durable));
   std::vector<Version> versions;
@@ -134,6 +152,19 @@ Task<Result<std::vector<Version>>> Catalog::read_inodes(std::vector<InodeId> ids
       remember_head(versions.back(), head->second);
   }
   co_return versions;
+}
+
+Task<Status> Catalog::read_ahead(uint64_t hash, std::vector<std::string> names) {
+  pb::Read request;
+  request.set_lease(has_feature(client_.locator().map().volume(), Feature::kReadLeases));
+  for (std::string& name : names) request.add_names(std::move(name));
+  Moment start = moment();
+  CO_LET(Found found, co_await client_.read(FileId::kNames, hash, std::move(request)));
+  start.lease = found.lease;
+  const std::map<InodeId, Record> heads = take_heads(found.records);
+  CO_LET(Versions versions, co_await remember_all(std::move(found.records), start, false));
+  for (const auto& [id, head] : heads) remember_head(versions[inode_key(id).name], head);
+  co_return Ok{};
 }
 
 // One that a later version has overtaken would only push that version's out.

@@ -57,6 +57,9 @@ class Catalog {
   Task<Result<Inode>> inode(InodeId id, Freshness freshness, bool with_head = false);
   // In one read, so they must have one hash. It fills the cache, and recalls nothing.
   Task<Result<std::vector<Version>>> read_inodes(std::vector<InodeId> ids, Reading reading);
+  // Inodes, their heads and their entries, under a read lease if the bucket grants one. Otherwise
+  // the same.
+  Task<Status> read_ahead(uint64_t hash, std::vector<std::string> names);
   // The inode is left at the version that the head belongs to. With `ask`, the cache does not do.
   Task<Result<Bytes>> head_of(Inode& inode, bool ask = false);
   // Ends another mount's delegation of the inode, if there is one.
@@ -71,6 +74,8 @@ class Catalog {
   // With the changes that are queued.
   std::optional<Cached> find(const Key& key, Duration max_age = Duration::max());
   std::optional<Inode> cached_inode(InodeId id, Duration max_age = Duration::max());
+  // The record as it is now, if a read lease tells and no other mount may have buffered a change.
+  std::optional<Version> leased(const Key& key);
 
   // Runs the body, again if need be, until its changes commit or it fails on current records.
   using Body = std::function<Task<Status>(Operation&)>;

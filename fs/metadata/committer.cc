@@ -163,7 +163,7 @@ Task<Status> Committer::send(const Commit& commit) {
     co_return Ok{};
   }
   for (const auto& [id, part] : commit.subjects)
-    unsynced_.add(FileId::kNames, written->log, written->number, id, part, begun);
+    unsynced_.add(FileId::kNames, written->log, written->mark, id, part, begun);
   co_return Ok{};
 }
 

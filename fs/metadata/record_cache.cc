@@ -14,6 +14,11 @@ const RecordCache::Cached* RecordCache::find(const std::string& name) {
   return &found->second->cached;
 }
 
+const RecordCache::Cached* RecordCache::find_leased(const std::string& name, Time now) {
+  const Cached* cached = has_leases(now) ? find(name) : nullptr;
+  return cached != nullptr && now < cached->leased_until ? cached : nullptr;
+}
+
 Version RecordCache::remember(Version version, Moment sent) {
   const Kind kind{version.key.name.front()};
   // Large or seldom used records would only push out the others.
@@ -29,7 +34,10 @@ Version RecordCache::remember(Version version, Moment sent) {
     doubtful = found->second->doubtful || (!ordered && version.stored != other.stored);
   }
   forget(version.key.name);
-  by_use_.push_front({{version, sent.time, sent.tick}, ++ticks_, doubtful});
+  const Time leased_until =
+      sent.lease > 0s && !version.has_intent ? sent.time + sent.lease : Time();
+  leased_until_ = std::max(leased_until_, leased_until);
+  by_use_.push_front({{version, sent.time, sent.tick, leased_until}, ++ticks_, doubtful});
   by_name_[version.key.name] = by_use_.begin();
   if (by_use_.size() > kMostCached) forget(by_use_.back().cached.version.key.name);
   return version;

@@ -20,12 +20,9 @@ Error undone_writes() {
   return {Code::kOutdated, "writes that were not synced are lost; the mount's log says why"};
 }
 
-bool is_rolled_back(const LogEpoch& log, DeltaNumber number, const Rollbacks& rollbacks) {
-  if (log.epoch == Epoch{} || rollbacks.empty()) return false;
-  pb::LogPosition position;
-  *position.mutable_site() = make_site(log.bucket, log.group_size);
-  *position.mutable_stamp() = make_stamp(log.epoch, number);
-  return was_undone(position, rollbacks);
+bool is_rolled_back(const LogEpoch& log, const LogMark& mark, const Rollbacks& rollbacks) {
+  return log.epoch != Epoch{} && !rollbacks.empty() &&
+         was_undone(make_site(log.bucket, log.group_size), log.epoch, mark, rollbacks);
 }
 
 }  // namespace
@@ -35,12 +32,12 @@ auto UnsyncedWrites::writes_of(const Writes& writes, InodeId id) {
                                writes.lower_bound({InodeId{raw(id) + 1}}));
 }
 
-void UnsyncedWrites::add(FileId file, const LogEpoch& log, DeltaNumber number, InodeId id,
-                         Part part, Moment sent) {
+void UnsyncedWrites::add(FileId file, const LogEpoch& log, LogMark mark, InodeId id, Part part,
+                         Moment sent) {
   Write& write = writes_[{file, log.bucket}]
-                     .try_emplace({id, part, log}, DeltaNumber{}, 0, sent.failures)
+                     .try_emplace({id, part, log}, LogMark(), 0, sent.failures)
                      .first->second;
-  write.number = std::max(write.number, number);
+  write.mark = std::max(write.mark, mark);
   write.added = ++ticks_;
   if (settler_.empty()) settler_.spawn(keep_settling());
 }
@@ -50,7 +47,7 @@ void UnsyncedWrites::settle(FileId file, BucketId bucket, const Rollbacks& rollb
   if (found == writes_.end()) return;
   Writes undone;
   std::erase_if(found->second, [&](const auto& entry) {
-    if (!is_rolled_back(entry.first.log, entry.second.number, rollbacks))
+    if (!is_rolled_back(entry.first.log, entry.second.mark, rollbacks))
       return entry.second.added < sent.tick;
     undone.insert(entry);
     return true;

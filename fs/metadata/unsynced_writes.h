@@ -25,8 +25,7 @@ class UnsyncedWrites {
   explicit UnsyncedWrites(Client& client) : client_(client) {}
 
   Moment moment() { return {++ticks_, client_.failures()}; }
-  void add(FileId file, const LogEpoch& log, DeltaNumber number, InodeId id, Part part,
-           Moment sent);
+  void add(FileId file, const LogEpoch& log, LogMark mark, InodeId id, Part part, Moment sent);
   // The bucket has answered a sync.
   void settle(FileId file, BucketId bucket, const Rollbacks& rollbacks, Moment sent);
 
@@ -64,7 +63,7 @@ class UnsyncedWrites {
     auto operator<=>(const Subject&) const = default;
   };
   struct Write {
-    DeltaNumber number{};
+    LogMark mark;
     uint64_t added = 0;     // the tick of the last one
     uint64_t failures = 0;  // before the first one
   };

@@ -18,6 +18,7 @@ Bucket::Bucket(Peers& peers, uint32_t column, MakeScheme make_scheme)
 
 void Bucket::start(Scope& scope) {
   leader_.replicator().start(scope);
+  scope.spawn(carry_out_proposal(leader_, *scheme_));
   scope.spawn(cleaner_.run());
   scope.spawn(sweeper_.run());
   scope.spawn(deletions_.run());
@@ -60,9 +61,12 @@ Task<Result<Bucket::Outcome>> Bucket::try_to_serve(const pb::Access& access, con
   CO_LET(Lock::Guard guard,
          co_await leader_.enter(!passing && !access.has_read() && !access.has_sync()));
   if (access.has_hash() && !leader_.owns(access.hash())) co_return forward(access);
-  if (passing) {
-    // A merge has made the bucket the owner meanwhile.
+  Runtime& runtime = leader_.peers().runtime();
+  // Unless it waits for readers, a merge has made the bucket the owner meanwhile.
+  if (const Time free_at = leader_.read_leases().end_for(access.client(), access.write());
+      passing || free_at > runtime.now()) {
     guard.release();
+    co_await runtime.sleep(std::max<Duration>(free_at - runtime.now(), 0s));
     co_return co_await try_to_serve(access, parts, misses);
   }
   bool revoked = false;
@@ -72,7 +76,10 @@ Task<Result<Bucket::Outcome>> Bucket::try_to_serve(const pb::Access& access, con
   if (!misses.empty() && !access.has_read()) co_return Outcome();
   if (revoked) {
     reached("revoked client refused");
-    co_return Error{Code::kRevoked, "this mount was silent for too long, and has lost its lease"};
+    co_return (
+        co_await refuse_for_good(leader_, access.write(), std::move(guard),
+                                 "this mount was silent for too long, and has lost its lease"))
+        .error();
   }
   const pb::Accessed before = leader_.describe(false);
   CO_LET(Response response, co_await dispatch(access, parts, std::move(guard), misses));
@@ -85,7 +92,7 @@ Task<Result<Bucket::Outcome>> Bucket::try_to_serve(const pb::Access& access, con
 
 Task<Result<Response>> Bucket::dispatch(const pb::Access& access, const Parts& parts,
                                         Lock::Guard guard, CacheMisses& misses) {
-  if (access.has_read()) return read_records(leader_, access.read(), std::move(guard), misses);
+  if (access.has_read()) return read_records(leader_, access, std::move(guard), misses);
   if (access.has_write())
     return write_records(leader_, *scheme_, access.write(), parts, std::move(guard));
   if (access.has_import()) return reshaper_.import(access.import(), parts, std::move(guard));
@@ -129,8 +136,9 @@ void Bucket::forget_loss() {
 }
 
 bool Bucket::at_rest() const {
-  return !leader_.state().leftovers() && leader_.column().record.hidden() == 0 &&
-         cleaner_.at_rest() && !versions_.has_work() && !report().undelivered();
+  return !leader_.column().proposal() && !leader_.state().leftovers() &&
+         leader_.column().record.hidden() == 0 && cleaner_.at_rest() && !versions_.has_work() &&
+         !report().undelivered();
 }
 
 pb::BucketReport Bucket::report() const {

@@ -48,8 +48,9 @@ bool is_emptied(ColumnLeader& leader, const pb::NameRange& range, const pb::Writ
 
 }  // namespace
 
-Task<Result<Response>> read_records(ColumnLeader& leader, const pb::Read& request,
+Task<Result<Response>> read_records(ColumnLeader& leader, const pb::Access& access,
                                     Lock::Guard guard, CacheMisses& misses) {
+  const pb::Read& request = access.read();
   CO_TRY(check_read(leader, request));
   const uint32_t length = request.has_length() ? request.length() : UINT32_MAX;
   Response response;
@@ -90,6 +91,8 @@ Task<Result<Response>> read_records(ColumnLeader& leader, const pb::Read& reques
          co_await reader.decode_missing(found, request.offset(), length, std::move(stored)));
   // Nothing can have changed under the lock, so the values are of the records that were found.
   require(values.size() == found.size() && leader.replicator().applied() == applied);
+  if (request.lease())
+    accessed.set_lease_ms(leader.read_leases().grant(access.client(), request) / 1ms);
   guard.release();
   for (size_t i = 0; i < found.size(); ++i) {
     if (const auto& value = values[i];

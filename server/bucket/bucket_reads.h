@@ -6,7 +6,7 @@ namespace lhrs {
 
 // Answers once what it has read can no longer be undone by a failover. After a miss, the answer is
 // void.
-Task<Result<Response>> read_records(ColumnLeader& leader, const pb::Read& request,
+Task<Result<Response>> read_records(ColumnLeader& leader, const pb::Access& access,
                                     Lock::Guard guard, CacheMisses& misses);
 // The caller holds the lock.
 Task<Result<bool>> holds(ColumnLeader& leader, const pb::Condition& condition,

@@ -15,8 +15,19 @@ Error refusal(Code code) {
   return {code, code == Code::kNoSpace ? "a node's disk is full" : "a condition does not hold"};
 }
 
+bool has_slot(const pb::Write& request) {
+  return request.receipt().slot() != 0 && request.receipt().slot() < kMostSlots;
+}
+
+bool is_behind_barrier(const ColumnLeader& leader, const pb::Write& request) {
+  return request.barrier() < leader.state().eras().barrier() && !request.changes().empty() &&
+         !(leader.peers().file() == FileId::kNames && is_bookkeeping(request));
+}
+
 Task<Status> plan_write(ColumnLeader& leader, BucketScheme& scheme, DeltaBuilder& builder,
                         const pb::Write& request, const Parts& parts) {
+  // It may have been acknowledged while there was room.
+  const auto lacks_room = [&] { return scheme.full() && !leader.column().proposal(); };
   for (const pb::Condition& condition : request.conditions()) {
     CO_LET(const bool held, co_await holds(leader, condition, request));
     if (!held) co_return refusal(Code::kConflict);
@@ -30,13 +41,24 @@ Task<Status> plan_write(ColumnLeader& leader, BucketScheme& scheme, DeltaBuilder
     if (record && (record->cell.tag() & ~kLostFlag) > change.tag())
       co_return refusal(Code::kOutdated);
   }
-  if (!request.use_reserve() && !request.changes().empty() && scheme.full()) {
+  if (!request.use_reserve() && !request.changes().empty() && lacks_room()) {
     reached("write refused for lack of space");
     co_return refusal(Code::kNoSpace);
   }
   CO_TRY(co_await scheme.edit(builder, request.changes(), parts));
   // What was meant to free space would take more.
-  co_return builder.copies_for_snapshots&& scheme.full() ? refusal(Code::kNoSpace) : Status(Ok{});
+  co_return builder.copies_for_snapshots&& lacks_room() ? refusal(Code::kNoSpace) : Status(Ok{});
+}
+
+// The old leader may have had the bytes that cannot be decoded now, and have acknowledged it.
+pb::BucketState with_proposal_undone(const ColumnLeader& leader, const pb::Proposal& proposal) {
+  reached("proposal met a damaged record");
+  pb::Rollback rollback;
+  *rollback.mutable_site() = make_site(leader.id(), leader.peers().group_size());
+  *rollback.mutable_kept() = make_stamp(Epoch{proposal.epoch()}, leader.column().applied());
+  pb::BucketState next = leader.state();
+  add_rollback(*next.mutable_rollbacks(), rollback);
+  return next;
 }
 
 Task<Result<pb::Receipt>> apply_write(ColumnLeader& leader, BucketScheme& scheme,
@@ -54,9 +76,11 @@ Task<Result<pb::Receipt>> apply_write(ColumnLeader& leader, BucketScheme& scheme
     receipt.set_refusal(raw(planned.error().code));
     builder.delta = {};
     builder.names.clear();
+    if (const auto& proposal = leader.column().proposal(); proposal && planned.is(Code::kDamaged))
+      *builder.delta.message.mutable_state() = with_proposal_undone(leader, *proposal);
   }
-  // The first copy of a retried write may still be on its way, and must get the same answer.
-  if (builder.names.empty() && !request.retry()) co_return receipt;
+  // Another copy may still be on its way or with the followers, and must get the same answer.
+  if (builder.names.empty() && !request.retry() && !request.proposed()) co_return receipt;
   *builder.delta.message.add_receipts() = receipt;
   leader.submit(builder);
   co_return receipt;
@@ -71,7 +95,49 @@ pb::Voucher voucher_for(const pb::Write& request, const pb::Accessed& answer) {
   return voucher;
 }
 
+Task<Status> apply_proposal(ColumnLeader& leader, BucketScheme& scheme, pb::Proposal proposal) {
+  CO_LET(const Lock::Guard guard, co_await leader.enter_for_proposal());
+  const pb::Write& write = proposal.write();
+  const Receipts& receipts = leader.column().receipts;
+  const auto receipt = receipts.find(write.receipt().client(), write.receipt().slot());
+  if (has_slot(write) && leader.owns(proposal.hash()) && !receipts.revoked(proposal.client()) &&
+      !is_behind_barrier(leader, write) &&
+      (!receipt || receipt->sequence() < write.receipt().sequence())) {
+    Parts parts;
+    for (const std::string& part : proposal.parts()) parts.push_back(Bytes::copy_of(part));
+    const auto applied = co_await apply_write(leader, scheme, write, parts);
+    if (applied.is(Code::kUnavailable)) co_return applied.error();
+    reached("proposal carried out");
+  }
+  // Any Δ-record frees the place.
+  if (leader.column().proposal()) leader.submit(leader.state());
+  co_return Ok{};
+}
+
 }  // namespace
+
+Task<> carry_out_proposal(ColumnLeader& leader, BucketScheme& scheme) {
+  Runtime& runtime = leader.peers().runtime();
+  const auto& proposal = leader.column().proposal();
+  if (proposal)
+    co_await runtime.sleep(leader.read_leases().end_for(proposal->client(), proposal->write()) -
+                           runtime.now());
+  while (proposal) {
+    if (!co_await apply_proposal(leader, scheme, *proposal)) co_await runtime.sleep(50ms);
+  }
+}
+
+Task<Result<Response>> displace_proposal(ColumnLeader& leader) {
+  CO_LET(const Lock::Guard guard, co_await leader.enter(true));
+  leader.submit(leader.state());
+  co_return Response{};
+}
+
+Task<Result<Response>> refuse_for_good(ColumnLeader& leader, const pb::Write& request,
+                                       Lock::Guard guard, std::string reason) {
+  if (request.proposed()) CO_TRY(co_await leader.await_commit(std::move(guard), true));
+  co_return Error{Code::kRevoked, std::move(reason)};
+}
 
 void look_ahead(ColumnLeader& leader, const pb::Write& request, const Parts& parts,
                 CacheMisses& misses) {
@@ -105,7 +171,7 @@ Task<Result<Response>> write_records(ColumnLeader& leader, BucketScheme& scheme,
                                      const pb::Write& request, const Parts& parts,
                                      Lock::Guard guard) {
   const pb::Receipt& asked = request.receipt();
-  if (asked.slot() == 0 || asked.slot() >= kMostSlots) co_return invalid("a write needs a slot");
+  if (!has_slot(request)) co_return invalid("a write needs a slot");
   const DeltaNumber before = leader.replicator().applied();
   auto receipt = leader.column().receipts.find(asked.client(), asked.slot());
   if (receipt && receipt->sequence() > asked.sequence()) {
@@ -113,11 +179,11 @@ Task<Result<Response>> write_records(ColumnLeader& leader, BucketScheme& scheme,
   }
   if (receipt && receipt->sequence() == asked.sequence()) {
     reached("retry answered from its receipt");
-  } else if (request.barrier() < leader.state().eras().barrier() &&
-             !(request.changes().empty() ||
-               (leader.peers().file() == FileId::kNames && is_bookkeeping(request)))) {
+  } else if (is_behind_barrier(leader, request)) {
     reached("write refused at a barrier");
-    co_return Error{Code::kRevoked, "a snapshot is being restored, or has been since this began"};
+    co_return co_await refuse_for_good(
+        leader, request, std::move(guard),
+        "a snapshot is being restored, or has been since this began");
   } else {
     CO_LET(receipt, co_await apply_write(leader, scheme, request, parts));
   }
@@ -128,10 +194,14 @@ Task<Result<Response>> write_records(ColumnLeader& leader, BucketScheme& scheme,
   pb::LogPosition& position = *accessed.mutable_position();
   *position.mutable_site() = make_site(leader.id(), leader.peers().group_size());
   *position.mutable_stamp() = make_stamp(leader.peers().epoch(), leader.replicator().applied());
-  if (request.direct() && answer.refusal() == 0 && leader.replicator().applied() != before)
-    leader.replicator().vouch_for_last(voucher_for(request, accessed));
-  CO_LET(Response response,
-         co_await leader.await_commit(std::move(guard), request.sync() && answer.refusal() == 0));
+  if (request.direct() && answer.refusal() == 0 && leader.replicator().applied() != before) {
+    pb::Voucher voucher = voucher_for(request, accessed);
+    if (request.proposed() && !request.sync()) leader.replicator().vouch_for_proposal(voucher);
+    leader.replicator().vouch_for_last(std::move(voucher));
+  }
+  // A power cut must not leave a refused proposal without its receipt.
+  const bool syncs = answer.refusal() == 0 ? request.sync() : request.proposed();
+  CO_LET(Response response, co_await leader.await_commit(std::move(guard), syncs));
   if (answer.refusal() != 0) co_return refusal(static_cast<Code>(answer.refusal()));
   *response.reply.mutable_accessed() = std::move(accessed);
   co_return response;

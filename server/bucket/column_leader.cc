@@ -10,10 +10,24 @@ ColumnLeader::ColumnLeader(Peers& peers, uint32_t column)
       id_(peers.shard().bucket_at(column)),
       reader_(peers, column),
       replicator_(peers, column),
+      read_leases_(peers.runtime(), peers.file()),
       lock_(peers.runtime()),
       cleanup_due_(peers.runtime()) {}
 
+Task<Status> ColumnLeader::await_proposal() {
+  if (co_await replicator_.progress().until([this] { return !column().proposal(); },
+                                            peers_.patience()))
+    co_return Ok{};
+  co_return unavailable("the bucket has yet to repeat the last write before its failover");
+}
+
+Task<Result<Lock::Guard>> ColumnLeader::enter_for_proposal() {
+  CO_TRY(co_await replicator_.writable());
+  co_return co_await lock_.exclusive();
+}
+
 Task<Result<Lock::Guard>> ColumnLeader::enter(bool to_write) {
+  if (column().proposal()) CO_TRY(co_await await_proposal());
   CO_TRY(co_await (to_write ? replicator_.writable() : replicator_.readable()));
   // A lease that held after the request arrived is enough: whatever a later epoch does is
   // concurrent with the request.
@@ -23,6 +37,7 @@ Task<Result<Lock::Guard>> ColumnLeader::enter(bool to_write) {
 }
 
 Task<Status> ColumnLeader::await_readable() {
+  if (column().proposal()) CO_TRY(co_await await_proposal());
   CO_TRY(co_await replicator_.readable());
   co_return co_await replicator_.stable(switched_at_);
 }

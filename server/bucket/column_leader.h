@@ -4,6 +4,7 @@
 #include "common/runtime/concurrency.h"
 #include "server/bucket/clones/staged_cells.h"
 #include "server/bucket/delta_builder.h"
+#include "server/bucket/read_leases.h"
 #include "server/group/replicator.h"
 
 namespace lhrs {
@@ -21,7 +22,8 @@ class ColumnLeader {
   ColumnReader& reader() { return reader_; }
   Replicator& replicator() { return replicator_; }
   StagedCells& staged() { return staged_; }
-  const Shard::Column& column() const { return peers_.shard().column(column_); }
+  ReadLeases& read_leases() { return read_leases_; }
+  const StoredColumn& column() const { return peers_.shard().column(column_); }
   const pb::BucketState& state() const { return column().record.state(); }
   bool owns(uint64_t hash) const { return peers_.shard().owns(column_, hash); }
   bool is_here(const pb::Site& site) const {
@@ -43,6 +45,8 @@ class ColumnLeader {
 
   // Waits until the bucket may answer, and takes the lock.
   Task<Result<Lock::Guard>> enter(bool to_write);
+  // Nobody else enters while the epoch's first Δ-record is due to a proposal.
+  Task<Result<Lock::Guard>> enter_for_proposal();
   // The same wait, for a request that must do without the lock.
   Task<Status> await_readable();
   DeltaBuilder new_delta() const { return {peers_, column_, generation()}; }
@@ -72,6 +76,7 @@ class ColumnLeader {
   std::function<void(const std::string&)> on_change;
 
  private:
+  Task<Status> await_proposal();
   void record_generation(pb::Delta& delta) const;
   void note_deletions(uint64_t bytes);
 
@@ -81,6 +86,7 @@ class ColumnLeader {
   ColumnReader reader_;
   Replicator replicator_;
   StagedCells staged_;
+  ReadLeases read_leases_;
   Lock lock_;
   DeltaNumber switched_at_{};
   std::multimap<std::string, Signal*> watchers_;

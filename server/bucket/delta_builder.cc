@@ -261,7 +261,7 @@ Task<Status> DeltaBuilder::move(const Located& record) {
 
 // The copies of a step go to the first branch, since the bucket does not have its new level yet.
 uint32_t DeltaBuilder::branch_for(const pb::Key& key, uint32_t length) const {
-  const Shard::Column& column = shard_.column(column_);
+  const StoredColumn& column = shard_.column(column_);
   const Rank first = make_series(class_for(length, shard_.store().page_size()), generation_, 0);
   if (column.taken.count(first) < peers_.runtime().limits().records_before_branches ||
       !shard_.owns(column_, key.hash()) ||

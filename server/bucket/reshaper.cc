@@ -67,6 +67,7 @@ Task<Status> Reshaper::take_over(const pb::FileState& shape) {
   next.set_sweeps_versions(leader_.column().record.versions() > 0);
   next.set_importing(false);
   leader_.staged().expire_clones(kNever);
+  leader_.read_leases().expect_unknown();
   leader_.switch_to(std::move(next));
   // The sender may not have known of all snapshots that are gone.
   if (leader_.state().has_eras()) peers_.context().map_changed.notify();

@@ -67,6 +67,14 @@ void Replicator::vouch_for_last(pb::Voucher voucher) {
   pending_.back().voucher = std::move(voucher);
 }
 
+void Replicator::vouch_for_proposal(pb::Voucher voucher) const {
+  if (followers_.empty()) return;
+  voucher.set_member(raw(peers_.context().node));
+  voucher.set_members(followers_.size() + 1);
+  voucher.mutable_answer()->mutable_position()->set_proposed(true);
+  peers_.context().send_voucher(std::move(voucher));
+}
+
 Task<Status> Replicator::committed(DeltaNumber number) {
   require(number <= applied());
   return await([this, number] { return committed_ >= number; });

@@ -20,6 +20,8 @@ class Replicator {
   DeltaNumber submit(Delta delta, std::vector<std::string> names);
   // Right after a `submit`: each member is to send this to the client once it has that Δ-record.
   void vouch_for_last(pb::Voucher voucher);
+  // The same for this member alone, at once, since the followers have the write from the client.
+  void vouch_for_proposal(pb::Voucher voucher) const;
   Task<Status> committed(DeltaNumber number);
   Task<Status> stable(DeltaNumber number);
   DeltaNumber last_stable() const { return stable_; }

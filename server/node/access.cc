@@ -48,6 +48,9 @@ void Node::access(Call call) {
   Bucket* bucket = running == nullptr ? nullptr : running->bucket(request.bucket() % group_size);
   if (const Status admitted = context_.scheme->admit(request, polled_at_); !admitted) {
     call.answer(admitted.error());
+  } else if (request.proposal()) {
+    call.answer(running == nullptr ? unavailable("this node does not follow that bucket now")
+                                   : running->hold_proposal(request, call.parts));
   } else if (bucket != nullptr) {
     running->spawn(serve_access(*bucket, std::move(call)));
   } else if (request.hedge() && running != nullptr) {

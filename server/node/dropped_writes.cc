@@ -3,6 +3,7 @@
 #include <spdlog/spdlog.h>
 
 #include "common/addressing/eras.h"
+#include "common/addressing/settings.h"
 #include "common/runtime/coverage.h"
 
 namespace lhrs {
@@ -23,15 +24,28 @@ void DroppedWriteList::note(const Shard& shard, const Rollbacks& rollbacks) {
   for (const pb::Rollback& rollback : rollbacks) {
     const uint32_t number = rollback.site().bucket() % shard.group_size();
     if (!rollback.abandoned() || !shard.columns().contains(number)) continue;
-    const Shard::Column& column = shard.column(number);
+    const StoredColumn& column = shard.column(number);
+    const uint32_t file = shard.record().group().file();
+    const DeltaNumber kept{rollback.kept().number()};
+    const auto was_carried_out = [&](DeltaNumber place, const pb::Receipt& receipt) {
+      return place == kept + 1 && receipt.client() == rollback.client() &&
+             receipt.sequence() == rollback.sequence();
+    };
+    if (const auto& proposal = column.proposal();
+        proposal && proposal->epoch() == rollback.kept().epoch() && column.applied() >= kept &&
+        !was_carried_out(column.applied() + 1, proposal->write().receipt())) {
+      for (const pb::Change& change : proposal->write().changes())
+        set(file, change.key().name().substr(0, kLongestKeyName), true);
+    }
     const pb::ColumnRecord& held = column.record;
     // Format 1 did not store the epoch of the last Δ-record.
     const uint64_t epoch =
         held.last_epoch() != 0 ? held.last_epoch() : shard.record().joined_epoch();
     if (epoch != rollback.kept().epoch()) continue;
-    for (auto last = std::max(DeltaNumber{rollback.kept().number()}, column.trimmed());
-         last < column.applied();)
-      add(shard.record().group().file(), column.log.read(++last).message);
+    for (auto last = std::max(kept, column.trimmed()); last < column.applied();) {
+      const pb::Delta delta = column.log.read(++last).message;
+      if (delta.receipts().empty() || !was_carried_out(last, delta.receipts(0))) add(file, delta);
+    }
   }
   if (size_ == before) return;
   reached("dropped writes listed");

@@ -37,7 +37,7 @@ Task<Result<Response>> answer_hedged_read(Peers& peers, pb::Access access) {
   if (!shard.is_parity() || own->role() != pb::ACTIVE || request.names_size() != 1 ||
       request.as_of() != 0)
     co_return refusal;
-  const Shard::Column& column = shard.column(number);
+  const StoredColumn& column = shard.column(number);
   ColumnReader reader(peers, number);
   std::optional<Located> record;
   bool revoked = false;
@@ -46,7 +46,8 @@ Task<Result<Response>> answer_hedged_read(Peers& peers, pb::Access access) {
     misses.attempt([&] { record = reader.find(request.names(0)); });
     if (misses.empty()) break;
   }
-  if (!shard.owns(number, access.hash()) || column.record.state().lost() || revoked)
+  if (!shard.owns(number, access.hash()) || column.record.state().lost() || revoked ||
+      column.proposal())
     co_return refusal;
   if (record ? !column.log.touching(record->rank, column.stable).empty()
              : column.stable < column.applied())

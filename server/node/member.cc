@@ -110,6 +110,10 @@ Response Member::seal(Epoch epoch) {
   for (const auto& [column, until] : granted_until_)
     sealed.mutable_columns(static_cast<int>(column))
         ->set_lease_ms(to_milliseconds(until - sealed_at_));
+  for (const auto& [number, column] : shard_.columns()) {
+    if (const auto& held = column.proposal())
+      *sealed.mutable_columns(static_cast<int>(number))->mutable_proposal() = *held;
+  }
   return response;
 }
 

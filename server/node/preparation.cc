@@ -41,6 +41,8 @@ class Preparation {
       if (request.after_loss()) state.set_salvaging(true);
       shard_.conclude(number, source.last_epoch() != 0 ? Epoch{source.last_epoch()} : epoch_,
                       state);
+      shard_.set_proposal(number,
+                          source.has_proposal() ? std::optional(source.proposal()) : std::nullopt);
     }
     pb::MemberRecord record = shard_.record();
     record.set_whole(request.mode() != pb::Prepare::LEARN);
@@ -148,7 +150,7 @@ class Preparation {
   Epoch epoch_;
 };
 
-Result<Response> fetch_log(const Shard::Column& column, const pb::FetchLog& request) {
+Result<Response> fetch_log(const StoredColumn& column, const pb::FetchLog& request) {
   DeltaNumber last{request.after()};
   if (last < column.trimmed()) return unavailable("the log is shorter than that");
   Response response;
@@ -159,7 +161,7 @@ Result<Response> fetch_log(const Shard::Column& column, const pb::FetchLog& requ
   return response;
 }
 
-Response fetch_column(const Shard::Column& column, const pb::FetchColumn& request,
+Response fetch_column(const StoredColumn& column, const pb::FetchColumn& request,
                       const Limits& limits) {
   Response response;
   pb::ColumnState& state = *response.reply.mutable_column();

@@ -1,6 +1,7 @@
 #include "server/node/running_member.h"
 
 #include "server/bucket/background/stripe_compaction.h"
+#include "server/bucket/bucket_writes.h"
 #include "server/node/cloning.h"
 #include "server/node/hedging.h"
 #include "server/node/staging.h"
@@ -31,6 +32,7 @@ RunningMember::RunningMember(NodeContext& context, Shard& shard, const pb::View&
 void RunningMember::end() {
   ended_ = true;
   tasks_.cancel();
+  follower_.retire();
   for (auto& [column, bucket] : buckets_) bucket->leader().replicator().retire();
 }
 
@@ -101,6 +103,9 @@ Task<Result<Response>> RunningMember::serve(pb::MemberRequest request, Parts par
     case pb::MemberRequest::kListChanges:
       if (bucket(request.list_changes().column()) == nullptr) break;
       co_return list_changes(shard_, request.list_changes());
+    case pb::MemberRequest::kDisplace:
+      if (bucket(request.displace()) == nullptr) break;
+      co_return co_await displace_proposal(bucket(request.displace())->leader());
     case pb::MemberRequest::kScrub: {
       CO_LET(*response.reply.mutable_scrubbed(), co_await scrub(request.scrub()));
       co_return response;
@@ -116,6 +121,11 @@ Task<Result<Response>> RunningMember::serve(pb::MemberRequest request, Parts par
 Task<Result<Response>> RunningMember::serve_hedged_read(pb::Access access) {
   if (ended_) co_return unavailable("the bucket's group is changing");
   co_return co_await answer_hedged_read(peers_, std::move(access));
+}
+
+Result<Response> RunningMember::hold_proposal(const pb::Access& access, const Parts& parts) {
+  if (ended_) return unavailable("the bucket's group is changing");
+  return follower_.hold_proposal(access, parts);
 }
 
 Task<Result<pb::Scrubbed>> RunningMember::scrub(const pb::Scrub& request) {

@@ -22,6 +22,7 @@ class RunningMember {
   Bucket* bucket(uint32_t column);
   Task<Result<Response>> serve(pb::MemberRequest request, Parts parts);
   Task<Result<Response>> serve_hedged_read(pb::Access access);
+  Result<Response> hold_proposal(const pb::Access& access, const Parts& parts);
   void report(pb::MemberReport& report) const;
   bool at_rest() const;
   const LogFollower& follower() const { return follower_; }

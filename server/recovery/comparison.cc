@@ -79,7 +79,7 @@ Task<Result<std::vector<Rank>>> compare_ranks(Peers& peers, uint32_t column,
 
 Task<Result<std::optional<std::set<Rank>>>> changed_since_departure(Peers& peers, uint32_t column) {
   using Known = std::optional<std::set<Rank>>;
-  const std::optional<Shard::Departure> departure = peers.shard().column(column).departure;
+  const std::optional<StoredColumn::Departure> departure = peers.shard().column(column).departure;
   const pb::Seat& leader = *leader_of(peers.view(), column);
   if (!departure || peers.is_self(leader) ||
       !has_feature(peers.context().map.volume(), Feature::kChangeHistory))
@@ -122,7 +122,7 @@ Response list_stamps(const Shard& shard, const pb::ListStamps& request) {
 Response list_changes(const Shard& shard, const pb::ListChanges& request) {
   Response response;
   const pb::Stamp& since = request.since();
-  const Shard::Column& column = shard.column(request.column());
+  const StoredColumn& column = shard.column(request.column());
   if (const auto ranks = column.history.since(Epoch{since.epoch()}, DeltaNumber{since.number()})) {
     pb::Ranks& answer = *response.reply.mutable_ranks();
     for (const Rank rank : *ranks) answer.add_ranks(raw(rank));

@@ -40,6 +40,7 @@ enum class JournalKind : char {
   kDirty = 'd',
   kGivenUp = 'g',
   kLog = 'l',
+  kProposal = 'o',
   kPage = 'p',
   kPatch = 'q',
   kUnsynced = 'u',

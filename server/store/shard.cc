@@ -2,7 +2,6 @@
 
 #include "common/addressing/cluster_map.h"
 #include "common/addressing/linear_hashing.h"
-#include "common/addressing/reserved_names.h"
 #include "common/runtime/coverage.h"
 #include "server/store/eras/era_index.h"
 
@@ -11,19 +10,7 @@ namespace {
 
 using keys::Kind;
 
-// They must fit into one message.
-constexpr int64_t kMostChangesRemembered = 1 << 18;
-
 bool has_eras(const pb::Cell& cell) { return cell.birth() != 0 || is_version(cell.key().name()); }
-
-void count_by_name(pb::ColumnRecord& totals, const pb::Cell& cell, int64_t sign) {
-  if (is_version(cell.key().name())) {
-    totals.set_versions(totals.versions() + sign);
-    totals.set_version_bytes(totals.version_bytes() + sign * cell.length());
-  } else if (cell.key().name().starts_with(kTrashBytesPrefix)) {
-    totals.set_trash_bytes(totals.trash_bytes() + sign * cell.tag());
-  }
-}
 
 bool is_empty(const pb::RankRecord& record) {
   return std::ranges::none_of(record.cells(), &pb::Cell::has_key);
@@ -31,41 +18,15 @@ bool is_empty(const pb::RankRecord& record) {
 
 }  // namespace
 
-const pb::Cell& cell_at(const Cells& cells, uint32_t column) {
-  return std::cmp_less(column, cells.size()) ? cells[static_cast<int>(column)]
-                                             : pb::Cell::default_instance();
-}
-
-pb::Cell& cell_at(Cells* cells, uint32_t column) {
-  while (std::cmp_less_equal(cells->size(), column)) cells->Add();
-  return *cells->Mutable(static_cast<int>(column));
-}
-
-uint32_t longest(const Cells& cells) {
-  uint32_t length = 0;
-  for (const pb::Cell& cell : cells) length = std::max(length, cell.length());
-  return length;
-}
-
 Shard::Shard(NodeStore& store, ShardId id, pb::MemberRecord record)
     : store_(store),
       id_(id),
       record_(std::move(record)),
       scheme_(std::move(*make_scheme(store.settings(), id_of(record_.group())))),
       advanced_(store.runtime()) {
-  const Tables& tables = store.tables();
   for (uint32_t number = 0; number < group_size(); ++number) {
-    if (!scheme_->covers(position(), number)) continue;
-    const auto stored = tables.get(keys::of_column(id, Kind::kColumn, number));
-    Column column{parse_stored<pb::ColumnRecord>(stored.value_or(Bytes()).text()),
-                  DeltaLog(tables, id, number), Receipts(tables, id, number)};
-    if (std::max(column.trimmed(), column.log.last()) > column.applied())
-      throw DiskFailure(DiskFailure::Kind::kCorrupt, "a column is behind its own log");
-    column.stable = column.trimmed();
-    column.history.restart(Epoch{record_.joined_epoch()}, column.applied());
-    column.taken.load(tables, keys::of_column(id, Kind::kTaken, number));
-    column.away.load(tables, keys::of_column(id, Kind::kAway, number));
-    columns_.emplace(number, std::move(column));
+    if (scheme_->covers(position(), number))
+      columns_.try_emplace(number, store.tables(), id, number, Epoch{record_.joined_epoch()});
   }
   for (const Rank rank : store.ranks().open_shard(id, {scheme_, position()})) {
     reached("record torn in its new slot");
@@ -81,11 +42,7 @@ void Shard::recover_logs() {
     if (!column.log.recover(batch, store_.ranks())) {
       reached("payload lost with its slot");
       begin_learning();
-      column.departure.reset();
-      column.log.trim(batch, kLastDelta);
-      column.stable = column.applied();
-      column.record.set_trimmed(column.record.applied());
-      save_column(batch, number);
+      column.give_up_log(batch);
     }
     write(batch);
   }
@@ -132,7 +89,7 @@ Rank Shard::free_rank(uint32_t number, Rank from) const {
 }
 
 std::vector<Rank> Shard::movable_ranks(uint32_t number, size_t most) const {
-  const Column& own = column(number);
+  const StoredColumn& own = column(number);
   std::vector<Rank> ranks = own.taken.movable_ranks(most, own.away, [&](Rank series) {
     return !is_closed(series, own.record.state().generation(), store_.page_size());
   });
@@ -141,7 +98,7 @@ std::vector<Rank> Shard::movable_ranks(uint32_t number, size_t most) const {
 }
 
 void Shard::apply(uint32_t number, const Delta& delta) {
-  Column& column = columns_.at(number);
+  StoredColumn& column = columns_.at(number);
   require(delta.number() == column.applied() + 1);
   WriteBatch batch;
   std::vector<pb::RankRecord> records;
@@ -159,19 +116,15 @@ void Shard::apply(uint32_t number, const Delta& delta) {
   const Parts payloads = column.log.append(batch, delta, store_.ranks(), std::move(rewrites));
   for (size_t i = 0; i < records.size(); ++i)
     change_cell(batch, number, delta.message.changes(static_cast<int>(i)), records[i], payloads[i]);
-  for (const pb::Receipt& receipt : delta.message.receipts())
-    column.receipts.record(batch, receipt);
-  if (delta.message.has_state()) *column.record.mutable_state() = delta.message.state();
-  column.record.set_applied(delta.message.number());
-  column.record.set_last_epoch(record_.view().epoch());
-  // After more changes than that, a comparison of all ranks costs at most eight times as much.
-  column.history.add(
-      delta.message,
-      std::clamp<int64_t>(column.record.records() / 8, store_.runtime().limits().changes_remembered,
-                          kMostChangesRemembered));
-  save_column(batch, number);
+  column.advance(batch, delta.message, Epoch{record_.view().epoch()}, store_.runtime().limits());
   write(batch);
   advanced_.notify();
+}
+
+void Shard::set_proposal(uint32_t number, std::optional<pb::Proposal> proposal) {
+  WriteBatch batch;
+  columns_.at(number).set_proposal(batch, std::move(proposal));
+  write(batch);
 }
 
 bool Shard::follows(const pb::RankRecord& record, uint32_t number, const pb::CellChange& change) {
@@ -206,30 +159,22 @@ void Shard::count_rank(WriteBatch& batch, uint32_t number, Rank rank, const pb::
     set.set(toggle_origin(rank), after);
     set.save(batch, keys::of_column(id_, kind, number), toggle_origin(rank));
   };
-  Column& column = columns_.at(number);
+  StoredColumn& column = columns_.at(number);
   note(column.taken, Kind::kTaken, old.has_key(), cell.has_key());
   note(column.away, Kind::kAway, old.state() == pb::Cell::AWAY, cell.state() == pb::Cell::AWAY);
 }
 
 void Shard::set_cell(WriteBatch& batch, uint32_t number, Rank rank, pb::RankRecord& record,
                      const pb::Cell& cell, bool stale) {
-  Column& column = columns_.at(number);
+  StoredColumn& column = columns_.at(number);
   const int64_t stored_before = extent(longest(record.cells()));
   const pb::Cell old = std::exchange(cell_at(record.mutable_cells(), number), cell);
   index_cell(batch, number, rank, old, cell, stale);
   count_rank(batch, number, rank, old, cell);
   pb::ColumnRecord& totals = column.record;
-  for (const auto& [counted, sign] : {std::pair(&old, int64_t{-1}), {&cell, 1}}) {
-    if (is_live(*counted)) {
-      totals.set_records(totals.records() + sign);
-      count_by_name(totals, *counted, sign);
-      totals.set_data_bytes(totals.data_bytes() + sign * counted->length());
-      if (capacity_of(rank) > store_.page_size())
-        totals.set_slot_bytes(std::max<int64_t>(totals.slot_bytes() + sign * counted->length(), 0));
-    } else if (counted->has_key() && is_hidden(*counted)) {
-      totals.set_hidden(totals.hidden() + sign);
-    }
-  }
+  const bool has_slot = capacity_of(rank) > store_.page_size();
+  column.count(old, -1, has_slot);
+  column.count(cell, 1, has_slot);
   totals.set_stored_bytes(totals.stored_bytes() + extent(longest(record.cells())) - stored_before);
 }
 
@@ -284,12 +229,8 @@ void Shard::save_rank(WriteBatch& batch, Rank rank, pb::RankRecord& record) {
   batch.erase(keys::of(id_, Kind::kRank, rank));
 }
 
-void Shard::save_column(WriteBatch& batch, uint32_t number) const {
-  batch.put(keys::of_column(id_, Kind::kColumn, number), serialize(column(number).record));
-}
-
 void Shard::trim(uint32_t number, DeltaNumber stable, bool now) {
-  Column& column = columns_.at(number);
+  StoredColumn& column = columns_.at(number);
   column.stable = std::max(column.stable, std::min(stable, column.applied()));
   const DeltaNumber through = pins_.empty() ? column.stable : pins_.front().at(number);
   // A Δ-record that some member may lack on its disk stays in the log.
@@ -301,9 +242,7 @@ void Shard::trim(uint32_t number, DeltaNumber stable, bool now) {
     return;
   }
   WriteBatch batch;
-  column.log.trim(batch, through);
-  column.record.set_trimmed(raw(through));
-  save_column(batch, number);
+  column.trim(batch, through);
   write(batch);
 }
 
@@ -318,36 +257,17 @@ void Shard::begin_learning() {
   record_.set_whole(false);
   WriteBatch batch;
   batch.put(keys::member(id_), serialize(record_));
-  for (auto& [number, column] : columns_) {
-    pb::ColumnRecord& held = column.record;
-    *held.mutable_last_whole() =
-        make_stamp(Epoch{held.last_epoch() != 0 ? held.last_epoch() : record_.joined_epoch()},
-                   column.applied());
-    save_column(batch, number);
-    // Only stable Δ-records are sure to be the group's. A salvage, begun or concluded, may have
-    // been called off.
-    column.departure.reset();
-    if (held.last_epoch() != 0 && !held.state().salvaging())
-      column.departure = {make_stamp(Epoch{record_.joined_epoch()}, column.trimmed())};
-  }
+  for (auto& [number, column] : columns_) column.depart(batch, Epoch{record_.joined_epoch()});
   write(batch);
 }
 
 void Shard::adopt(uint32_t number, const pb::ColumnState& state, bool first_page) {
-  Column& column = columns_.at(number);
+  StoredColumn& column = columns_.at(number);
   WriteBatch batch;
   if (first_page) {
     // No decoding can be under way, which would need the log that goes here.
     require(pins_.empty());
-    if (column.departure) column.log.add_ranks_to(column.departure->changed);
-    column.log.trim(batch, kLastDelta);
-    column.receipts.clear(batch);
-    column.stable = DeltaNumber{state.applied()};
-    column.record.set_applied(state.applied());
-    column.record.set_trimmed(state.applied());
-    column.record.clear_last_epoch();
-    *column.record.mutable_state() = state.state();
-    save_column(batch, number);
+    column.adopt(batch, state);
   }
   for (const pb::Receipt& receipt : state.receipts()) column.receipts.put(batch, receipt);
   write(batch);
@@ -358,7 +278,7 @@ void Shard::conclude(uint32_t number, Epoch last_epoch, const pb::BucketState& s
   record.set_last_epoch(raw(last_epoch));
   *record.mutable_state() = state;
   WriteBatch batch;
-  save_column(batch, number);
+  column(number).save(batch);
   write(batch);
 }
 
@@ -428,7 +348,7 @@ void Shard::restore(Rank rank, const Held& held) {
   for (const auto& [number, column] : columns_) {
     set_cell(batch, number, rank, record, cell_at(held.cells, number), !record_.whole());
   }
-  for (const auto& [number, column] : columns_) save_column(batch, number);
+  for (const auto& [number, column] : columns_) column.save(batch);
   if (held.bytes) ranks.replace(batch, place, record, *held.bytes);
   set_damaged(batch, rank, record, !held.bytes);
   save_rank(batch, rank, record);
@@ -444,7 +364,7 @@ void Shard::assume(uint32_t number, Rank rank, const pb::Cell& cell) {
                     (old.length() == cell.length() || cell.checksum() == 0);
   WriteBatch batch;
   set_cell(batch, number, rank, record, cell, true);
-  save_column(batch, number);
+  column(number).save(batch);
   const bool has_bytes = extent(longest(record.cells())) > 0;
   if (!has_bytes) store_.ranks().clear(batch, {id_, rank}, record);
   set_damaged(batch, rank, record, has_bytes && !fits);

@@ -4,26 +4,10 @@
 
 #include "common/addressing/cluster_map.h"
 #include "common/addressing/scheme_registry.h"
-#include "proto/wire.pb.h"
-#include "server/store/change_history.h"
-#include "server/store/delta_log.h"
+#include "server/store/column/stored_column.h"
 #include "server/store/node_store.h"
-#include "server/store/rank_set.h"
-#include "server/store/receipts.h"
 
 namespace lhrs {
-
-using Cells = google::protobuf::RepeatedPtrField<pb::Cell>;
-const pb::Cell& cell_at(const Cells& cells, uint32_t column);
-pb::Cell& cell_at(Cells* cells, uint32_t column);
-uint32_t longest(const Cells& cells);
-inline bool is_live(const pb::Cell& cell) {
-  return cell.has_key() && cell.state() == pb::Cell::LIVE;
-}
-inline bool is_hidden(const pb::Cell& cell) {
-  return cell.state() == pb::Cell::STAGED || cell.state() == pb::Cell::DEAD;
-}
-inline bool has_live(const Cells& cells) { return std::ranges::any_of(cells, is_live); }
 
 // A range of one member's record at one rank, with the record's cells.
 struct Held {
@@ -35,28 +19,6 @@ struct Held {
 // Both change only by Δ-records, each in one atomic write.
 class Shard {
  public:
-  // Where a learner's column last agreed with the group's, and the ranks that it has changed since.
-  struct Departure {
-    pb::Stamp agreed;
-    std::set<Rank> changed;
-  };
-
-  struct Column {
-    pb::ColumnRecord record;
-    DeltaLog log;
-    Receipts receipts;
-    // Of the ranks that the column gives out, without their origin.
-    RankSet taken;
-    RankSet away;
-    DeltaNumber stable{};  // on every member's disk, and needed by nobody else
-    ChangeHistory history;
-    std::optional<Departure> departure;
-
-    DeltaNumber applied() const { return DeltaNumber{record.applied()}; }
-    // The log starts after it.
-    DeltaNumber trimmed() const { return DeltaNumber{record.trimmed()}; }
-  };
-
   Shard(NodeStore& store, ShardId id, pb::MemberRecord record);
 
   NodeStore& store() const { return store_; }
@@ -68,8 +30,8 @@ class Shard {
   bool sees_all() const { return scheme_->sees_all(position()); }
   const pb::MemberRecord& record() const { return record_; }
   void save(pb::MemberRecord record);
-  const std::map<uint32_t, Column>& columns() const { return columns_; }
-  const Column& column(uint32_t number) const { return columns_.at(number); }
+  const std::map<uint32_t, StoredColumn>& columns() const { return columns_; }
+  const StoredColumn& column(uint32_t number) const { return columns_.at(number); }
   DeltaNumber applied(uint32_t number) const { return column(number).applied(); }
   uint64_t stored_bytes() const;
   BucketId bucket_at(uint32_t number) const {
@@ -86,6 +48,8 @@ class Shard {
   std::vector<Rank> movable_ranks(uint32_t number, size_t most) const;
 
   void apply(uint32_t number, const Delta& delta);
+  // The next Δ-record takes its place.
+  void set_proposal(uint32_t number, std::optional<pb::Proposal> proposal);
   // Notified after each Δ-record.
   Signal& advanced() { return advanced_; }
   // Lets the log go up to `stable`: lazily, unless `now`.
@@ -161,13 +125,12 @@ class Shard {
   void mark_damaged(Rank rank, pb::RankRecord record);
   std::vector<Rank> ranks_under(const std::string& prefix, Rank from, size_t most) const;
   void save_rank(WriteBatch& batch, Rank rank, pb::RankRecord& record);
-  void save_column(WriteBatch& batch, uint32_t number) const;
 
   NodeStore& store_;
   ShardId id_;
   pb::MemberRecord record_;
   std::shared_ptr<const Scheme> scheme_;
-  std::map<uint32_t, Column> columns_;
+  std::map<uint32_t, StoredColumn> columns_;
   Pins pins_;
   uint64_t damage_found_ = 0;
   Signal advanced_;

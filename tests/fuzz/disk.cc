@@ -5,7 +5,7 @@
 #include "fs/cli/volume.h"
 #include "fs/metadata/acl.h"
 #include "server/daemon/folder.h"
-#include "server/store/delta_log.h"
+#include "server/store/column/delta_log.h"
 #include "server/store/rank_store.h"
 #include "tests/fuzz/targets.h"
 

@@ -463,6 +463,18 @@ TEST_F(Writeback, AClosedFilesBlockOutlastsAnOutage) {
   EXPECT_EQ(first_.process.meters().dropped_operations, 0);
 }
 
+TEST_F(Writeback, WritesThatFailBehindSuchABlockAreGivenUp) {
+  const auto own = open_new("f");
+  const std::string closed = noise(kBlockSize);
+  first_.client.set_io_timeout(2s);
+  cut_off_first();
+  must(first_.run(write_and_close(*own, closed)));
+  EXPECT_LT(time_of([&] { EXPECT_FALSE(first_.run(write_and_close(*own, "failed"))); }), 3s);
+  world_.heal();
+  idle(10s);
+  EXPECT_TRUE(content(second_, own->file->id()) == closed);
+}
+
 TEST_F(Writeback, NothingIsReadAheadOfABlockThatIsOnItsWay) {
   const auto own = open_new("f");
   fill_disks();

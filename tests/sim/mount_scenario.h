@@ -24,7 +24,8 @@ class MountScenario : public Scenario {
       if (from != user.process.host() || frame.empty() || !parse(frame.front().text(), request))
         return;
       const pb::Access& access = request.access();
-      if (access.background() || (access.file() == raw(FileId::kNames) && access.hash() == 0))
+      if (access.background() || access.proposal() ||
+          (access.file() == raw(FileId::kNames) && access.hash() == 0))
         return;
       count.first += access.has_read() ? 1 : 0;
       count.second += access.has_write() || access.has_sync() ? 1 : 0;

@@ -56,6 +56,7 @@ class RecordWorkload final : public Workload {
   Task<Status> work(size_t index) override {
     User& self = user(index);
     CO_TRY(co_await self.connect());
+    if (world_.one_in(2)) self.client.accept_vouchers();
     StripeWriter stripes(self.client);
     Scope beside;
     if (takes_snapshots_ && index == 0) beside.spawn(keep_snapshots(self.client));

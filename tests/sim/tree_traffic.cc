@@ -11,7 +11,7 @@ namespace {
 // The top has directories, and each of those has files.
 constexpr size_t kNamesInEach = 4;
 
-std::string content_for(InodeId id) { return std::to_string(raw(id)); }
+std::string content_for(InodeId id, char version) { return std::to_string(raw(id)) + version; }
 
 }  // namespace
 
@@ -44,8 +44,21 @@ Task<Status> TreeTraffic::make(Vfs& vfs, InodeId directory, int depth) {
       continue;
     }
     const auto handle = vfs.files().open_new(inode, O_WRONLY);
-    CO_TRY(handle->file->write(0, Bytes::copy_of(content_for(inode.id))));
+    CO_TRY(handle->file->write(0, Bytes::copy_of(content_for(inode.id, closed_[inode.id]))));
     CO_TRY(co_await Files::flush(*handle));
+  }
+  co_return Ok{};
+}
+
+Task<Status> TreeTraffic::rewrite(Vfs& vfs) {
+  for (uint64_t files = world_.below(6); files > 0; --files) {
+    co_await vfs.client().runtime().sleep(world_.up_to(3ms));
+    const InodeId id = std::next(closed_.begin(), world_.below(closed_.size()))->first;
+    const auto version = static_cast<char>(std::min(closed_[id] + 1, CHAR_MAX));
+    CO_LET(const auto handle, co_await open_file(vfs, id, O_WRONLY));
+    CO_TRY(handle->file->write(0, Bytes::copy_of(content_for(id, version))));
+    CO_TRY(co_await Files::flush(*handle));
+    closed_[id] = version;
   }
   co_return Ok{};
 }
@@ -58,9 +71,14 @@ Task<Status> TreeTraffic::check(Vfs& vfs, InodeId directory, int depth) {
       CO_TRY(co_await check(vfs, entry.inode, 1));
       continue;
     }
-    CO_LET(const auto handle, co_await open_file(vfs, entry.inode, O_RDONLY));
+    co_await vfs.client().runtime().sleep(world_.up_to(1ms));
+    const char closed = closed_.contains(entry.inode) ? closed_[entry.inode] : '\0';
+    CO_LET(const Inode found, co_await vfs.names().lookup(directory, entry.name));
+    CO_LET(const auto handle, co_await open_file(vfs, found.id, O_RDONLY));
     CO_LET(const std::string content, co_await read_all(vfs, *handle, kBlockSize));
-    if (content != content_for(entry.inode)) co_return invalid("a walk has read the wrong bytes");
+    if (content.empty() || content != content_for(entry.inode, content.back()))
+      co_return invalid("a walk has read the wrong bytes");
+    if (content.back() < closed) co_return invalid("a walk has missed a close");
   }
   co_return Ok{};
 }
@@ -77,10 +95,13 @@ Task<Status> TreeTraffic::empty(Vfs& vfs, InodeId directory) {
 Task<Status> TreeTraffic::change(Vfs& vfs) {
   constexpr int kMostTrees = 2;
   const std::optional<Tree> old = tree_;
-  if (old ? !old->walked && !world_.one_in(4) : made_ == kMostTrees) co_return Ok{};
-  tree_.reset();
+  if (!old && made_ == kMostTrees) co_return Ok{};
+  const bool keeps = old && !world_.one_in(old->walked ? 2 : 4);
+  if (!keeps) tree_.reset();
   Tree tree = old.value_or(Tree{"tree " + std::to_string(made_), {}, upsets()});
   const auto calls = [&]() -> Task<Status> {
+    if (keeps) co_return co_await rewrite(vfs);
+    closed_.clear();
     if (old) {
       // As if it had been made long ago.
       if (world_.one_in(2)) vfs.catalog().delegations().term().end();

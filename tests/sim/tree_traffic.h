@@ -9,14 +9,14 @@ Task<Result<std::vector<DirectoryEntry>>> list_all(Vfs& vfs, InodeId directory);
 uint64_t lapses();
 
 // As `cp -r`, `grep -r` and `rm -r` do: one mount makes a tree of small files, others walk through
-// it, and the first removes it.
+// it, and the first rewrites files meanwhile, and removes it.
 class TreeTraffic {
  public:
   TreeTraffic(World& world, InodeId top) : world_(world), top_(top) {}
 
-  // Makes a tree if there is none, and otherwise may remove it.
+  // Makes a tree if there is none, and otherwise rewrites some files or removes it.
   Task<Status> change(Vfs& vfs);
-  // Must find exactly what was made.
+  // Must find exactly what was made, and each file at least as it was last closed.
   Task<Status> walk(Vfs& vfs);
   void on_black_out() { ++upsets_; }
 
@@ -30,12 +30,14 @@ class TreeTraffic {
 
   uint64_t upsets() const { return upsets_ + lapses(); }
   Task<Status> make(Vfs& vfs, InodeId directory, int depth);
-  static Task<Status> check(Vfs& vfs, InodeId directory, int depth);
+  Task<Status> rewrite(Vfs& vfs);
+  Task<Status> check(Vfs& vfs, InodeId directory, int depth);
   static Task<Status> empty(Vfs& vfs, InodeId directory);
 
   World& world_;
   InodeId top_;
-  std::optional<Tree> tree_;  // while it is whole
+  std::optional<Tree> tree_;        // while it is whole
+  std::map<InodeId, char> closed_;  // the last version of each file
   int made_ = 0;
   uint64_t upsets_ = 0;
 };

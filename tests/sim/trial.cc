@@ -31,6 +31,8 @@ Limits draw_limits(World& world) {
   vary(limits.delegation_time, 200ms, 3500ms);
   if (world.one_in(4)) limits.delegation_time = 0s;
   if (world.one_in(2)) limits.lock_changes_to_delegate = 1;
+  if (!world.one_in(4)) limits.propose_above = 0s;
+  vary(limits.read_lease, 1ms, 150ms);
   lower(limits.records_per_commit, 1);
   limits.heads_per_block = world.one_in(8) ? 0 : 1 << world.below(3);
   if (world.one_in(2)) limits.names_per_shard = 1 + world.below(4);

@@ -55,7 +55,7 @@ class Rewrites : public testing::TestWithParam<const char*>, protected CrashingT
     return held && padded(*held, parity.size()).text() == parity.text();
   }
   bool can_hand_its_log_on() const {
-    const Shard::Column& column = shard_->column(2);
+    const StoredColumn& column = shard_->column(2);
     for (DeltaNumber number = column.trimmed(); number < column.applied(); ++number) {
       if (column.log.read(number + 1).payloads[0].text() != deltas_[raw(number)].payloads[0].text())
         return false;

@@ -3,7 +3,7 @@
 
 #include "fs/data/extents.h"
 #include "server/bucket/clones/parting.h"
-#include "server/store/change_history.h"
+#include "server/store/column/change_history.h"
 #include "server/store/rank_set.h"
 
 namespace lhrs {

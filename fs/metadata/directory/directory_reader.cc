@@ -112,7 +112,21 @@ Task<Result<Inode>> DirectoryReader::child_of(const Sighting& sighting) {
   co_return inode_in(version, start);
 }
 
+// A mount that has queued a change of the name has marked its inode too.
+std::optional<Version> DirectoryReader::leased_child(InodeId directory, const std::string& name) {
+  if (!catalog_.cache().has_leases(catalog_.client().runtime().now())) return std::nullopt;
+  for (const InodeId shard : likely_shards(directory, name)) {
+    if (const auto entry = catalog_.leased(entry_key(shard, name)))
+      return catalog_.leased(inode_key(InodeId{revision_of(*entry)}));
+  }
+  return std::nullopt;
+}
+
 Task<Result<Inode>> DirectoryReader::lookup(InodeId directory, std::string name) {
+  if (const auto child = leased_child(directory, name)) {
+    reached("lookup answered by a read lease");
+    co_return inode_in(*child, catalog_.client().runtime().now());
+  }
   uint64_t missing = 0;
   for (Freshness freshness = Freshness::kAny;; freshness = Freshness::kNow) {
     CO_LET(const Sighting sighting, co_await find(directory, name, freshness));

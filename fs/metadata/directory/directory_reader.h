@@ -56,6 +56,7 @@ class DirectoryReader {
   // From the directory down, as far as the cache tells.
   std::vector<InodeId> likely_shards(InodeId directory, const std::string& name);
   Task<Result<Inode>> child_of(const Sighting& sighting);
+  std::optional<Version> leased_child(InodeId directory, const std::string& name);
   // With the names of the shards below.
   Task<Result<Page>> list_range(InodeId shard, std::string from, std::string to);
   Task<Result<Page>> list_own(InodeId shard, std::string from, std::string to);

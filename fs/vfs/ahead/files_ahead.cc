@@ -7,6 +7,7 @@ namespace {
 
 constexpr size_t kMostListed = 32768;
 constexpr size_t kFilesOfAWalk = 3;
+constexpr size_t kFewestFilesAhead = 4;
 constexpr size_t kMostFilesAhead = 64;
 
 }  // namespace
@@ -28,33 +29,61 @@ std::span<FilesAhead::Listed> FilesAhead::note_use(InodeId id) {
   const auto place = places_.find(id);
   if (place == places_.end() || std::exchange(listed_[place->second].used, true)) return {};
   const Time now = catalog_.client().runtime().now();
-  streak_ = std::exchange(used_at_, now) + kCacheTime < now ? 1 : streak_ + 1;
+  const Duration pause = now - std::exchange(used_at_, now);
+  streak_ = pause > kCacheTime ? 1 : streak_ + 1;
+  // A long pause may be a wait for the nodes, which reading further ahead would end.
+  pace_ = streak_ <= 2 ? std::min(pause, kCacheTime)
+                       : pace_ + (pause - pace_) / (pause < pace_ ? 2 : 16);
   const auto rest = std::span(listed_).subspan(place->second);
   return rest.first(
       streak_ < kFilesOfAWalk ? 0 : std::min({4 * streak_, kMostFilesAhead, rest.size()}));
 }
 
-Task<> FilesAhead::before_reading(InodeId id) {
-  const std::span<Listed> ahead = note_use(id);
-  // Half a window at a time.
-  if (!ahead.empty() && !(ahead.front().fetched && ahead[ahead.size() / 2].fetched)) {
-    std::map<uint64_t, std::vector<InodeId>> by_hash;
-    for (Listed& next : ahead) {
-      if (std::exchange(next.fetched, true)) continue;
-      const auto inode = catalog_.cached_inode(next.entry.inode);
-      if (inode && !catalog_.heads().find(inode->id, inode->data.head()) &&
-          fetching_.size() < 4 * kMostFilesAhead && fetching_.insert(inode->id).second)
-        by_hash[hash_of(inode->id)].push_back(inode->id);
-    }
-    for (auto& [hash, ids] : by_hash) fetches_.spawn(fetch_heads(std::move(ids)));
-  }
-  while (fetching_.contains(id) && catalog_.delegations().holds(id)) co_await fetched_.wait();
+std::span<FilesAhead::Listed> FilesAhead::within_reach(std::span<Listed> ahead) const {
+  const size_t reach = std::max<size_t>(lease_ / 2 / (pace_ + 1us), kFewestFilesAhead);
+  return ahead.first(std::min(reach, ahead.size()));
 }
 
-Task<> FilesAhead::fetch_heads(std::vector<InodeId> ids) {
-  reached("heads fetched ahead");
-  std::ignore = co_await catalog_.read_inodes(ids, Catalog::Reading::kWithHeads);
-  for (const InodeId id : ids) fetching_.erase(id);
+bool FilesAhead::is_due(const Listed& file) {
+  const InodeId id = file.entry.inode;
+  if (!S_ISREG(file.entry.type) || fetching_.contains(id)) return false;
+  if (pace_ < lease_ && !catalog_.delegations().holds(id))
+    return catalog_.client().runtime().now() >= file.fetched_at + lease_;
+  if (file.fetched_at != Time()) return false;
+  const auto inode = catalog_.cached_inode(id);
+  return inode && !catalog_.heads().find(id, inode->data.head());
+}
+
+Task<> FilesAhead::before_reading(InodeId id) {
+  const std::span<Listed> ahead = within_reach(note_use(id));
+  // Half a window at a time.
+  if (!ahead.empty() && (is_due(ahead.front()) || is_due(ahead[ahead.size() / 2]))) {
+    std::map<uint64_t, std::vector<DirectoryEntry>> by_hash;
+    for (Listed& next : ahead) {
+      if (!is_due(next) || fetching_.size() >= 4 * kMostFilesAhead) continue;
+      next.fetched_at = catalog_.client().runtime().now();
+      fetching_.insert(next.entry.inode);
+      by_hash[hash_of(next.entry.inode)].push_back(next.entry);
+    }
+    for (auto& [hash, files] : by_hash) fetches_.spawn(fetch(std::move(files)));
+  }
+  while (fetching_.contains(id) && (pace_ < lease_ || catalog_.delegations().holds(id)))
+    co_await fetched_.wait();
+}
+
+Task<> FilesAhead::fetch(std::vector<DirectoryEntry> files) {
+  reached("files fetched ahead");
+  const uint64_t hash = hash_of(files.front().inode);
+  std::vector<std::string> names;
+  for (const DirectoryEntry& file : files) {
+    names.push_back(inode_key(file.inode).name);
+    if (hash_of(file.shard) == hash) names.push_back(entry_key(file.shard, file.name).name);
+    const auto inode = catalog_.cached_inode(file.inode);
+    if (!inode || !catalog_.heads().find(file.inode, inode->data.head()))
+      names.push_back(head_key(file.inode).name);
+  }
+  std::ignore = co_await catalog_.read_ahead(hash, std::move(names));
+  for (const DirectoryEntry& file : files) fetching_.erase(file.inode);
   fetched_.notify();
 }
 

@@ -13,7 +13,7 @@ class FilesAhead {
       : catalog_(catalog), reader_(reader), fetched_(catalog.client().runtime()) {}
 
   void note_listed(const std::vector<DirectoryEntry>& entries);
-  // Fetches the heads of the next files. It waits only if this one's saves its open a read.
+  // Fetches the next files, under read leases. It waits only if that saves this one's open a read.
   Task<> before_reading(InodeId id);
   // With writeback: has the next files delegated in the same write, so their removals can queue.
   Task<Status> while_removing(Operation& operation, InodeId id);
@@ -22,19 +22,25 @@ class FilesAhead {
   struct Listed {
     DirectoryEntry entry;
     bool used = false;
-    bool fetched = false;
+    Time fetched_at;
   };
 
   // The file and those after it that are worth preparing for.
   std::span<Listed> note_use(InodeId id);
-  Task<> fetch_heads(std::vector<InodeId> ids);
+  // Those that the program should reach before a lease would end.
+  std::span<Listed> within_reach(std::span<Listed> ahead) const;
+  bool is_due(const Listed& file);
+  // Of one hash.
+  Task<> fetch(std::vector<DirectoryEntry> files);
 
   Catalog& catalog_;
   DirectoryReader& reader_;
+  Duration lease_ = catalog_.client().runtime().limits().read_lease;
   std::vector<Listed> listed_;
   std::unordered_map<InodeId, size_t> places_;  // in that
   size_t streak_ = 0;
   Time used_at_;
+  Duration pace_{};  // from one use to the next
   std::set<InodeId> fetching_;
   Signal fetched_;
   Scope fetches_;

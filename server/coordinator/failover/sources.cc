@@ -32,6 +32,12 @@ pb::Prepare::Source source_at(const Quorum& quorum, NodeId node, uint32_t column
   source.set_node(raw(node));
   source.set_applied(end.number());
   source.set_last_epoch(end.epoch());
+  // If one was acknowledged, all followers of that epoch hold it or nothing.
+  for (const auto& [other, holding] : quorum.heard()) {
+    const pb::Sealed::Column& held = holding.column(column);
+    if (quorum.is_current(other) && held.applied() == end.number() && held.has_proposal())
+      *source.mutable_proposal() = held.proposal();
+  }
   return source;
 }
 
@@ -160,6 +166,7 @@ Result<Sources> salvaged_sources(const ClusterMap& map, const Quorum& quorum, co
     source.clear_last_epoch();
     if (current || !survivor.outdated()) continue;
     reached("outdated bucket kept");
+    source.clear_proposal();
     (*source.mutable_outdated() = blank_state(map, next, column)).set_leftovers(true);
     source.mutable_outdated()->set_sweeps_versions(true);
   }

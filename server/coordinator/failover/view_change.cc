@@ -143,8 +143,10 @@ Status ViewChange::note_rollbacks(const Quorum& quorum, const Sources& sources) 
     reached(rollback.abandoned() ? "member abandoned" : "column went on after a crash of all");
     *rollback.mutable_site() =
         make_site(BucketId{old_.group().number() * group_size_ + column}, group_size_);
-    *rollback.mutable_kept() = make_stamp(
-        epoch_of(old_), DeltaNumber{sources.prepare.sources(static_cast<int>(column)).applied()});
+    const pb::Prepare::Source& source = sources.prepare.sources(static_cast<int>(column));
+    *rollback.mutable_kept() = make_stamp(epoch_of(old_), DeltaNumber{source.applied()});
+    rollback.set_client(source.proposal().write().receipt().client());
+    rollback.set_sequence(source.proposal().write().receipt().sequence());
     add_rollback(*next_.mutable_rollbacks(), rollback);
   }
   return Ok{};
@@ -181,7 +183,7 @@ void ViewChange::note_baseline(const Quorum& quorum, const Sources& sources) {
       observed |= !covers && seat.role() == pb::ACTIVE;
     }
     pb::Stamp& end = *baseline.add_columns();
-    if (!missed || !observed) continue;
+    if (!missed || !observed || source.has_proposal()) continue;
     end = make_stamp(Epoch{source.last_epoch() != 0 ? source.last_epoch() : next_.epoch()},
                      DeltaNumber{source.applied()});
     baseline.set_epoch(next_.epoch());

@@ -1,4 +1,4 @@
-#include "server/store/delta_log.h"
+#include "server/store/column/delta_log.h"
 
 #include <numeric>
 

@@ -1,4 +1,4 @@
-#include "server/store/receipts.h"
+#include "server/store/column/receipts.h"
 
 #include "common/base/units.h"
 

@@ -1,4 +1,4 @@
-#include "server/store/change_history.h"
+#include "server/store/column/change_history.h"
 
 namespace lhrs {
 
