@@ -134,7 +134,9 @@ Task<Status> Operation::expect_empty(InodeId id) {
   *request.mutable_range() = with_prefix(key_of(Kind::kEntry, id).name);
   request.set_limit(1);
   transaction_.empty.emplace(hash_of(id), request.range());
-  if (use_cache_ && own->links() == 2 && hash_of(id) == hash_of(InodeId{own->parent()})) {
+  // A guess that fails costs little unless it takes two phases.
+  const auto has_its_hash = [id](const auto& item) { return item.first.hash == hash_of(id); };
+  if (use_cache_ && own->links() == 2 && std::ranges::all_of(transaction_.items, has_its_hash)) {
     guessed_ = true;
     bool certain = false;
     if (catalog_.committer().writes_back && catalog_.delegations().may_buffer(id)) {

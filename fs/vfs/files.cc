@@ -34,12 +34,10 @@ Task<Result<std::unique_ptr<FileHandle>>> Files::open(InodeId id, int flags, uin
   auto handle = make_handle(files_.open(id), flags);
   handle->file->unleased |= !leased;
   const auto known = catalog_.cached_inode(id);
-  const bool will_read =
-      (flags & (O_ACCMODE | O_DIRECT)) == O_RDONLY && !(known && validity_.is_current(*known));
-  if (will_read && known) {
-    handle->reader.expect(known->data);
-    co_await ahead_.before_reading(id);
-  }
+  const bool only_reads = (flags & (O_ACCMODE | O_DIRECT)) == O_RDONLY;
+  const bool will_read = only_reads && !(known && validity_.is_current(*known));
+  if (will_read && known) handle->reader.expect(known->data);
+  if (only_reads) co_await ahead_.before_open(id, will_read);
   const bool with_head = will_read && !(known && catalog_.heads().find(id, known->data.head()));
   CO_LET(const Inode inode, co_await catalog_.inode(id, Catalog::Freshness::kNow, with_head));
   if (held_.is_stale(inode, was_open, pid)) co_return posix(ESTALE);

@@ -27,14 +27,24 @@ class Proposals : public MountScenario {
     for (const uint32_t follower : followers_) world_.cut(host, Cluster::host(follower));
   }
   // So that only the leader ever has its Δ-record.
-  void change_mode_behind_a_cut(uint32_t mode) {
+  void behind_a_cut(const std::function<void()>& write) {
     must(first_.run(first_.vfs.attributes().set(file_, {.mode = 0})));
-    idle(600ms);
+    idle(2s);
     must(first_.run(first_.vfs.catalog().get(inode_key(file_))));
     cut_from_followers(Cluster::host(leader_));
-    ASSERT_LT(
-        time_of([&] { must(first_.run(first_.vfs.attributes().set(file_, {.mode = mode}))); }),
-        10ms);
+    ASSERT_LT(time_of(write), 10ms);
+  }
+  void change_mode_behind_a_cut(uint32_t mode) {
+    behind_a_cut([&] { must(first_.run(first_.vfs.attributes().set(file_, {.mode = mode}))); });
+  }
+  // A record of its own in the same bucket. It is put only if it is absent.
+  Result<Written> change(User& user, pb::Change::Kind kind, Duration limit = 1min) {
+    const Key key{hash_of(home_), "taken"};
+    pb::Write write;
+    if (kind == pb::Change::PUT) write.add_conditions()->set_absent(key.name);
+    *write.add_changes()->mutable_key() = to_message(key);
+    write.mutable_changes(0)->set_kind(kind);
+    return user.run(user.client.write(FileId::kNames, key.hash, write, {Bytes()}), limit);
   }
   uint32_t mode_elsewhere() {
     return must(second_.run(second_.vfs.catalog().inode(file_, Catalog::Freshness::kNow)))
@@ -63,12 +73,12 @@ TEST_F(Proposals, AWriteTakesOneRoundTrip) {
 }
 
 TEST_F(Proposals, OneFollowerIsEnoughEvenOnFullDisks) {
-  change_mode_behind_a_cut(0640);
+  behind_a_cut([&] { must(change(first_, pb::Change::PUT)); });
   cluster_.wipe(leader_);
   cluster_.wipe(followers_.front());
   for (uint32_t node = 1; node < cluster_.machines(); ++node)
     cluster_.disk(node).room = SimulatedDisk::Room::kOnlyReserve;
-  EXPECT_EQ(mode_elsewhere(), 0640);
+  EXPECT_TRUE(change(second_, pb::Change::PUT).is(Code::kConflict));
   EXPECT_TRUE(was_reached("proposal carried out"));
 }
 
@@ -115,26 +125,19 @@ TEST_F(Proposals, NoHedgedReadMissesOne) {
 }
 
 TEST_F(Proposals, OneThatNeverReachesItsBucketIsSoonDisplaced) {
-  must(first_.run(first_.vfs.attributes().set(file_, {.mode = 0600})));
-  idle(10ms);
-  world_.cut(first_.process.host(), Cluster::host(leader_));
-  std::ignore = first_.run(first_.vfs.attributes().set(file_, {.mode = 0640}), 10ms);
-  first_.process.pause(20s);
+  User late(world_, "late");
+  late.client.accept_vouchers();
+  must(late.run(late.connect()));
+  world_.cut("late", Cluster::host(leader_));
+  EXPECT_FALSE(change(late, pb::Change::PUT, 10ms));
+  late.process.pause(1h);
   idle(3s);
   cluster_.kill(leader_);
-  EXPECT_EQ(mode_elsewhere(), 0600);
+  EXPECT_TRUE(change(second_, pb::Change::PUT));
   EXPECT_TRUE(was_reached("stale proposal displaced"));
 }
 
 TEST_F(Proposals, OneThatWasRefusedIsNotCarriedOutLater) {
-  const Key key{hash_of(home_), "taken"};
-  const auto change = [&](User& user, pb::Change::Kind kind) {
-    pb::Write write;
-    if (kind == pb::Change::PUT) write.add_conditions()->set_absent(key.name);
-    *write.add_changes()->mutable_key() = to_message(key);
-    write.mutable_changes(0)->set_kind(kind);
-    return user.run(user.client.write(FileId::kNames, key.hash, write, {Bytes()}));
-  };
   must(change(first_, pb::Change::PUT));
   idle(10ms);
   cut_from_followers(first_.process.host());

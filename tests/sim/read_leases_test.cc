@@ -31,16 +31,19 @@ class Walks : public MountScenario {
   }
   void expect_close_to_be_seen(InodeId id) {
     ASSERT_TRUE(second_.vfs.catalog().leased(inode_key(id)));
-    write(first_, id, "n");
-    EXPECT_EQ(content(second_, id), "next");
+    write(first_, id, "longer");
+    EXPECT_EQ(open(second_, id)->size, 6);
+    EXPECT_EQ(content(second_, id), "longer");
   }
 
   InodeId home_;
 };
 
 TEST_F(Walks, OfANewMountAskForFewOfTheirFiles) {
-  const auto [reads, writes] = requests_of(second_, [&] { walk(kFiles - 1); });
-  EXPECT_LT(reads, kFiles / 8);
+  for (const char* which : {"the first walk", "one through cached files"}) {
+    EXPECT_LT(requests_of(second_, [&] { walk(kFiles - 1); }).first, kFiles / 8) << which;
+    idle(2s);
+  }
 }
 
 TEST_F(Walks, SeeACloseOfAFileThatTheyHaveFetched) { expect_close_to_be_seen(walk(20)); }

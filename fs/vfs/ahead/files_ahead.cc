@@ -44,40 +44,42 @@ std::span<FilesAhead::Listed> FilesAhead::within_reach(std::span<Listed> ahead) 
   return ahead.first(std::min(reach, ahead.size()));
 }
 
-bool FilesAhead::is_due(const Listed& file) {
+bool FilesAhead::is_due(const Listed& file, bool with_head) {
   const InodeId id = file.entry.inode;
   if (!S_ISREG(file.entry.type) || fetching_.contains(id)) return false;
   if (pace_ < lease_ && !catalog_.delegations().holds(id))
     return catalog_.client().runtime().now() >= file.fetched_at + lease_;
-  if (file.fetched_at != Time()) return false;
+  if (!with_head || file.fetched_at != Time()) return false;
   const auto inode = catalog_.cached_inode(id);
   return inode && !catalog_.heads().find(id, inode->data.head());
 }
 
-Task<> FilesAhead::before_reading(InodeId id) {
+Task<> FilesAhead::before_open(InodeId id, bool needs_content) {
   const std::span<Listed> ahead = within_reach(note_use(id));
   // Half a window at a time.
-  if (!ahead.empty() && (is_due(ahead.front()) || is_due(ahead[ahead.size() / 2]))) {
+  if (!ahead.empty() &&
+      (is_due(ahead.front(), needs_content) || is_due(ahead[ahead.size() / 2], needs_content))) {
     std::map<uint64_t, std::vector<DirectoryEntry>> by_hash;
     for (Listed& next : ahead) {
-      if (!is_due(next) || fetching_.size() >= 4 * kMostFilesAhead) continue;
+      if (!is_due(next, needs_content) || fetching_.size() >= 4 * kMostFilesAhead) continue;
       next.fetched_at = catalog_.client().runtime().now();
       fetching_.insert(next.entry.inode);
       by_hash[hash_of(next.entry.inode)].push_back(next.entry);
     }
-    for (auto& [hash, files] : by_hash) fetches_.spawn(fetch(std::move(files)));
+    for (auto& [hash, files] : by_hash) fetches_.spawn(fetch(std::move(files), needs_content));
   }
   while (fetching_.contains(id) && (pace_ < lease_ || catalog_.delegations().holds(id)))
     co_await fetched_.wait();
 }
 
-Task<> FilesAhead::fetch(std::vector<DirectoryEntry> files) {
+Task<> FilesAhead::fetch(std::vector<DirectoryEntry> files, bool with_heads) {
   reached("files fetched ahead");
   const uint64_t hash = hash_of(files.front().inode);
   std::vector<std::string> names;
   for (const DirectoryEntry& file : files) {
     names.push_back(inode_key(file.inode).name);
     if (hash_of(file.shard) == hash) names.push_back(entry_key(file.shard, file.name).name);
+    if (!with_heads) continue;
     const auto inode = catalog_.cached_inode(file.inode);
     if (!inode || !catalog_.heads().find(file.inode, inode->data.head()))
       names.push_back(head_key(file.inode).name);

@@ -14,7 +14,8 @@ class FilesAhead {
 
   void note_listed(const std::vector<DirectoryEntry>& entries);
   // Fetches the next files, under read leases. It waits only if that saves this one's open a read.
-  Task<> before_reading(InodeId id);
+  // If the kernel has this one's content, it is likely to have theirs too.
+  Task<> before_open(InodeId id, bool needs_content);
   // With writeback: has the next files delegated in the same write, so their removals can queue.
   Task<Status> while_removing(Operation& operation, InodeId id);
 
@@ -29,9 +30,9 @@ class FilesAhead {
   std::span<Listed> note_use(InodeId id);
   // Those that the program should reach before a lease would end.
   std::span<Listed> within_reach(std::span<Listed> ahead) const;
-  bool is_due(const Listed& file);
+  bool is_due(const Listed& file, bool with_head);
   // Of one hash.
-  Task<> fetch(std::vector<DirectoryEntry> files);
+  Task<> fetch(std::vector<DirectoryEntry> files, bool with_heads);
 
   Catalog& catalog_;
   DirectoryReader& reader_;
