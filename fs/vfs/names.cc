@@ -66,9 +66,10 @@ Task<Result<T>> Names::change(std::vector<InodeId> directories,
 
 Task<Status> Names::after_refusal(const NamePlace& victim, Error error) {
   if (!is_errno(error, ENOTEMPTY)) co_return error;
-  const auto entry = catalog_.find(entry_key(victim.shard, victim.name));
-  const auto pruned =
-      entry ? co_await shards_.prune(InodeId{revision_of(entry->version)}) : Result<bool>(false);
+  const Key key = entry_key(victim.shard, victim.name);
+  const auto cached = catalog_.find(key);
+  CO_LET(const Version entry, cached ? cached->version : co_await catalog_.get(key));
+  const auto pruned = co_await shards_.prune(InodeId{revision_of(entry)});
   if (!pruned && !is_errno(pruned.error(), ESTALE)) co_return pruned.error();
   co_return !pruned || *pruned ? wrong_shard() : error;
 }

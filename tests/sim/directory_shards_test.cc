@@ -69,6 +69,16 @@ TEST_F(HugeDirectory, IsRemovedOnlyWhenEmptyAndLeavesNothing) {
   EXPECT_EQ(must(second_.run(fsck(second_.client, {}))).inodes, 1);
 }
 
+TEST_F(HugeDirectory, IsRemovedAlthoughTheCacheLosesItsName) {
+  for (int number = 0; number < kNames; ++number)
+    must(remove(first_, home_, std::to_string(number)));
+  first_.spawn([](User& user) -> Task<> {
+    for (int turn = 0; turn < 1000; ++turn, co_await user.process.sleep(20us))
+      user.vfs.catalog().cache().forget(entry_key(kRootInode, "home").name);
+  }(first_));
+  EXPECT_TRUE(remove(first_, kRootInode, "home", true));
+}
+
 TEST_F(HugeDirectory, ANameIsMadeAgainOnlyOnceItsRemovalIsOnDisk) {
   idle(5s);
   must(remove(first_, home_, "1"));
