@@ -8,6 +8,7 @@ namespace {
 
 // Two are enough for a file that stands still. Splits and merges on the way can add more.
 constexpr uint32_t kMostHops = 8;
+constexpr Duration kWaitForVoucher = 2ms;
 
 }  // namespace
 
@@ -77,6 +78,9 @@ Task<> Node::serve_access(Bucket& bucket, Call call) {
       if (request.has_write()) runtime_.meters().written_bytes += total_size(call.parts);
     }
     response->reply.mutable_accessed()->set_rules_version(map_.volume().rules_version());
+    // Its client has most likely gone on, so the answer may as well share the next voucher's
+    // packet.
+    if (request.write().proposed()) co_await vouched_.wait(runtime_.now() + kWaitForVoucher);
     call.answer(std::move(*response));
   } else if (request.hops() < kMostHops) {
     reached("request forwarded");

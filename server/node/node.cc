@@ -40,7 +40,10 @@ Node::Node(Runtime& runtime, Disk& disk, NodeOptions options)
     const auto found = members_.find(group);
     return found == members_.end() ? nullptr : &found->second->shard();
   };
-  context_.send_voucher = [this](pb::Voucher voucher) { server_.send(std::move(voucher)); };
+  context_.send_voucher = [this](pb::Voucher voucher) {
+    server_.send(std::move(voucher));
+    vouched_.notify();
+  };
   // Long enough to try a relay.
   client_.set_io_timeout(4 * kPatience);
   client_.work_in_background();

@@ -78,6 +78,7 @@ class Node {
   bool stopping_ = false;
   bool closed_ = false;
   DiskWatch disk_watch_{runtime_, [this] { save(); }};
+  Signal vouched_{runtime_};
   Scope tasks_;
 };
 
