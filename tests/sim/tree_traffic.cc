@@ -52,8 +52,10 @@ Task<Status> TreeTraffic::make(Vfs& vfs, InodeId directory, int depth) {
 
 Task<Status> TreeTraffic::rewrite(Vfs& vfs) {
   for (uint64_t files = world_.below(6); files > 0; --files) {
-    co_await vfs.client().runtime().sleep(world_.up_to(3ms));
-    const InodeId id = std::next(closed_.begin(), world_.below(closed_.size()))->first;
+    // Chance alone seldom picks a file that a walker has fetched ahead.
+    for (int turn = 0; turn < 50 && !awaited_; ++turn) co_await vfs.client().runtime().sleep(2ms);
+    InodeId id = std::exchange(awaited_, std::nullopt).value_or(InodeId{});
+    if (!closed_.contains(id)) id = std::next(closed_.begin(), world_.below(closed_.size()))->first;
     const auto version = static_cast<char>(std::min(closed_[id] + 1, CHAR_MAX));
     CO_LET(const auto handle, co_await open_file(vfs, id, O_WRONLY));
     CO_TRY(handle->file->write(0, Bytes::copy_of(content_for(id, version))));
@@ -71,7 +73,11 @@ Task<Status> TreeTraffic::check(Vfs& vfs, InodeId directory, int depth) {
       CO_TRY(co_await check(vfs, entry.inode, 1));
       continue;
     }
-    co_await vfs.client().runtime().sleep(world_.up_to(1ms));
+    if (world_.one_in(4)) {
+      awaited_ = entry.inode;
+      co_await vfs.client().runtime().sleep(world_.up_to(15ms));
+      awaited_.reset();
+    }
     const char closed = closed_.contains(entry.inode) ? closed_[entry.inode] : '\0';
     CO_LET(const Inode found, co_await vfs.names().lookup(directory, entry.name));
     CO_LET(const auto handle, co_await open_file(vfs, found.id, O_RDONLY));

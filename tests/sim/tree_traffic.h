@@ -38,6 +38,7 @@ class TreeTraffic {
   InodeId top_;
   std::optional<Tree> tree_;        // while it is whole
   std::map<InodeId, char> closed_;  // the last version of each file
+  std::optional<InodeId> awaited_;  // a walker is about to open it
   int made_ = 0;
   uint64_t upsets_ = 0;
 };
