@@ -310,7 +310,10 @@ class AsRootFailure : public Failure {
     ASSERT_EQ(ioctl(open_path(root() / "disk", O_RDONLY)->get(), kShutDown, &kWithoutLogFlush), 0);
     kill_everything();
     if (writer_) writer_->stop();
-    must("umount $DISK; mount -o loop $ROOT/image $DISK");
+    // Through a new device, since another test's mount namespace may keep the old one shut down.
+    must(
+        "umount $DISK; loop=$(losetup --find --show $ROOT/image); mount $loop $DISK; losetup "
+        "--detach $loop");
   }
 };
 
